@@ -7,7 +7,7 @@ starts at once.
 import importlib
 from typing import Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _MODULES = {
     "errors": ("AccuracyWarning", "InputError", "RunError"),

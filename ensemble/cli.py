@@ -31,8 +31,12 @@ def _option(name: str, metavar: str, text: str) -> Any:
     return typer.Option(name, metavar=metavar, help=text, show_default=False)
 
 
-def _warn(message: str) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+def _print_warnings(averages: Any) -> None:
+    from ensemble.analysis import doubts
+
+    sys.stdout.flush()
+    for doubt in doubts.of_averages(averages):
+        print(f"warning: {doubt}", file=sys.stderr)
 
 
 def _preload(*modules: str) -> None:
@@ -84,7 +88,7 @@ def run(
     """Compute what the store lacks of a study, and print the averages."""
     _preload("ensemble.running")
     from ensemble.engine.clusters import batch, cluster_file, local, standing
-    from ensemble.running import review, run_on
+    from ensemble.running import run_on
     from ensemble.study.settings import parse
     from ensemble.study.study import Study
 
@@ -104,10 +108,7 @@ def run(
         pool = standing.standing(scheduler)
     else:
         pool = batch.batch(file) if file else local.local(workers)
-    dataset, doubts = run_on(loaded, store, pool)
-    averages = _print_averages(dataset, False, 41)
-    for doubt in doubts + review(loaded, averages):
-        _warn(doubt)
+    _print_averages(run_on(loaded, store, pool), False, 41)
     print(f"\nstore: {store}")
 
 
@@ -131,7 +132,7 @@ def _print_estimate(study: Any, store: str, file: Any) -> None:
         print(f"\njob script, for up to {file.most_jobs} job(s):\n\n{batch.job_script(file)}")
 
 
-def _print_averages(dataset: Any, reduce_variance: bool, most_rows: int) -> Any:
+def _print_averages(dataset: Any, reduce_variance: bool, most_rows: int) -> None:
     from ensemble.analysis import tables
     from ensemble.analysis.averages import average
 
@@ -139,10 +140,10 @@ def _print_averages(dataset: Any, reduce_variance: bool, most_rows: int) -> Any:
     print(tables.text(averages, most_rows))
     most = int(averages["count"].max())
     if "group" in dataset.coords and most == 1:
-        print("(one realization: the error of density is thermal only)")
-    elif "group" in dataset.coords and 1 < most < 128:
-        print("(realizations share random numbers in sixteens: with under 128, errors are rough)")
-    return averages
+        print("(one realization: only density has an error, and that is thermal only)")
+    elif "group" in dataset.coords and 1 < most < 5:
+        print("(with under 5 realizations, the errors are themselves very uncertain)")
+    _print_warnings(averages)
 
 
 @app.command()
@@ -181,7 +182,9 @@ def summary(
     from ensemble.engine.store.reader import open_store
 
     if csv:
-        tables.write_csv(average(open_store(store), reduce_variance), sys.stdout)
+        averages = average(open_store(store), reduce_variance)
+        tables.write_csv(averages, sys.stdout)
+        _print_warnings(averages)
     else:
         _print_averages(open_store(store), reduce_variance, 2000)
 
@@ -196,10 +199,14 @@ def plot(
 ) -> None:
     """Draw the disorder averages."""
     from ensemble.analysis import plots
+    from ensemble.analysis.averages import average
     from ensemble.engine.store.reader import open_store
 
     out = out or Path(f"{Path(store).stem}.png")
-    print(plots.save(plots.draw(open_store(store), reduce_variance), out))
+    dataset = open_store(store)
+    averages = average(dataset, reduce_variance)
+    print(plots.save(plots.draw(dataset, averages), out))
+    _print_warnings(averages)
 
 
 @app.command()

@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 
 class InputError(ValueError):
@@ -14,6 +15,17 @@ class RunError(RuntimeError):
 
 class AccuracyWarning(UserWarning):
     """A result is less trustworthy than its error bar suggests."""
+
+
+class Doubt(NamedTuple):
+    """The text of a warning, and how badly it applies at each point: 0 for not at all."""
+
+    severity: Any
+    text: str
+
+    @property
+    def applies(self) -> Any:
+        return self.severity > 0
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

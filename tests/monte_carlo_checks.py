@@ -2,16 +2,18 @@
 
 import numpy as np
 
-from ensemble.physics.monte_carlo import GROUP
+from ensemble.physics.monte_carlo.counting import LANES
 from ensemble.physics.monte_carlo.group import simulate_group
 
 
-def group_means(chain, protocol, groups, seed=1):
+def one_group(chain, protocol, number, lanes=LANES, seed=1):
+    members = range(number * lanes, (number + 1) * lanes)
+    return simulate_group(lambda _: chain, members, members, protocol, seed)[1]
+
+
+def group_means(chain, protocol, groups, lanes=LANES):
     """Each observable as (group, ...). Groups are independent."""
-    results = [
-        simulate_group(lambda _: chain, range(k * GROUP, (k + 1) * GROUP), protocol, seed)[1]
-        for k in range(groups)
-    ]
+    results = [one_group(chain, protocol, k, lanes) for k in range(groups)]
     return {name: np.array([r[name].mean(axis=0) for r in results]) for name in results[0]}
 
 
@@ -20,7 +22,12 @@ def standard_error(means):
 
 
 def worst_deviation(means, expected):
-    return max(
-        (abs(means[name].mean(axis=0) - value) / (standard_error(means[name]) + 1e-9)).max()
-        for name, value in expected.items()
+    """A NaN anywhere is an error: as a deviation, it would pass or fail by its place."""
+    deviations = np.hstack(
+        [
+            np.ravel(abs(means[name].mean(axis=0) - value) / (standard_error(means[name]) + 1e-9))
+            for name, value in expected.items()
+        ]
     )
+    assert not np.isnan(deviations).any(), "a result or an expected value is NaN"
+    return deviations.max()

@@ -10,7 +10,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ensemble.analysis import panels
+from ensemble.analysis import doubts, panels
 from ensemble.analysis.averages import average
 from ensemble.analysis.resampling import jackknife
 from ensemble.analysis.tables import measured
@@ -27,17 +27,21 @@ _SPECTRUM_SITES = 400
 
 
 def plot(source: xr.Dataset | Location, reduce_variance: bool = False) -> Figure:
-    """A pyplot figure of a store, of its Dataset or a selection from it, or of its `average`."""
+    """A pyplot figure of a store, of its Dataset or a selection from it, or of its `average`.
+
+    It repeats the warnings of the run.
+    """
     from matplotlib import pyplot
 
     dataset = source if isinstance(source, xr.Dataset) else open_store(source)
-    return draw(dataset, reduce_variance, pyplot.figure)
+    averages = dataset if "count" in dataset else average(dataset, reduce_variance)
+    doubts.warn(doubts.of_averages(averages))
+    return draw(dataset, averages, pyplot.figure)
 
 
 def draw(
-    dataset: xr.Dataset, reduce_variance: bool = False, new_figure: Callable[..., Any] = Figure
+    dataset: xr.Dataset, averages: xr.Dataset, new_figure: Callable[..., Any] = Figure
 ) -> Figure:
-    averages = dataset if "count" in dataset else average(dataset, reduce_variance)
     if not averages["count"].max():
         raise InputError("there is nothing to plot: no cell has been computed yet")
     chosen = list(_panels(dataset, averages))

@@ -9,7 +9,7 @@ import xarray as xr
 
 from ensemble.analysis.averages import reader
 from ensemble.analysis.slabs import Samples, Values
-from ensemble.engine.moments import group_starts
+from ensemble.engine.moments import has_enough_groups
 from ensemble.errors import InputError
 
 _BLOCKS = 128
@@ -28,8 +28,9 @@ def jackknife(
     blocks = _Blocks(Samples(dataset), reduce_variance)
     whole = _as_dataset(function(blocks.means(None)))
     total = blocks.sizes.sum()
-    squares = {name: np.zeros(values.shape) for name, values in whole.items()}
-    for block in np.flatnonzero(blocks.sizes).tolist() if blocks.sizes.max() < total else ():
+    has_error = total > 1 and has_enough_groups(blocks.sizes.max(), total)
+    squares = {name: np.full(v.shape, 0.0 if has_error else np.nan) for name, v in whole.items()}
+    for block in np.flatnonzero(blocks.sizes).tolist() if has_error else ():
         for name, values in _as_dataset(function(blocks.means(block))).items():
             with np.errstate(invalid="ignore"):
                 change = np.where(
@@ -60,17 +61,17 @@ class _Blocks:
 
     def __init__(self, samples: Samples, reduce_variance: bool) -> None:
         self.samples = samples
-        starts = group_starts(samples.groups)
-        each = 2 * sum(v.nbytes for v in samples.variables.values()) // len(samples.groups)
-        count = min(len(starts), _BLOCKS, max(16, _MEMORY // max(each, 1)))
-        block_of = (np.searchsorted(starts, np.arange(len(samples.groups)), "right") - 1) % count
+        groups = samples.grouping.of if samples.grouping else np.arange(samples.count)
+        each = 2 * sum(v.nbytes for v in samples.variables.values()) // samples.count
+        count = min(groups.max() + 1, _BLOCKS, max(16, _MEMORY // max(each, 1)))
+        block_of = groups % count
         self.sums = {name: samples.empty(name, count) for name in samples.names}
         self.counts = {name: np.zeros(sums.shape) for name, sums in self.sums.items()}
         is_used = np.zeros(len(block_of), bool)
         read = reader(samples, reduce_variance)
         for region in samples.regions():
             for slab in read(region):
-                is_used[slab.span] |= slab.done.reshape(-1, len(slab.groups)).any(axis=0)
+                is_used[slab.span] |= slab.done.reshape(-1, slab.done.shape[-1]).any(axis=0)
                 self._add(slab.values, region, block_of[slab.span])
         self.sizes = np.bincount(block_of, is_used, count)
 

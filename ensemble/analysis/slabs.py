@@ -8,8 +8,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from ensemble.engine.moments import group_starts
+from ensemble.engine.moments import Grouping
 from ensemble.errors import InputError
+from ensemble.physics.monte_carlo.checks import CHECKS
 from ensemble.study.kinds.base import INNER_DIMENSIONS
 
 SLAB_BYTES = 2**22
@@ -19,12 +20,11 @@ Values = NDArray[Any]
 
 @dataclasses.dataclass(frozen=True)
 class Slab:
-    """Whole groups of realizations, along the last axis. Unfinished cells are NaN throughout."""
+    """A span of realizations, along the last axis. Unfinished cells are NaN throughout."""
 
     values: dict[str, Values]
     done: Values
     span: slice
-    groups: Values
 
 
 class Samples:
@@ -42,12 +42,11 @@ class Samples:
         if not self.names or not dataset.sizes["realization"]:
             raise InputError("there are no realizations to average over")
         dataset = dataset[self.names]
-        self.groups = np.arange(dataset.sizes["realization"])
+        self.count = dataset.sizes["realization"]
+        self.grouping = None
         if "group" in dataset.coords:
-            groups = np.broadcast_to(dataset["group"].compute(scheduler="sync"), self.groups.shape)
-            if (np.diff(groups) < 0).any():
-                dataset = dataset.isel(realization=np.argsort(groups, kind="stable"))
-            self.groups = np.sort(groups)
+            labels = dataset["group"].compute(scheduler="sync")
+            self.grouping = Grouping(np.broadcast_to(labels, self.count))
         shared = [dim for dim in dataset[self.names[0]].dims if dim != "realization"]
         self.swept = [
             dim
@@ -80,12 +79,12 @@ class Samples:
     def _bytes(self, region: tuple[slice, ...]) -> float:
         """For one realization."""
         share = np.prod([(s.stop - s.start) / n for s, n in zip(region, self.shape, strict=True)])
-        return share * sum(v.nbytes for v in self.variables.values()) / len(self.groups)
+        return share * sum(v.nbytes for v in self.variables.values()) / self.count
 
     def _halved(
         self, region: tuple[slice, ...], edges: list[Values]
     ) -> Iterator[tuple[slice, ...]]:
-        if edges and self._bytes(region) * len(self.groups) > SLAB_BYTES:
+        if edges and self._bytes(region) * self.count > SLAB_BYTES:
             for axis, span in enumerate(region):
                 inside = edges[axis][(edges[axis] > span.start) & (edges[axis] < span.stop)]
                 if inside.size:
@@ -98,12 +97,10 @@ class Samples:
     def slabs(self, region: tuple[slice, ...]) -> Iterator[Slab]:
         import dask
 
-        count = len(self.groups)
         chunk = (self.variables[self.names[0]].chunks or [[1]])[-1][0]
         length = max(1, int(SLAB_BYTES / max(self._bytes(region), 1)) // chunk) * chunk
-        starts = np.append(group_starts(self.groups), count)
-        edges = np.unique(starts[np.searchsorted(starts, [*range(0, count, length), count])])
-        for span in map(slice, edges[:-1], edges[1:]):
+        for start in range(0, self.count, length):
+            span = slice(start, min(start + length, self.count))
             lazy = [variable.data[(*region, ..., span)] for variable in self.variables.values()]
             # In this process, since a default client's workers may not see the store.
             loaded = dask.compute(*lazy, scheduler="sync")
@@ -112,8 +109,10 @@ class Samples:
     def _finished(self, values: dict[str, Values], span: slice) -> Slab:
         depth = len(self.swept)
         inner = {name: tuple(range(depth, v.ndim - 1)) for name, v in values.items()}
-        done = np.all([~np.isnan(v).all(axis=inner[name]) for name, v in values.items()], axis=0)
+        # Cells of format 1 have no checks.
+        needed = [name for name in values if name not in CHECKS] or list(values)
+        done = np.all([~np.isnan(values[name]).all(axis=inner[name]) for name in needed], axis=0)
         if not done.all():
             for name, axes in inner.items():
                 values[name] = np.where(np.expand_dims(done, axes), values[name], np.nan)
-        return Slab(values, done, span, self.groups[span])
+        return Slab(values, done, span)

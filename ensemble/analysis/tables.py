@@ -8,11 +8,14 @@ from typing import Any, TextIO
 import numpy as np
 import xarray as xr
 
+from ensemble.physics.monte_carlo.checks import CHECKS
 from ensemble.physics.monte_carlo.noise import DIAGNOSTICS
 
 
 def measured(averages: xr.Dataset) -> list[str]:
-    return [str(name) for name in averages if f"{name}_err" in averages]
+    """The variables that have errors, but for the checks, which show as warnings."""
+    names = [str(name) for name in averages if f"{name}_err" in averages]
+    return [name for name in names if name not in CHECKS] or names
 
 
 def _by_dimensions(averages: xr.Dataset) -> dict[tuple[Any, ...], list[str]]:

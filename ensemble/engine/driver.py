@@ -54,8 +54,8 @@ def layout_for(study: Study, folder: Folder) -> tuple[Layout, metadata.Attribute
     return (found[0].grown(study, str(folder)), found[1]) if found else (Layout.new(study), {})
 
 
-def drive(study: Study, folder: Folder, workers: PoolFactory, reporter: Reporter) -> list[str]:
-    """Bring the store up to the study. Returns warnings."""
+def drive(study: Study, folder: Folder, workers: PoolFactory, reporter: Reporter) -> None:
+    """Bring the store up to the study."""
     estimate = survey(study)
     layout_for(study, folder)
     with _terminating_as_interrupt(), Lease.on(folder) as lease, contextlib.ExitStack() as stack:
@@ -67,7 +67,7 @@ def drive(study: Study, folder: Folder, workers: PoolFactory, reporter: Reporter
                 folder.put(key, content)
         writer = Writer(Tiles(folder, layout, repair=True), Checkpoints(folder), lease)
         run = _Run(study, estimate, writer, reporter, lambda n: stack.enter_context(workers(n)))
-        return run.all_stages()
+        run.all_stages()
 
 
 @contextlib.contextmanager
@@ -93,10 +93,9 @@ class _Run:
         self.start_pool = start
         self.pool: Pool | None = None
         self.total, self.done = Amount(), Amount()
-        self.warnings: set[str] = set()
         self.busy_seconds, self.idle_seconds, self.reminder = 0.0, 0.0, 5.0
 
-    def all_stages(self) -> list[str]:
+    def all_stages(self) -> None:
         tiles, study = self.writer.tiles, self.study
         active = tiles.layout.asked(study)
         for count in target.stages(study):
@@ -108,15 +107,13 @@ class _Run:
                 tiles.damaged.clear()
             if plan.total.cells:
                 self._carry_out(plan)
-            ratio = target.excess(tiles, study, active, count)
-            active = np.asarray(ratio > 1)
+            if count == study.realizations:
+                break
+            active = target.unmet(tiles, study, active, count)
             if not active.any():
                 break
-        else:
-            self.warnings.add(target.report(tiles.layout, study, ratio))
         if not self.total.cells:
             self.reporter.note("nothing to compute: the store has every cell")
-        return sorted(self.warnings)
 
     def _carry_out(self, plan: Plan) -> None:
         self.total.add(plan.total)
@@ -159,7 +156,6 @@ class _Run:
         for outcome in outcomes:
             if outcome.failure:
                 raise outcome.failure
-            self.warnings |= outcome.warnings
             plan.give_back(outcome.left)
             for piece, _ in outcome.finished:
                 self.done.add(piece)

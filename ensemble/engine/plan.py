@@ -18,6 +18,8 @@ from ensemble.study.kinds.base import Cost
 TASK_BYTES = 2**21
 """Of results, unless a single step gives more."""
 
+_GROUPED_SPAN = 512
+"""No group reaches across a multiple of this many realizations."""
 _STEP_SECONDS = 0.1
 _LONG_CELLS_SECONDS = 2.0
 
@@ -59,7 +61,7 @@ class Plan:
     def _regions(self) -> Iterator[tuple[Patch, range]]:
         """Realizations come outermost, so that a partial store covers the whole sweep."""
         layout = self.layout
-        length = max(layout.rows, layout.study._kind.group)
+        length = max(layout.rows, _GROUPED_SPAN if layout.groups else 1)
         needs = {p: int(layout.in_patch(self.wanted, p).max()) for p in layout.patches()}
         for start in range(0, max(needs.values()), length):
             for patch, count in needs.items():
@@ -76,15 +78,16 @@ class Plan:
         grid = np.arange(len(missing)).reshape(layout.patch_shape)
         by_chain = np.moveaxis(grid, shared, range(-len(shared), 0))
         for points in by_chain.reshape(-1, math.prod(layout.patch_shape[k] for k in shared)):
-            mask = missing[points]
-            if mask.any():
+            lacking = missing[points]
+            for some in layout.by_group(span) if lacking.any() else ():
+                mask = lacking[:, some.start - span.start : some.stop - span.start : some.step]
                 changes = np.flatnonzero((mask[:, 1:] != mask[:, :-1]).any(axis=0)) + 1
-                for start, stop in itertools.pairwise([0, *changes.tolist(), len(span)]):
-                    yield from self._describe(patch, points[mask[:, start]], span[start:stop])
+                for start, stop in itertools.pairwise([0, *changes.tolist(), len(some)]):
+                    yield from self._describe(patch, points[mask[:, start]], some[start:stop])
 
     def _describe(self, patch: Patch, points: NDArray[np.intp], span: range) -> Iterator[Piece]:
         layout, study, sites = self.layout, self.layout.study, self.layout.sites(patch)
-        cost, group = self.costs[sites], study._kind.group
+        cost, groups = self.costs[sites], layout.groups
         limit = max(8, int(_LONG_CELLS_SECONDS / max(cost.per_frequency, 1e-9)) // 8 * 8)
         for first in range(0, len(points), limit):
             some = points[first : first + limit]
@@ -101,22 +104,24 @@ class Plan:
                 point,
                 shared,
                 span,
-                stride=cost.lanes if group > 1 else 2 ** (stride.bit_length() - 1),
+                members=groups.members(span.start) if groups else None,
+                stride=cost.lanes if groups else 2 ** (stride.bit_length() - 1),
                 seconds=unit * math.ceil(len(span) / cost.lanes),
                 size=size * len(span),
             )
 
     def _resumed(self, piece: Piece) -> Iterator[Piece]:
         """The piece, cut so that each of its checkpoints starts a part."""
-        start, stop = piece.realizations.start, piece.realizations.stop
+        start, every = 0, piece.realizations
         for kept in sorted(self.checkpoints.ranges(piece.point), key=lambda r: r.start):
-            if start <= kept.start < stop and piece.step_from(kept.start) == kept:
-                if start < kept.start:
-                    yield piece.part(start, kept.start)
-                yield piece.part(kept.start, kept.stop, self.checkpoints.load(piece.point, kept))
-                start = kept.stop
-        if start < stop:
-            yield piece.part(start, stop)
+            if kept.start in every[start:] and piece.step_from(every.index(kept.start)) == kept:
+                first = every.index(kept.start)
+                if start < first:
+                    yield piece.part(start, first)
+                start = first + len(kept)
+                yield piece.part(first, start, self.checkpoints.load(piece.point, kept))
+        if start < len(every):
+            yield piece.part(start)
 
     def give_back(self, pieces: list[Piece]) -> None:
         for piece in reversed(pieces):
@@ -131,17 +136,17 @@ class Plan:
             piece = self._returned.popleft() if self._returned else next(self._fresh, None)
             if piece is None:
                 break
-            start, stop = piece.realizations.start, piece.realizations.stop
+            count, first = len(piece.realizations), piece.end_of_step(0)
             load = max(piece.seconds / seconds, piece.size / TASK_BYTES)
-            fits = start + int(len(piece.realizations) * room / load)
-            end = stop if fits >= stop else fits // piece.stride * piece.stride
-            if end <= start and taken:
+            fits = int(count * room / load)
+            if fits < first and taken:
                 self._returned.appendleft(piece)
                 break
-            end = max(end, piece.step_from(start).stop)
-            if end < stop:
-                self._returned.appendleft(piece.part(end, stop))
-            taken.append(piece.part(start, end, piece.saved))
+            more = max(fits - first, 0) // piece.stride * piece.stride
+            end = count if fits >= count else first + more
+            if end < count:
+                self._returned.appendleft(piece.part(end))
+            taken.append(piece.part(0, end, piece.saved))
             self.unassigned.add(taken[-1], -1)
-            room -= load * (end - start) / (stop - start)
+            room -= load * end / count
         return taken

@@ -1,7 +1,9 @@
 """A look at a few chains before any work: to refuse bad rates early, and to learn the cost."""
 
+import collections
 import contextlib
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Iterator
@@ -34,6 +36,7 @@ def describe(study: Study, point: Point, realizations: range) -> str:
     values = [f"{name} = {point[name.lower()]:g}" for name in study.sweep if name.lower() in point]
     first, last = realizations[0], realizations[-1]
     which = f"realization {first}" if first == last else f"realizations {first} to {last}"
+    which += f" in steps of {realizations.step}" * (first != last and realizations.step > 1)
     return ", ".join([*values, which])
 
 
@@ -65,20 +68,19 @@ def _cost(study: Study, sites: int) -> Cost:
     kind, model = study._kind, study._model
     budget = max(1, min(_CHAINS, _SITES // sites) // len(study._lengths))
     points, costs = _points(study, sites, 4 * budget), []
-    is_random = any(getattr(given, "draws", ()) for given in model.definitions.values())
-    samples = min(study.realizations, max(1, budget // len(points))) if is_random else 1
+    samples = min(study.realizations, max(1, budget // len(points))) if model.is_random else 1
     for realization, point in itertools.product(range(samples), points):
         with _at(study, point, realization):
             chain = model.chain(point, realization)
             kind.check(chain)
             if not realization:
                 model.frequencies(point, {})
-                costs.append(kind.cost(chain))
+                costs.append(kind.cost(chain, functools.partial(model.chain, point)))
     return Cost(
         float(np.mean([cost.setup for cost in costs])),
         float(np.mean([cost.per_frequency for cost in costs])),
         max(cost.memory for cost in costs),
-        min(cost.lanes for cost in costs),
+        max(cost.lanes for cost in costs),
     )
 
 
@@ -91,9 +93,11 @@ def survey(study: Study) -> Estimate:
     cells = math.prod(layout.shape) * study.realizations
     frequencies = math.prod(len(study.sweep[name]) for name in study._shared)
     chains = math.prod(layout.shape) // frequencies // len(costs)
+    groups = collections.Counter(map(len, layout.by_group(range(study.realizations))))
     seconds = sum(
-        chains * math.ceil(study.realizations / cost.lanes) * cost.seconds(frequencies)
+        chains * count * math.ceil(size / cost.lanes) * cost.seconds(frequencies)
         for cost in costs.values()
+        for size, count in groups.items()
     )
     store_bytes = sum(cells // len(costs) * layout.cell_bytes(sites) for sites in costs)
     return Estimate(costs, cells, seconds, task_bytes, store_bytes)

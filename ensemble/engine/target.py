@@ -11,62 +11,51 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ensemble.engine.moments import Moments
-from ensemble.engine.store.layout import Layout, Patch
+from ensemble.engine.moments import Grouping, Moments
+from ensemble.engine.store.layout import Patch
 from ensemble.engine.store.tiles import Tiles
 from ensemble.physics.chain import Floats
+from ensemble.study import groups
+from ensemble.study.rare import realizations_to_meet
 from ensemble.study.study import Study
 
 _GROWTH = 2**0.5
 
 
 def stages(study: Study) -> Iterator[int]:
-    """The first has enough independent groups for an error to mean something."""
-    group = study._kind.group
-    count = max(32, 8 * group)
+    """A simulation's end at whole groups, since a part of a group costs as much as all of it."""
+    has_groups = study._kind.has_groups
+    count, unit, second = (128, groups.SIZE, groups.DEALT) if has_groups else (32, 16, 0)
     while study.target and count < study.realizations:
         yield count
-        count = math.ceil(count * _GROWTH / 16) * 16
+        count = max(math.ceil(count * _GROWTH / unit) * unit, second)
     yield study.realizations
 
 
-def excess(tiles: Tiles, study: Study, active: NDArray[np.bool_], count: int) -> Floats:
-    """At each active point, the largest ratio of an error to its target."""
+def unmet(tiles: Tiles, study: Study, active: NDArray[np.bool_], count: int) -> NDArray[np.bool_]:
+    """The active points whose errors are too large, or that may yet meet rare disorder."""
     layout, ratio = tiles.layout, np.zeros(active.shape)
+    if not study.target:
+        return ratio > 1
+    grouping = Grouping(layout.groups.labels(np.arange(count))) if layout.groups else None
     for patch in layout.patches():
         window: Any = (*layout.window(patch), ...)
-        if study.target and active[window].any():
-            errors = [_error(tiles, n, patch, count) / goal for n, goal in study.target.items()]
+        if active[window].any():
+            errors = [_error(tiles, n, patch, count, grouping) / g for n, g in study.target.items()]
             worst = np.nan_to_num(np.max(errors, axis=0), nan=np.inf, posinf=np.inf)
             ratio[window] = worst.reshape(layout.patch_shape)[*map(slice, ratio[window].shape)]
-    return np.where(active, ratio, 0.0)
+    found = np.array(active & (ratio > 1))
+    for index in map(tuple, np.argwhere(active & ~found)):
+        values = {name: axis[k] for (name, axis), k in zip(layout.axes.items(), index, strict=True)}
+        found[index] = count < realizations_to_meet(study, study._point(values))
+    return found
 
 
-def _error(tiles: Tiles, name: str, patch: Patch, count: int) -> Floats:
-    rows, group, moments = tiles.layout.rows, tiles.layout.study._kind.group, Moments()
-    for start in range(0, count, max(rows, group)):
-        stop = min(start + max(rows, group), count)
-        parts = [tiles.values(name, patch, r) for r in range(start // rows, (stop - 1) // rows + 1)]
-        values = np.concatenate(parts, axis=1)[:, : stop - start]
-        moments.add(np.moveaxis(values, 1, -1), np.arange(start, stop) // group)
-    error = moments.error()
+def _error(tiles: Tiles, name: str, patch: Patch, count: int, grouping: Grouping | None) -> Floats:
+    rows, moments = tiles.layout.rows, Moments(grouping)
+    for start in range(0, count, rows):
+        values = tiles.values(name, patch, start // rows)[:, : count - start]
+        moments.add(np.moveaxis(values, 1, -1))
+    # A few groups may happen to agree well, but sharing clocks never truly lowers an error.
+    error = np.maximum(moments.error(), moments.error(as_if_independent=True))
     return error.reshape(len(error), -1).max(axis=1)
-
-
-def report(layout: Layout, study: Study, ratio: Floats) -> str:
-    """Which points missed their target, the worst first."""
-    missed = sorted(map(tuple, np.argwhere(ratio > 1)), key=lambda place: -ratio[place])
-    lines = []
-    for place in missed[:10]:
-        axes = zip(layout.axes.items(), place, strict=True)
-        where = (
-            ", ".join(f"{name} = {values[k]:g}" for (name, values), k in axes) or "the one point"
-        )
-        needed = study.realizations * ratio[place] ** 2
-        advice = f"about {needed:.2g} realizations would do" if needed < np.inf else "no error yet"
-        lines.append(f"\n  {where}: {ratio[place]:.3g} times the target; {advice}")
-    more = f"\n  and {len(missed) - 10} more" if len(missed) > 10 else ""
-    return (
-        f"{len(missed)} point(s) missed the target for {', '.join(study.target)} with"
-        f" realizations = {study.realizations}; raise realizations{''.join(lines)}{more}"
-    )

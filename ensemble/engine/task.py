@@ -27,7 +27,8 @@ from ensemble.study.study import Study, from_json
 class Piece:
     """Realizations at points of one patch that differ only in the `shared` frequencies.
 
-    It is computed in steps that end at multiples of `stride`; `saved` belongs to the first.
+    They are all among the `members` of one group, if the kind has groups. They are computed in
+    steps of `stride` realizations, and `saved` belongs to the first step.
     `seconds` and `size` are its estimated cost and the bytes of its results.
     """
 
@@ -36,6 +37,7 @@ class Piece:
     point: Point
     shared: Arrays
     realizations: range
+    members: range | None
     stride: int
     seconds: float
     size: int
@@ -45,14 +47,22 @@ class Piece:
     def cells(self) -> int:
         return len(self.points) * len(self.realizations)
 
-    def step_from(self, start: int) -> range:
-        return range(start, min((start // self.stride + 1) * self.stride, self.realizations.stop))
+    def end_of_step(self, index: int) -> int:
+        """Where the step ends that has the realization with this index in `realizations`."""
+        before = self.realizations.start // self.realizations.step
+        end = ((before + index) // self.stride + 1) * self.stride - before
+        return min(end, len(self.realizations))
 
-    def part(self, start: int, stop: int, saved: Arrays | None = None) -> "Piece":
-        share = (stop - start) / len(self.realizations)
+    def step_from(self, index: int) -> range:
+        return self.realizations[index : self.end_of_step(index)]
+
+    def part(self, start: int, stop: int | None = None, saved: Arrays | None = None) -> "Piece":
+        """The realizations between two indices."""
+        realizations = self.realizations[start:stop]
+        share = len(realizations) / len(self.realizations)
         return dataclasses.replace(
             self,
-            realizations=range(start, stop),
+            realizations=realizations,
             seconds=self.seconds * share,
             size=int(self.size * share),
             saved=saved,
@@ -65,7 +75,6 @@ class Outcome:
 
     finished: list[tuple[Piece, Arrays]] = dataclasses.field(default_factory=list)
     left: list[Piece] = dataclasses.field(default_factory=list)
-    warnings: set[str] = dataclasses.field(default_factory=set)
     failure: Exception | None = None
 
 
@@ -115,27 +124,27 @@ def compute(study: Study, pieces: list[Piece], patience: float) -> Outcome:
 def _compute_piece(
     study: Study, piece: Piece, should_pause: Callable[[], bool], outcome: Outcome
 ) -> None:
-    first = reached = piece.realizations.start
+    reached = 0
     parts: list[Arrays] = []
     saved = piece.saved
-    while reached < piece.realizations.stop:
+    while reached < len(piece.realizations):
         step = piece.step_from(reached)
         try:
-            result = _compute_step(study, piece, step, saved, should_pause, outcome.warnings.add)
+            result = _compute_step(study, piece, step, saved, should_pause)
         except Exception as error:
             outcome.failure = _explained(error, describe(study, piece.point, step))
             break
         saved = result.state if isinstance(result, Paused) else None
         if not isinstance(result, Paused):
             parts.append(result)
-            reached = step.stop
+            reached += len(step)
         if should_pause():
             break
     if parts:
         joined = {name: np.concatenate([p[name] for p in parts], axis=1) for name in parts[0]}
-        outcome.finished.append((piece.part(first, reached), joined if parts[1:] else parts[0]))
-    if reached < piece.realizations.stop:
-        outcome.left.append(piece.part(reached, piece.realizations.stop, saved))
+        outcome.finished.append((piece.part(0, reached), joined if parts[1:] else parts[0]))
+    if reached < len(piece.realizations):
+        outcome.left.append(piece.part(reached, saved=saved))
 
 
 def _compute_step(
@@ -144,17 +153,19 @@ def _compute_step(
     step: range,
     saved: Arrays | None,
     should_pause: Callable[[], bool],
-    warn: Callable[[str], None],
 ) -> Arrays | Paused:
     kind, model, reading = study._kind, study._model, [step.start]
 
+    drawn = functools.partial(model.chain, piece.point)
+    only = functools.cache(lambda: drawn(0))
+
     def chain_of(realization: int) -> Any:
         reading[:] = [realization]
-        return model.chain(piece.point, realization)
+        return drawn(realization) if model.is_random else only()
 
     omega = model.frequencies(piece.point, piece.shared)
     sites = int(piece.point["sites"])
-    block = Block(chain_of, step, sites, omega, study.seed, saved, should_pause, warn)
+    block = Block(chain_of, step, piece.members, sites, omega, study.seed, saved, should_pause)
     try:
         result = kind.compute(block)
     except InputError as error:

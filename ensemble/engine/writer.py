@@ -26,7 +26,7 @@ class Writer:
         self._bytes += sum(piece.size for piece, _ in finished)
         for piece in (piece for outcome in outcomes for piece in outcome.left if piece.saved):
             self.lease.check()
-            step = piece.step_from(piece.realizations.start)
+            step = piece.step_from(0)
             self.checkpoints.save(piece.point, step, piece.saved or {})
         if self._bytes > _HELD_BYTES or time.monotonic() > self._due:
             self.flush()

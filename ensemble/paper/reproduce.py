@@ -11,7 +11,10 @@ from ensemble.engine.clusters.local import local
 from ensemble.engine.clusters.pool import Need
 from ensemble.errors import InputError
 from ensemble.paper import claims, figures
-from ensemble.physics.measure import simulate, solve
+from ensemble.physics.measure import solve
+from ensemble.physics.monte_carlo.group import simulate_group
+from ensemble.physics.monte_carlo.schedule import Protocol
+from ensemble.physics.observables import Measurement
 from ensemble.physics.scaling.flow import flow
 from ensemble.physics.scaling.localization import METHODS, inverse_lengths
 from ensemble.running import run_on
@@ -41,7 +44,7 @@ def _compile(is_scaling: bool) -> None:
         for method in METHODS:
             inverse_lengths(chain, [0.5, 0.5 + 0.1j], method)
     else:
-        simulate(chain, duration=1)
+        simulate_group(lambda _: chain, range(2), range(2), Protocol(Measurement(), 0, 1, 0), 0)
         solve(chain)
         flow(chain, 1.41)
 
@@ -60,7 +63,7 @@ def reproduce(folder: Path, quick: bool) -> str:
         for k, (name, study) in enumerate(todo.items()):
             print(f"computing {name} ({k + 1} of {len(todo)})", file=sys.stderr)
             store = folder / f"{name}.zarr"
-            dataset, _ = run_on(study, store, lambda _: contextlib.nullcontext(pool), False)
+            dataset = run_on(study, store, lambda _: contextlib.nullcontext(pool), False)
             results[name] = dataset.compute(scheduler="sync")
     for name, figure in figures.draw_all(results):
         for suffix in ("png", "pdf"):

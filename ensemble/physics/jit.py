@@ -19,6 +19,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numba.extending
 from numba.core import caching, serialize
 
 _IMPORT = re.compile(r"^from (ensemble[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
@@ -46,12 +47,36 @@ def tight(function: Callable[..., Any]) -> Any:
 
 def tight_call(function: Callable[..., Any]) -> Any:
     """As `tight`, for a function too long to be worth copying into each caller."""
-    return numba.njit(_nrt=False, **_INTERNAL)(function)
+    return numba.njit(forceinline=False, _nrt=False, **_INTERNAL)(function)
+
+
+def pasted(function: Callable[..., Any]) -> Any:
+    """As `tight`, for a long function with one caller, so that its code is optimised only once."""
+    return numba.njit(inline="always", _nrt=False, **_INTERNAL)(function)
 
 
 def helper(function: Callable[..., Any]) -> Any:
     """As `inline`, for a function too long to be worth copying into each caller."""
     return numba.njit(**_INTERNAL)(function)
+
+
+def by_type(choose: Callable[[Any], Any]) -> Any:
+    """One name for several `tight` functions, of which a kernel compiles only the one it needs.
+
+    `choose` is given the numba type of the first argument, and returns the function.
+    """
+
+    def chosen(*arguments: Any) -> Any:
+        raise TypeError("only a kernel can call this")
+
+    @numba.extending.overload(
+        chosen, strict=False, jit_options={"forceinline": True, "_nrt": False}
+    )
+    def _(*arguments: Any) -> Any:
+        function = choose(arguments[0])
+        return lambda *arguments: function(*arguments)
+
+    return chosen
 
 
 def _candidate_folders() -> Iterator[Path]:

@@ -1,15 +1,17 @@
 """The observables of one chain, by simulation or exactly, with no study or cluster."""
 
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ensemble.errors import InputError
+from ensemble.errors import AccuracyWarning, InputError
 from ensemble.physics import exact
 from ensemble.physics.chain import Chain, Initial
-from ensemble.physics.monte_carlo import GROUP
+from ensemble.physics.monte_carlo import convergence
+from ensemble.physics.monte_carlo.checks import CHECKS
 from ensemble.physics.monte_carlo.group import simulate_group
 from ensemble.physics.monte_carlo.schedule import Protocol
 from ensemble.physics.observables import DEFAULT_DISTANCES, Measurement, implied_observables
@@ -61,15 +63,21 @@ def simulate(
 ) -> dict[str, Any]:
     """Each observable from one trajectory, as by the kind `simulation`, whose options these are.
 
-    With `runs`, that many trajectories make a first axis. They share random numbers in sixteens.
+    With `runs`, that many independent trajectories make a first axis. A run that has not relaxed
+    gives an `AccuracyWarning`.
     """
     if runs is not None and runs < 1:
         raise InputError("runs must be at least 1")
     measurement = _measurement(chain, observables, times, lags, max_distance)
-    protocol, every = Protocol(measurement, burn_in, duration, initial), range(runs or 1)
-    groups = [
-        simulate_group(lambda _: chain, every[first : first + GROUP], protocol, seed)[1]
-        for first in every[::GROUP]
-    ]
-    results = {name: np.concatenate([group[name] for group in groups]) for name in groups[0]}
-    return results if runs else {name: values[0] for name, values in results.items()}
+    protocol = Protocol(measurement, burn_in, duration, initial)
+    _, results = simulate_group(lambda _: chain, None, range(runs or 1), protocol, seed)
+    for doubt in convergence.review(protocol, _evidence(results, runs or 1)):
+        warnings.warn(doubt.text, AccuracyWarning, stacklevel=2)
+    return {name: v if runs else v[0] for name, v in results.items() if name not in CHECKS}
+
+
+def _evidence(results: dict[str, Any], runs: int) -> convergence.Evidence:
+    scalars = {name: values for name, values in results.items() if values.ndim == 1}
+    mean = {name: values.mean() for name, values in scalars.items()}
+    error = {name: values.std() / max(runs - 1, 1) ** 0.5 for name, values in scalars.items()}
+    return convergence.Evidence(mean, error, np.array(runs), np.array(runs))

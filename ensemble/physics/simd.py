@@ -153,6 +153,12 @@ def part(context: Any, builder: Any, sig: Any, vector: Any, start: Any, lanes: A
     return _shuffle(builder, vector, list(range(first, first + sig.return_type.lanes)))
 
 
+@_operation(lambda vector: vector)
+def reverse(context: Any, builder: Any, sig: Any, vector: Any) -> Any:
+    """The lanes in the opposite order."""
+    return _shuffle(builder, vector, list(range(sig.return_type.lanes))[::-1])
+
+
 @_operation(lambda before, vector: vector)
 def shift_in(context: Any, builder: Any, sig: Any, before: Any, vector: Any) -> Any:
     """The vector moved up one lane, with the last lane of `before` in lane 0."""

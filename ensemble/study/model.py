@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import graphlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -66,6 +66,7 @@ class Model:
             field = self.field(cycle[0])
             raise InputError(f"{field}: circular definition, {' -> '.join(cycle)}") from None
         self._for_rates = self.needs(RATES)
+        self.is_random = any(getattr(given, "draws", ()) for given in self.definitions.values())
 
     def field(self, name: str) -> str:
         return f"{'boundary' if name in self.ends else 'rates'}.{name}"
@@ -156,28 +157,61 @@ class Model:
     def stream(self, name: str, number: int, realization: int, bonds: range) -> Stream:
         return Stream(key(self.seed, realization, name, number), bonds)
 
+    def draws(self, names: Iterable[str]) -> list[tuple[str, int]]:
+        """Each draw behind these names, as the name that it stands under and its number there."""
+        counts = {n: len(getattr(self.definitions.get(n), "draws", ())) for n in self.needs(names)}
+        return [(name, number) for name, count in counts.items() for number in range(count)]
+
+    def with_draw(
+        self,
+        names: Sequence[str],
+        point: Point,
+        bonds: Any,
+        draw: tuple[str, int],
+        by: type[Stream],
+    ) -> list[Any]:
+        """Values on the listed bonds, with one draw's stream replaced and the others random."""
+
+        def drawn(name: str, number: int, distribution: str, arguments: list[Any]) -> Any:
+            stream = self.stream(name, number, 0, range(len(bonds)))
+            chosen = by(stream.key, stream.bonds) if (name, number) == draw else stream
+            try:
+                return DRAWS[distribution][0](chosen, *arguments)
+            except InputError:
+                # Far in another draw's tail, the arguments of this one may be impossible.
+                return np.full(len(bonds), np.nan)
+
+        values = self._values(self.needs(names), point, bonds, drawn)
+        return [values[name] for name in names]
+
     def _evaluate(
         self, names: list[str], point: Point, realization: int, bonds: range, seen: Any = None
     ) -> dict[str, Any]:
-        values: dict[str, Any] = {name: np.float64(value) for name, value in point.items()}
-        values |= {"L": values["sites"], "pi": np.float64(np.pi)}
-
-        def draw(number: int, distribution: str, arguments: list[Any]) -> Any:
+        def drawn(name: str, number: int, distribution: str, arguments: list[Any]) -> Any:
             if seen is not None:
                 seen.append((name, number, distribution, arguments))
             with naming(self.field(name)):
                 stream = self.stream(name, number, realization, bonds)
                 return DRAWS[distribution][0](stream, *arguments)
 
+        return self._values(names, point, slice(bonds.start, bonds.stop), drawn)
+
+    def _values(
+        self, names: list[str], point: Point, bonds: Any, drawn: Callable[..., Any]
+    ) -> dict[str, Any]:
+        """`bonds` is a slice, or an array of their numbers."""
+        values: dict[str, Any] = {name: np.float64(value) for name, value in point.items()}
+        values |= {"L": values["sites"], "pi": np.float64(np.pi)}
+
         with np.errstate(all="ignore"):
             for name in names:
                 given = self.definitions.get(name)
                 if isinstance(given, Expression):
-                    values[name] = given.evaluate(values, draw)
+                    values[name] = given.evaluate(values, functools.partial(drawn, name))
                     if not values[name].ndim and not np.isfinite(values[name]):
                         raise InputError(f"{self.field(name)} is {values[name]}, and not finite")
                 elif given is not None:
-                    values[name] = given[bonds.start : bonds.stop] if given.ndim else given
+                    values[name] = given[bonds] if given.ndim else given
                 elif name == "l":
-                    values[name] = np.arange(bonds.start, bonds.stop, dtype=np.float64)
+                    values[name] = np.r_[bonds].astype(np.float64)
         return values

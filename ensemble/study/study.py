@@ -131,6 +131,12 @@ class Study(pydantic.BaseModel):
         swept = self.sweep if self._kind.has_frequency else ()
         return tuple(name for name in swept if name in FREQUENCIES and name not in read)
 
+    def _point(self, swept: Mapping[str, Any]) -> dict[str, float]:
+        """What decides a chain: `sites` and the swept values, by default the first of each."""
+        names = (name for name in self.sweep if name not in self._shared)
+        values = {name.lower(): swept.get(name, self.sweep[name][0]) for name in names}
+        return {"sites": self._lengths[0]} | values
+
     def _tables(self) -> dict[str, Any]:
         tables = {name: getattr(self, name) for name in type(self).model_fields}
         return {name: value for name, value in tables.items() if value not in (None, {})}

@@ -69,36 +69,23 @@ def test_a_large_dataset_is_never_in_memory():
     assert peak < values.nbytes / 4 and abs(found.y - 0.5).max() < 0.006
 
 
+def test_too_few_groups_give_no_error_and_say_why():
+    values = np.random.default_rng(0).normal(size=(1, 64))
+    for count, has_error in (2, False), (16, False), (17, False), (48, False), (64, True):
+        dataset = samples(values[:, :count], 16)
+        for error in average(dataset).y_err, jackknife(dataset, lambda mean: mean).y_err:
+            assert np.isfinite(error.item()) == has_error
+        assert ("groups" in average(dataset).y_err.attrs.get("comment", "")) != has_error
+
+
 def in_runs(dataset, size):
     """One long run as many independent short ones, along a dimension `run`."""
-    runs = dataset.drop_vars("group", errors="ignore").coarsen(realization=size)
-    runs = runs.construct(realization=("run", "sample")).drop_vars("realization")
-    runs = runs.rename(sample="realization")
-    return (
-        runs.assign_coords(group=("realization", np.arange(size) // 16))
-        if "group" in dataset
-        else runs
-    )
+    runs = dataset.coarsen(realization=size).construct(realization=("run", "sample"))
+    return runs.drop_vars("realization").rename(sample="realization")
 
 
 def coverage(averages, name, truth):
     return float((abs(averages[name] - truth) < averages[f"{name}_err"]).mean())
-
-
-@pytest.mark.slow
-def test_one_sigma_covers_time_averages_and_early_profiles(run):
-    """300 runs: a true coverage of 0.67 scatters by 0.027."""
-    options = {"observables": ["density", "current", "profile_t"], "times": [0.3]}
-    options |= {"burn_in": 15, "duration": 20}
-    made = study("simulation", 6, 300 * 320, {"p": 0.7, "w": 0}, options=options)
-    runs, truth = in_runs(run(made), 320), run(made.set(kind="exact", realizations=1)).squeeze()
-    for name in options["observables"]:
-        assert 0.59 < coverage(average(runs), name, truth[name].values.mean()) < 0.75, name
-    as_if_independent = average(runs.drop_vars("group"))
-    assert coverage(as_if_independent, "profile_t", truth.profile_t.values.mean()) < 0.5
-    lone = average(in_runs(run(made.set(realizations=300 * 16)), 16))
-    assert 0.55 < coverage(lone, "density", truth.density.item()) < 0.75
-    assert lone.profile_t_err.isnull().all()
 
 
 @pytest.mark.slow

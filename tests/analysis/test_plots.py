@@ -9,6 +9,8 @@ import ensemble
 from ensemble.analysis import tables
 from tests.support import study
 
+pytestmark = pytest.mark.filterwarnings("ignore::ensemble.AccuracyWarning")
+
 ALL = ["density", "profile", "pair", "autocorrelation", "density_t", "profile_t"]
 PLANE = {"omega": np.linspace(0, 2, 6), "omega_im": np.linspace(-0.2, 0.2, 6)}
 STUDIES = {

@@ -4,33 +4,39 @@ Needs Linux and a C compiler.
 """
 
 import argparse
+import importlib
 import os
 import tempfile
 from pathlib import Path
 
-KERNELS = ("transfer", "one_frequency", "decimation", "small", "large", "single", "uneven")
-SERVICE = ("exact_solver", "two_workers", "start_up", "driver", "growth")
+MODULES = {
+    "kernels": ("transfer", "one_frequency", "decimation"),
+    "monte_carlo": ("small", "pure", "tasep", "large", "single", "uneven"),
+    "service": ("exact_solver", "two_workers", "start_up", "driver", "growth"),
+}
+HOMES = {name: module for module, names in MODULES.items() for name in names}
 
 
 def main():
     parser = argparse.ArgumentParser(prog="python -m tests.benchmarks")
     parser.add_argument("--avx2", action="store_true", help="compile everything for AVX2 only")
-    parser.add_argument("names", nargs="*", help=f"some of {', '.join(KERNELS + SERVICE)}")
+    parser.add_argument("names", nargs="*", help=f"some of {', '.join(HOMES)}")
     arguments = parser.parse_args()
-    if unknown := {*arguments.names} - {*KERNELS, *SERVICE}:
+    if unknown := {*arguments.names} - {*HOMES}:
         parser.error(f"no benchmark is called {unknown.pop()}")
     if arguments.avx2:
         # With the name alone, numba would still use all of this processor's features.
         os.environ.update(NUMBA_CPU_NAME="haswell", NUMBA_CPU_FEATURES="")
 
-    from tests.benchmarks import kernels, service
     from tests.benchmarks.bench import Bench
 
-    print("| work | ours | baseline | ratio |\n|---|---|---|---|")
+    print("| work | ours | baseline | ratio | per independent sample |\n|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(Path(folder))
-        for name in arguments.names or KERNELS + SERVICE * (not arguments.avx2):
-            for row in getattr(kernels if name in KERNELS else service, name)(bench):
+        usual = [name for name in HOMES if not (arguments.avx2 and HOMES[name] == "service")]
+        for name in arguments.names or usual:
+            module = importlib.import_module(f"tests.benchmarks.{HOMES[name]}")
+            for row in getattr(module, name)(bench):
                 print(f"| {' | '.join(row)} |", flush=True)
 
 

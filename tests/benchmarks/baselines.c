@@ -5,6 +5,8 @@
  *   baselines drawing SITES REALIZATIONS      the same loop at one frequency, its set-up timed too
  *   baselines fused SITES REALIZATIONS        drawing inside the loop, with no log per site
  *   baselines sweeps SITES SWEEPS             random-sequential updates, density every sweep
+ *   baselines pure SITES SWEEPS               the same loop without disorder
+ *   baselines tasep SITES SWEEPS              the same loop for the open TASEP
  *   baselines events RATE_FILE TIME           rejection-free, on a binary tree of rates
  */
 #include <math.h>
@@ -100,17 +102,23 @@ static void fused(long sites, long count) {
     printf("%g %g\n", (now() - start) / sites / count, total / sites / count);
 }
 
-static void sweeps(uint64_t sites, long count) {
+/* The open TASEP is a ring with one more site, whose state affects nothing. */
+static void sweeps(uint64_t length, long count, double width, int is_tasep) {
+    const uint64_t sites = length + is_tasep;
     uint64_t counter = 1;
     uint32_t *chances = malloc(4 * sizeof(uint32_t) * sites);
     uint8_t *occupied = malloc(sites);
     for (uint64_t i = 0; i < sites; i++) {
-        double deposition = 0.6 + 0.4 * unit(&counter);
+        double deposition = 0.8 + width * (2 * unit(&counter) - 1);
         chances[4 * i] = deposition * UINT32_MAX;
         chances[4 * i + 1] = 0.3 * UINT32_MAX;
         chances[4 * i + 2] = 0.7 * UINT32_MAX;
         chances[4 * i + 3] = (1 - deposition) * UINT32_MAX;
         occupied[i] = unit(&counter) < 2.0 / 3;
+        for (int state = 0; state < 4 * is_tasep; state++) {
+            int can = i == length ? !(state & 1) : i == length - 1 ? state >> 1 : state == 2;
+            chances[4 * i + state] = can * UINT32_MAX;
+        }
     }
     double start = now(), particles = 0;
     for (long sweep = 0; sweep < count; sweep++) {
@@ -123,10 +131,10 @@ static void sweeps(uint64_t sites, long count) {
             occupied[j] = right ^ accepted;
         }
         uint32_t number = 0;
-        for (uint64_t i = 0; i < sites; i++) number += occupied[i];
+        for (uint64_t i = 0; i < length; i++) number += occupied[i];
         particles += number;
     }
-    printf("%g %g\n", (now() - start) / sites / count, particles / sites / count);
+    printf("%g %g\n", (now() - start) / length / count, particles / length / count);
 }
 
 /* The file holds, for each bond of a ring, the rates out of 00, 01, 10 and 11 as doubles. */
@@ -174,7 +182,9 @@ int main(int argc, char **argv) {
     if (!strcmp(argv[1], "transfer")) transfer(size, count);
     else if (!strcmp(argv[1], "drawing")) drawing(size, count);
     else if (!strcmp(argv[1], "fused")) fused(size, count);
-    else if (!strcmp(argv[1], "sweeps")) sweeps(size, count);
+    else if (!strcmp(argv[1], "sweeps")) sweeps(size, count, 0.2, 0);
+    else if (!strcmp(argv[1], "pure")) sweeps(size, count, 0, 0);
+    else if (!strcmp(argv[1], "tasep")) sweeps(size, count, 0, 1);
     else if (!strcmp(argv[1], "events")) events(argv[2], atof(argv[3]));
     else return 2;
     return 0;

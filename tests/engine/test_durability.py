@@ -154,17 +154,19 @@ def test_a_checkpoint_is_used_unless_it_is_damaged(client, run, tmp_path, monkey
         store = tmp_path / str(is_damaged)
 
         def interrupt(*_, store=store):
-            if len(list(store.glob("_ensemble/checkpoints/*"))) == 2:
+            if len(list(store.glob("_ensemble/checkpoints/*"))) >= 2:
                 raise KeyboardInterrupt
 
         with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
             patch.setattr("ensemble.progress._Silent.update", interrupt)
             ensemble.run(single, store, client, progress=False)
-        for path in store.glob("_ensemble/checkpoints/*") if is_damaged else ():
+        saved = list(store.glob("_ensemble/checkpoints/*"))
+        assert not cells_done(store)
+        for path in saved if is_damaged else ():
             flip_a_bit(path)
         epochs.clear()
         assert_same_bits(run(single, store), expected)
-        assert epochs.count(0) == 2 * is_damaged
+        assert epochs.count(0) == 6 - len(saved) * (not is_damaged)
 
 
 @pytest.mark.slow

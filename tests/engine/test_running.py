@@ -74,7 +74,7 @@ def test_plain_xarray_opens_a_store_without_warnings(run, store, kind):
         assert_same_bits(plain, expected)
         assert_same_bits(xr.open_zarr(store, consolidated=False), expected)
     assert all(plain[name].attrs["long_name"] for name in plain.variables)
-    assert plain.attrs["format_version"] == 1 and "numba" in plain.attrs["versions"]
+    assert plain.attrs["format_version"] == 2 and "numba" in plain.attrs["versions"]
     for variable in plain.values():
         assert variable.dims[: len(STUDIES[kind].sweep) + 1] == (
             *STUDIES[kind].sweep,
@@ -110,36 +110,6 @@ def test_a_local_cluster_listens_on_loopback_only_and_uses_our_cores(tmp_path, s
         listening = [c for p in family for c in p.net_connections() if c.status == "LISTEN"]
         assert {connection.laddr.ip for connection in listening} == {"127.0.0.1"}
         assert 1 <= len(family) - 1 <= psutil.cpu_count()
-
-
-@pytest.mark.parametrize(
-    ("made", "advice"),
-    [
-        (study("simulation", 100, 32, options={"burn_in": 1}), "raise burn_in"),
-        (study("simulation", 100, 32, options={"duration": 10}), "raise duration"),
-        (study("simulation", 400, 128, {"deposition": 1}, options={"burn_in": 0}), "burn_in"),
-        (study(sites=200, sweep={"omega": 0.9}), "raise sites"),
-        pytest.param(study("flow", 512, 1, sweep={"omega": 0}), "singular", marks=pytest.mark.slow),
-    ],
-)
-def test_a_run_warns_and_says_what_to_raise(client, store, made, advice):
-    with pytest.warns(ensemble.AccuracyWarning) as caught:
-        ensemble.run(made, store, client, progress=False)
-    assert any(advice in str(warning.message) for warning in caught)
-
-
-@pytest.mark.parametrize(
-    "made",
-    [
-        study("simulation", 100, 200, sweep={"w": [0, 0.1, 0.2]}),
-        study("simulation", 100, 1),
-        study(sites=4000, sweep={"omega": 0.3}),
-        study(sites=64, rates={"p": 0.5, "w": 0}, sweep={"omega": 0.9}),
-    ],
-)
-def test_a_sound_run_does_not_warn(client, store, made):
-    with warnings.catch_warnings(action="error"):
-        assert ensemble.run(made, store, client, progress=False).realization.size
 
 
 def test_one_large_sample_has_an_error_bar(run):

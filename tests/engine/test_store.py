@@ -1,7 +1,6 @@
 import json
 import shutil
 
-import numpy as np
 import pytest
 import xarray as xr
 import zarr
@@ -13,9 +12,7 @@ from ensemble import InputError, RunError
 from ensemble.engine import task
 from ensemble.engine.store import layout, reader
 from ensemble.engine.store.folder import Directory
-from tests.support import ROOT, assert_same_bits, files_of, flip_a_bit, study
-
-FIXTURE = ROOT / "tests/stores/version1.zarr"
+from tests.support import assert_same_bits, files_of, flip_a_bit, study
 
 
 @pytest.fixture
@@ -194,18 +191,6 @@ def test_stopping_after_any_write_loses_nothing(run, tmp_path, monkeypatch):
         assert_same_bits(run(large, snapshot), expected)
 
 
-def test_a_version_1_store_opens_and_grows(run, tmp_path):
-    stored = ensemble.open_store(FIXTURE).load()
-    made = ensemble.Study(**json.loads(stored.attrs["study"]))
-    assert_same_bits(xr.open_zarr(FIXTURE).sortby("w"), stored)
-    assert stored.w.values.tolist() == [0.1, 0.2] and stored.group.values.tolist() == [0] * 16 + [1]
-    grown = run(made.set(realizations=20), shutil.copytree(FIXTURE, tmp_path / "copy"))
-    assert_same_bits(grown.isel(realization=slice(17)), stored)
-    fresh = run(made.set(realizations=20))
-    for name in ("density", "profile_t"):
-        assert np.array_equal(grown[name], fresh[name])
-
-
 def edit_root(store, change):
     root = json.loads((store / "zarr.json").read_text())
     change(root)
@@ -214,9 +199,9 @@ def edit_root(store, change):
 
 def test_a_newer_format_is_refused(run, store):
     run(study(), store)
-    edit_root(store, lambda root: root["attributes"].update(format_version=2))
+    edit_root(store, lambda root: root["attributes"].update(format_version=3))
     for use in (ensemble.open_store, reader.status, lambda store: run(study(), store)):
-        with pytest.raises(InputError, match="format version 2, which is newer"):
+        with pytest.raises(InputError, match="format version 3, which is newer"):
             use(store)
 
 

@@ -4,6 +4,7 @@ import pytest
 
 import ensemble
 from ensemble.engine import plan, target
+from ensemble.study.rare import realizations_to_meet
 from tests.support import assert_same_bits, study
 
 SWEEP = {"w": [0, 0.05, 0.2], "omega": [0.3, 1.5]}
@@ -34,7 +35,7 @@ def test_where_it_stops_depends_on_nothing_but_the_study(run, store, monkeypatch
 
 def test_points_that_miss_are_reported(client, store):
     made = study("exact", 50, 40, sweep={"w": [0, 0.2]}, target={"density": 1e-6})
-    with pytest.warns(ensemble.AccuracyWarning, match=r"(?s)1 point.* missed.*w = 0.2: .* times"):
+    with pytest.warns(ensemble.AccuracyWarning, match=r"(?s)missed.* times.*1 of 2 .*w = 0.2$"):
         dataset = ensemble.run(made, store, client, progress=False)
     assert ensemble.average(dataset)["count"].values.tolist() == [32, 40]
 
@@ -44,3 +45,56 @@ def test_a_target_with_nothing_swept(client, store):
     with warnings.catch_warnings(action="error"):
         averages = ensemble.average(ensemble.run(made, store, client, progress=False))
     assert 32 < averages["count"] < 400 and averages.profile_err.max() <= 0.007
+
+
+@pytest.mark.parametrize(
+    ("deposition", "chance"),
+    [
+        ("binary(0.8, 0.1, 1e-3)", 20e-3),
+        ("binary(0.1, 0.8, 1 - 1e-3)", 20e-3),
+        ("uniform(0.6, 1) * binary(1, 0.9, 1e-4)", 20e-4),
+        ("where(uniform(0, 1) < 1e-3, 0.1, 0.8)", 20e-3),
+        ("where(l == 7, binary(0.8, 0.1, 1e-3), 0.8)", 1e-3),
+        ("0.8 - 0.7 * binary(0, 1, 0.03) * binary(0, 1, 0.03)", 20 * 0.03**2),
+        ("0.8 - min(0.5, max(0, normal(0, 1) - 3.5))", 20 * 2.3e-4),
+    ],
+)
+def test_rare_disorder_is_found_however_it_is_written(deposition, chance):
+    made = study("exact", 20, rates={"deposition": deposition}, target={"density": 1e-5})
+    assert 3 < chance * realizations_to_meet(made, made._point({})) < 30
+
+
+@pytest.mark.parametrize(
+    "deposition",
+    [
+        "uniform(0.8, 0.8)",
+        "uniform(0, 1)",
+        "binary(0.7, 0.9, 0.3)",
+        "binary(0.8, 0.8, 1e-3)",
+        "binary(0.8, 0.1, 1e-12)",
+        "normal(0.8, 0.02)",
+        "1 / (1 + lognormal(0, 1))",
+    ],
+)
+def test_other_disorder_holds_up_no_target(deposition):
+    made = study("exact", 20, rates={"deposition": deposition}, target={"density": 1e-5})
+    assert realizations_to_meet(made, made._point({})) <= 32
+
+
+def test_a_rare_boundary_rate_is_met_once_in_a_sample():
+    ends = {"left_in": "binary(1, 0.1, 0.01)", "right_out": 1}
+    made = study("exact", 20, boundary=ends, target={"density": 1e-5})
+    assert 500 <= realizations_to_meet(made, made._point({})) <= 1000
+
+
+def test_a_target_is_not_met_by_the_samples_without_a_defect(client, store):
+    rates = {"p": 0.7, "deposition": "binary(0.8, 0.1, 1e-3)"}
+    made = study("exact", 20, 32, rates, seed=2, target={"density": 1e-5})
+    with pytest.warns(ensemble.AccuracyWarning, match="rare values"):
+        first = ensemble.average(ensemble.run(made, store, client, progress=False))
+    assert first.density_err == 0
+    with pytest.warns(ensemble.AccuracyWarning, match="was missed"):
+        dataset = ensemble.run(made.set(realizations=1000), store, client, progress=False)
+    averages = ensemble.average(dataset)
+    assert averages["count"] == 1000
+    assert abs(averages.density - 0.66624) < 3 * averages.density_err < 2 / 3 - averages.density

@@ -71,17 +71,24 @@ print(ensemble.run(study, {str(tmp_path / "store")!r}, workers=2).gap.count().va
 BITS = """
 import hashlib, numpy as np, ensemble
 from ensemble.physics.monte_carlo import uniformization
+from ensemble.physics.monte_carlo.schedule import Protocol
+from ensemble.physics.observables import OBSERVABLES, Measurement
 from ensemble.physics.scaling import transfer
+from tests.monte_carlo_checks import one_group
 from tests.scaling_reference import free_fermion_chain, paper_chain
 digest = hashlib.sha256()
+protocol = Protocol(Measurement(tuple(OBSERVABLES), (2,), (1,), 2), 100, 300, 0.5)
+tasep = ensemble.Chain(1, 0, 0, 0, sites=70, boundary=ensemble.Boundary(0.3, 0, 0, 1))
+for chain in paper_chain(5000), free_fermion_chain(300, 1, 2), tasep:
+    alone = ensemble.simulate(chain, duration=300, lags=[1], max_distance=2)
+    for name, values in [*one_group(chain, protocol, 0).items(), *alone.items()]:
+        # The times go through a logarithm of NumPy's, which may differ in its last bit.
+        digest.update(values.tobytes() * (not name.endswith("_time")))
 for chain in paper_chain(5000), free_fermion_chain(300, 1, 2):
-    result = ensemble.simulate(chain, duration=300, lags=[1], max_distance=2, runs=16)
-    for name in ("density", "current", "pair", "autocorrelation"):
-        digest.update(result[name].tobytes())
     digest.update(np.array(ensemble.inverse_lengths(chain, np.linspace(0, 2, 40))).tobytes())
 print(digest.hexdigest())
 if SHOW_CODE:
-    for kernel, instruction in (uniformization.run, "vpblendvb"), (transfer._carry_real, "vfm"):
+    for kernel, instruction in (uniformization._carry, "vpxor"), (transfer._carry_real, "vfm"):
         lines = kernel.inspect_asm(kernel.signatures[0]).splitlines()
         print(any(instruction in l and "ymm" in l for l in lines), any("zmm" in l for l in lines))
 """
@@ -94,3 +101,11 @@ def test_avx2_is_vectorised_and_gives_the_same_bits(tmp_path):
     digest, *code = python(f"SHOW_CODE = True\n{BITS}", env=os.environ | avx2, cwd=ROOT)
     assert [digest] == python(f"SHOW_CODE = False\n{BITS}", cwd=ROOT)
     assert code == ["True", "False"] * 2
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="needs an x86 processor")
+def test_code_without_avx_gives_the_same_bits(tmp_path):
+    plain = {"NUMBA_CPU_NAME": "x86-64", "NUMBA_CPU_FEATURES": "", "NUMBA_CACHE_DIR": str(tmp_path)}
+    code = f"SHOW_CODE = False\n{BITS}"
+    assert python(code, env=os.environ | plain, cwd=ROOT) == python(code, cwd=ROOT)

@@ -1,3 +1,5 @@
+import tracemalloc
+
 import numba
 import numpy as np
 import pytest
@@ -7,12 +9,14 @@ from hypothesis import strategies as st
 
 import ensemble
 from ensemble import Boundary, Chain
-from ensemble.physics.monte_carlo import blocks, bonds, group
+from ensemble.physics.monte_carlo import blocks, clocks, costs, group
+from ensemble.physics.monte_carlo.clocks import Clocks, Method
+from ensemble.physics.monte_carlo.moves import Shape
 from ensemble.physics.monte_carlo.poisson import poisson
 from ensemble.physics.monte_carlo.schedule import Protocol
 from ensemble.physics.observables import OBSERVABLES, Measurement
 from tests import master_reference
-from tests.monte_carlo_checks import group_means, standard_error, worst_deviation
+from tests.monte_carlo_checks import group_means, one_group, standard_error, worst_deviation
 from tests.scaling_reference import free_fermion_chain, paper_chain
 
 FIVE = [0.9, 0.2, 0.5, 0.7, 0.4], [0.1, 0.6, 0.3, 0, 0.8], [0.8, 0.5, 0.1, 0.3, 0.9]
@@ -24,7 +28,13 @@ CHAINS = {
     "open six": Chain(*FIVE, [0.1, 0.9, 0.4, 0.2, 0.6], boundary=ENDS),
     "uneven": Chain([9, 0.5, 0.5, 0.3, 0.4, 1], [6, 0, 0.3, 0.2, 0.8, 1], 0.3, 0.2),
     "conserving": Chain(FIVE[0], FIVE[1], 0, 0),
+    "TASEP ring": Chain(0.7, 0, 0, 0, sites=7),
+    "open TASEP": Chain(0.8, 0, 0, 0, sites=7, boundary=ENDS),
+    "TASEP with a fast end": Chain(0.3, 0, 0, 0, sites=4, boundary=ENDS),
+    "pure and open": Chain(0.7, 0.3, 0.8, 0.2, sites=7, boundary=ENDS),
 }
+
+pytestmark = pytest.mark.filterwarnings("ignore::ensemble.AccuracyWarning")
 
 
 def everything(chain, duration=300, initial="alternating"):
@@ -32,31 +42,31 @@ def everything(chain, duration=300, initial="alternating"):
     return Protocol(measurement, 40, duration, initial)
 
 
-@pytest.fixture(params=["attempts", "small blocks", "events"])
-def kernel(request, monkeypatch):
-    if request.param == "small blocks":
+@pytest.fixture(params=["sliced", "sliced blocks", "alone", "alone blocks", "events"])
+def lanes(request, monkeypatch):
+    """Takes one of the kernels' paths, and gives a size of group that is quick on it."""
+    method = Method[request.param.split()[0].upper()]
+    monkeypatch.setattr(Clocks, "cheapest", lambda self, may_share: method)
+    if "blocks" in request.param:
         monkeypatch.setattr(blocks, "BLOCK", 2)
-    if request.param == "events":
-        monkeypatch.setattr(bonds, "_WASTE_LIMIT", 0)
+    return 64 if method is Method.SLICED else 4
 
 
-@pytest.mark.usefixtures("kernel")
 @pytest.mark.parametrize("name", CHAINS)
-def test_every_observable_matches_the_master_equation(name):
+def test_every_observable_matches_the_master_equation(name, lanes):
     chain = CHAINS[name]
     protocol = everything(chain)
     expected = master_reference.measure(chain, protocol.measurement, protocol.initial)
-    assert worst_deviation(group_means(chain, protocol, 60), expected) < 4.5
+    assert worst_deviation(group_means(chain, protocol, 60, lanes), expected) < 4.5
 
 
-@pytest.mark.usefixtures("kernel")
 @pytest.mark.parametrize("wrong", range(4))
-def test_a_rate_that_is_off_by_a_tenth_is_caught(wrong):
+def test_a_rate_that_is_off_by_a_tenth_is_caught(wrong, lanes):
     chain = CHAINS["ring of five"]
     other = Chain(*(rate * (1.1 if k == wrong else 1) for k, rate in enumerate(chain.rates)))
-    protocol = everything(chain)
+    protocol = everything(chain, duration=1200)
     expected = master_reference.measure(chain, protocol.measurement, protocol.initial)
-    assert worst_deviation(group_means(other, protocol, 60), expected) > 4.5
+    assert worst_deviation(group_means(other, protocol, 60, lanes), expected) > 4.5
 
 
 def test_reference_ring_of_five():
@@ -73,37 +83,41 @@ def test_current_of_the_open_totally_asymmetric_process():
     assert worst_deviation(means, {"current": 23 / 86}) > 4
 
 
+@pytest.mark.parametrize("width", [64, 1])
 @pytest.mark.parametrize("chain", [paper_chain(6000, 0.7), free_fermion_chain(3000, 1, 0.7)])
-def test_many_blocks_match_the_exact_solution(chain):
+def test_many_blocks_match_the_exact_solution(chain, width, monkeypatch):
+    monkeypatch.setattr(costs, "may_share", lambda *_: width > 1)
     measurement = Measurement(("density", "current", "pair", "density_t"), (0.5, 2), (), 2)
-    means = group_means(chain, Protocol(measurement, 200, 200, "empty"), 24)
+    means = group_means(chain, Protocol(measurement, 200, 200, "empty"), 24, width)
     expected = ensemble.solve(chain, measurement.observables, times=(0.5, 2), max_distance=2)
     assert worst_deviation(means, expected) < 4.5
 
 
-@pytest.mark.usefixtures("kernel")
-def test_an_absorbing_state_keeps_counting():
-    filling = ensemble.simulate(Chain(0.5, 0.5, 1, 0, sites=6), burn_in=500, runs=16)
+def test_an_absorbing_state_keeps_counting(lanes):
+    protocol = Protocol(Measurement(), 500, 1000, "empty")
+    filling = one_group(Chain(0.5, 0.5, 1, 0, sites=6), protocol, 0, lanes)
     assert (filling["density"] == 1).all() and not filling["current"].any()
     assert not filling["thermal_error"].any()
-    frozen = ensemble.simulate(Chain(0, 0, 0, 0, sites=4), "profile", initial=[0, 1, 1, 0])
-    assert frozen["profile"].tolist() == [0, 1, 1, 0]
+    protocol = Protocol(Measurement(("profile",)), 100, 1000, [0, 1, 1, 0])
+    frozen = one_group(Chain(0, 0, 0, 0, sites=4), protocol, 0, lanes)
+    assert frozen["profile"].tolist() == [[0, 1, 1, 0]] * lanes
 
 
-@pytest.mark.usefixtures("kernel")
-def test_a_time_average_through_a_transient_is_the_integral():
+def test_a_time_average_through_a_transient_is_the_integral(lanes):
     chain = Chain(0, 0, 20, 0, sites=2)
-    means = group_means(chain, Protocol(Measurement(("density",)), 0, 0.1, "empty"), 200)
+    means = group_means(chain, Protocol(Measurement(("density",)), 0, 0.1, "empty"), 200, lanes)
     assert worst_deviation(means, {"density": 1 - (1 - np.exp(-4)) / 4}) < 4
     assert standard_error(means["density"]) < 0.02
 
 
-def test_rates_below_the_resolution_of_ordinary_attempts():
+@pytest.mark.parametrize("width", [64, 1])
+def test_rates_below_the_resolution_of_ordinary_attempts(width, monkeypatch):
     """Beside hopping at rate 1, this deposition has no high bits at all."""
+    monkeypatch.setattr(costs, "may_share", lambda *_: width > 1)
     chain = Chain(1, 1, 3e-6, 0, sites=2000)
     protocol = Protocol(Measurement(("density_t",), (1000,)), 0, 1, "empty")
     # To first order in the density; the second is below the noise.
-    means = group_means(chain, protocol, 40)
+    means = group_means(chain, protocol, 40 if width > 1 else 100, width)
     assert worst_deviation(means, {"density_t": 6e-3 * (1 - 6e-3)}) < 4
     assert worst_deviation(means, {"density_t": 0.0}) > 20
 
@@ -111,46 +125,129 @@ def test_rates_below_the_resolution_of_ordinary_attempts():
 @settings(max_examples=20)
 @given(
     sites=st.sampled_from([2, 3, 50, 1025, 5200]),
-    lane=st.integers(0, 15),
+    first=st.integers(0, 63),
+    count=st.integers(1, 9),
     is_open=st.booleans(),
-    spread=st.sampled_from([0, 2]),
+    spread=st.sampled_from([0, 1]),
 )
-def test_a_lane_alone_has_the_bits_of_the_whole_group(sites, lane, is_open, spread):
+def test_some_lanes_have_the_bits_of_the_whole_group(sites, first, count, is_open, spread):
     def chain_of(realization):
         rng = np.random.default_rng(realization)
-        scale = np.random.default_rng(0).lognormal(0, spread / 2, sites - is_open)
+        scale = np.random.default_rng(0).lognormal(0, spread, sites - is_open)
         return Chain(*rng.random((4, sites - is_open)) * scale, boundary=ENDS if is_open else None)
 
-    protocol = everything(chain_of(0), duration=60, initial=0.4)
-    _, whole = group.simulate_group(chain_of, range(16, 32), protocol, 5)
-    wanted = range(16 + lane, 17 + lane)
-    _, masked = group.simulate_group(chain_of, wanted, protocol, 5)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(group, "_MEMORY", 0)
-        _, narrow = group.simulate_group(chain_of, wanted, protocol, 5)
+    members, protocol = range(2, 384, 6), everything(chain_of(0), duration=20, initial=0.4)
+    _, whole = group.simulate_group(chain_of, members, members, protocol, 5)
+    _, some = group.simulate_group(chain_of, members, members[first : first + count], protocol, 5)
     for name, values in whole.items():
-        assert np.array_equal(values[lane], narrow[name][0]), name
-        assert np.array_equal(values[lane], masked[name][0]), name
+        assert np.array_equal(values[first : first + count], some[name]), name
 
 
-@pytest.mark.usefixtures("kernel")
-def test_a_run_in_instalments_equals_one_in_one_go():
-    chain = CHAINS["open six"]
-    arguments = lambda _: chain, range(3), everything(chain, duration=40000, initial=0.5), 2
+def late_outlier(realization):
+    """The first members are a pure TASEP, whose clocks and kernel do not suit lanes 40 and 50."""
+    p = {40: [1, 1, 5, 1], 50: [1, 0.3, 1, 1]}.get(realization % 64, [1, 1, 1, 1])
+    return Chain(p, 0, 0, 0, boundary=ENDS)
+
+
+def test_members_that_do_not_fit_the_first_ones_get_their_own_rates():
+    protocol = Protocol(Measurement(("profile", "current")), 50, 3000, "empty")
+    groups = [range(64 * k, 64 * k + 64) for k in range(30)]
+    results = [group.simulate_group(late_outlier, g, g, protocol, 1)[1] for g in groups]
+    for lane in (39, 40, 50):
+        means = {name: np.array([r[name][lane] for r in results]) for name in results[0]}
+        for other in (39, 40, 50):
+            expected = ensemble.solve(late_outlier(other), ["profile", "current"])
+            assert (worst_deviation(means, expected) < 4.5) == (lane == other)
+
+
+@pytest.mark.parametrize(
+    "chain",
+    [
+        Chain(1, 0, 0, 0, sites=20),
+        Chain(1, 0, 0, 0, sites=20, boundary=Boundary(1, 0, 0, 1)),
+        Chain(1, 1, 0, 0, sites=20),
+        Chain(1, 1, 1, 1, sites=20),
+        Chain([1, 1, 0] * 7, [1, 1, 0] * 7, 0, 0),
+    ],
+)
+def test_every_lane_has_its_own_noise_where_all_rates_are_equal(chain):
+    protocol = Protocol(Measurement(("profile",)), 200, 2000, "alternating")
+    assert len(np.unique(one_group(chain, protocol, 0)["profile"], axis=0)) == 64
+
+
+def test_runs_are_independent_and_give_the_diffusion_constant():
+    """The value is that of Derrida, Evans and Mukamel. 1,200 runs fix it to 4%."""
+    chain, options = Chain(1, 0, 0, 0, sites=20), {"burn_in": 200, "duration": 2000}
+    current = ensemble.simulate(chain, "current", initial="alternating", runs=1200, **options)
+    assert list(current) == ["current"]
+    assert current["current"].var(ddof=1) * 2000 == pytest.approx(0.02725, rel=0.13)
+    for neighbours in current["current"].reshape(-1, 6), current["current"].reshape(6, -1).T:
+        assert neighbours.mean(axis=1).var(ddof=1) * 6 * 2000 == pytest.approx(0.02725, rel=0.3)
+
+
+def in_instalments(*arguments):
     pauses, (finished, state) = 0, (False, None)
     while not finished:
         finished, state = group.simulate_group(*arguments, state, lambda: True)
         pauses += 1
-    assert pauses > 1
+    assert pauses > 2
     for name, values in group.simulate_group(*arguments)[1].items():
         assert np.array_equal(values, state[name]), name
 
 
-def test_one_way_fast_bonds_go_to_the_rejection_free_kernel():
+@pytest.mark.usefixtures("lanes")
+def test_a_run_in_instalments_equals_one_in_one_go():
+    chain = CHAINS["open six"]
+    protocol = everything(chain, duration=70000, initial=0.5)
+    in_instalments(lambda _: chain, range(64), range(3), protocol, 2)
+
+
+def test_instalments_go_on_through_a_second_pass():
+    protocol = everything(late_outlier(0), duration=70000, initial=0.5)
+    in_instalments(late_outlier, range(64), range(38, 52), protocol, 2)
+
+
+def test_each_kind_of_rates_goes_to_the_kernel_that_suits_it():
+    def method(chains):
+        return Clocks(chains, Shape.of(chains[0])).cheapest(may_share=True)
+
     p = np.where(np.arange(500) % 100, 0.7, 1e5)
-    assert group.pace(Chain(p, 0.3, 0.8, 0.2))[1]
-    assert not group.pace(Chain(p, p, 0.8, 0.2))[1]
-    assert not group.pace(paper_chain(500))[1]
+    assert method([Chain(p, 0.3, 0.8, 0.2)]) is Method.EVENTS
+    assert method([Chain(p, p, 0.8, 0.2)]) is Method.SLICED
+    assert method([paper_chain(500)]) is Method.SLICED
+    shifted = [np.roll(p, k) for k in range(clocks.FIRST_MEMBERS)]
+    assert method([Chain(p, p, 0.8, 0.2) for p in shifted]) is Method.ALONE
+
+
+@pytest.mark.parametrize("width", [64, 1])
+@pytest.mark.parametrize(
+    ("sites", "measurement", "duration"),
+    [
+        (1000, Measurement(("autocorrelation",), lags=(300,)), 1e-4),
+        (40000, Measurement(("autocorrelation",), lags=(1, 30)), 40),
+        (40000, Measurement(), 40),
+        (40000, Measurement(("profile", "profile_t"), times=(1, 2, 3)), 40),
+    ],
+)
+def test_memory_stays_within_its_estimate(sites, measurement, duration, width):
+    def simulate(sites):
+        members = range(width) if width > 1 else None
+        group.simulate_group(lambda r: paper_chain(sites), members, range(width), protocol, 0)
+
+    protocol = Protocol(measurement, 0, duration, 0.5)
+    simulate(10)
+    tracemalloc.start()
+    simulate(sites)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    estimate = costs.memory(protocol, sites, width, 2 if width > 1 else None)
+    assert peak < estimate < 2 * peak + 2e7
+
+
+def test_a_nan_cannot_pass_for_agreement():
+    means = {"density": np.array([0.4, 0.6]), "current": np.array([np.nan, 0.1])}
+    with pytest.raises(AssertionError, match="NaN"):
+        worst_deviation(means, {"density": 0.5, "current": 0.1})
 
 
 def test_thermal_error_and_autocorrelation_time():

@@ -1,23 +1,28 @@
 """The tuned Monte Carlo against exact answers, to 1e-5: pytest -m verification -n 2 --dist load
 
-Each case runs until four standard errors are below 1e-5, so a bias of that size would fail it.
+Each case runs until four standard errors are below the bias that it is to rule out. The slow tests
+run the same cases to 2e-4, but for the longest.
 """
+
+import itertools
 
 import numpy as np
 import pytest
 
 import ensemble
 from ensemble import Boundary, Chain
-from ensemble.physics.monte_carlo import blocks, bonds
+from ensemble.physics.monte_carlo import blocks
+from ensemble.physics.monte_carlo.clocks import Clocks, Method
 from ensemble.physics.monte_carlo.schedule import Protocol
 from ensemble.physics.observables import Measurement
-from tests.monte_carlo_checks import group_means, standard_error
+from tests.monte_carlo_checks import one_group, standard_error
 from tests.scaling_reference import paper_chain
 
-pytestmark = [pytest.mark.verification, pytest.mark.timeout(3600)]
+pytestmark = pytest.mark.timeout(5400)
 
-BIAS = 1e-5
-GROUPS = 48
+BIAS, SHORT_BIAS = 1e-5, 2e-4
+LEAST_GROUPS = 24
+MEASUREMENT = Measurement(("density", "current", "pair"), max_distance=1)
 
 
 def uneven(sites):
@@ -31,38 +36,68 @@ def interacting(bonds, **ends):
     return Chain(*np.random.default_rng(1).uniform(0.6, 1, (4, bonds)), **ends)
 
 
-# The chain, the site-time that it needs, and what is changed to reach a path.
+def tasep(sites, *ends):
+    return Chain(1, 0, 0, 0, sites=sites, boundary=Boundary(*ends) if ends else None)
+
+
+# The chain, the kernel, the most sites in a block, and the factor on the bias that is ruled out.
+# The kernels for one lane cost 30 and 500 times more for each step.
 CASES = {
-    "ring of 12": (interacting(12), 8e10, None),
-    "open chain of 12": (interacting(11, boundary=Boundary(0.7, 0.4, 0.3, 0.9)), 1e11, None),
-    "1,000 sites": (paper_chain(1000, 0.7), 3e11, None),
-    "blocks of 50": (paper_chain(1000, 0.7), 3e11, (blocks, "BLOCK", 50)),
-    "uneven clocks": (uneven(3000), 4.5e11, None),
-    "a million sites": (paper_chain(10**6, 0.7), 3e11, None),
+    "ring of 12": (interacting(12), Method.SLICED, 1024, 1),
+    "open chain of 12": (
+        interacting(11, boundary=Boundary(0.7, 0.4, 0.3, 0.9)),
+        Method.SLICED,
+        1024,
+        1,
+    ),
+    "TASEP ring of 12": (tasep(12), Method.SLICED, 1024, 1),
+    "open TASEP of 8": (tasep(8, 0.03, 0, 0, 0.9), Method.SLICED, 1024, 1),
+    "1,000 sites": (paper_chain(1000, 0.7), Method.SLICED, 1024, 1),
+    "blocks of 50": (paper_chain(1000, 0.7), Method.SLICED, 50, 1),
+    "uneven clocks": (uneven(3000), Method.SLICED, 1024, 1),
+    "a million sites": (paper_chain(10**6, 0.7), Method.SLICED, 1024, 1),
+    "one lane": (uneven(5000), Method.ALONE, 1024, 3),
+    "events": (uneven(300), Method.EVENTS, 1024, 10),
 }
 
 
-def check(chain, site_time, bias):
-    measurement = Measurement(("density", "current", "pair"), max_distance=1)
-    expected = ensemble.solve(chain, measurement.observables, max_distance=1)
-    burn_in = 100 if chain.sites < 10**6 else 60
-    protocol = Protocol(measurement, burn_in, site_time / (chain.sites * 16 * GROUPS), "empty")
-    means = group_means(chain, protocol, GROUPS)
-    for name, value in expected.items():
-        difference, error = (means[name].mean() - value).item(), standard_error(means[name]).item()
-        print(f"{name}: off by {difference:+.1e} ± {error:.1e}")
-        assert abs(difference) < 4 * error < bias, name
+def deviations(name, bias, monkeypatch, wrong_by=0.0):
+    """For each observable: how far off it is, and its error."""
+    chain, method, block, factor = CASES[name]
+    monkeypatch.setattr(blocks, "BLOCK", block)
+    monkeypatch.setattr(Clocks, "cheapest", lambda self, may_share: method)
+    bias, lanes = bias * factor, 64 if method is Method.SLICED else 1
+    initial = "alternating" if "TASEP" in name else "empty"
+    expected = ensemble.solve(chain, MEASUREMENT.observables, max_distance=1, initial=initial)
+    rates = [chain.p * (1 + wrong_by), *chain.rates[1:]]
+    simulated = Chain(*rates, boundary=chain.boundary) if wrong_by else chain
+    duration = 0.3 / bias**2 / (lanes * chain.sites)
+    protocol = Protocol(MEASUREMENT, 60 if chain.sites == 10**6 else 400, duration, initial)
+    means = []
+    for number in itertools.count():
+        results = one_group(simulated, protocol, number, lanes)
+        means.append([results[name].mean() - np.mean(value) for name, value in expected.items()])
+        if len(means) >= LEAST_GROUPS and not (4 * standard_error(np.array(means)) >= bias).any():
+            break
+    off, error = np.mean(means, axis=0), standard_error(np.array(means)) + 1e-12
+    for observable, a, b in zip(expected, off, error, strict=True):
+        print(f"{name}, {observable}: off by {a:+.1e} ± {b:.1e} after {len(means)} groups")
+    return np.abs(off) / error
 
 
+@pytest.mark.verification
 @pytest.mark.parametrize("name", CASES)
-def test_attempts(name, monkeypatch):
-    chain, site_time, change = CASES[name]
-    if change:
-        monkeypatch.setattr(*change)
-    check(chain, site_time, BIAS)
+def test_there_is_no_bias(name, monkeypatch):
+    assert (deviations(name, BIAS, monkeypatch) < 4).all()
 
 
-def test_events(monkeypatch):
-    """At a hundred times the cost a step, this kernel is checked to 1e-4."""
-    monkeypatch.setattr(bonds, "_WASTE_LIMIT", 0)
-    check(uneven(300), 3e9, 10 * BIAS)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name in CASES if "million" not in name])
+def test_there_is_no_bias_in_a_short_run(name, monkeypatch):
+    assert (deviations(name, SHORT_BIAS, monkeypatch) < 4).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["TASEP ring of 12", "1,000 sites"])
+def test_a_short_run_notices_a_rate_that_is_off_by_three_in_a_thousand(name, monkeypatch):
+    assert (deviations(name, SHORT_BIAS, monkeypatch, wrong_by=3e-3) > 4).any()

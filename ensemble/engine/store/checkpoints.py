@@ -27,11 +27,12 @@ class Checkpoints:
         self.kept: dict[str, set[range]] = defaultdict(set)
         for key in folder.keys(_PREFIX):
             name, *ends = key.rpartition("/")[2].removesuffix(".npz").split("-")
-            if len(ends) == 2 and all(map(str.isdecimal, ends)):
+            if len(ends) in (2, 3) and all(map(str.isdecimal, ends)):
                 self.kept[name].add(range(*map(int, ends)))
 
     def _key(self, point: Point, realizations: range) -> str:
-        return f"{_PREFIX}/{_name(point)}-{realizations.start}-{realizations.stop}.npz"
+        step = f"-{realizations.step}" * (realizations.step > 1)
+        return f"{_PREFIX}/{_name(point)}-{realizations.start}-{realizations.stop}{step}.npz"
 
     def ranges(self, point: Point) -> set[range]:
         return self.kept.get(_name(point), set()) if self.kept else set()

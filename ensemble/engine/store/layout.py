@@ -8,13 +8,14 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ensemble.errors import InputError
+from ensemble.study.groups import Groups
 from ensemble.study.kinds.base import Arrays, Variable
 from ensemble.study.model import FREQUENCIES
 from ensemble.study.study import Study
@@ -29,10 +30,16 @@ _CHUNK_VALUES = 2**19
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """`study` covers all that the store has room for; `chunks` has a length for each dimension."""
+    """`study` covers all that the store has room for; `chunks` has a length for each dimension.
+
+    A store that was begun in format 1 had room for `older` realizations then. Until it next
+    grows, it `is_format_1`, and lacks the checks of a simulation.
+    """
 
     study: Study
     chunks: dict[str, int]
+    older: int = 0
+    is_format_1: bool = False
 
     @classmethod
     def new(cls, study: Study) -> Self:
@@ -54,7 +61,8 @@ class Layout:
                 chunks[dim] = min(sizes[dim], _CHUNK_VALUES // values, chunks.get(dim, sizes[dim]))
                 values *= chunks[dim]
             cells = min(cells, _CHUNK_VALUES // values)
-        points = max(1, min(_TILE_POINTS, cells // 16))
+        # A group's realizations lie far apart, and should still fall into few chunks.
+        points = max(1, min(_TILE_POINTS, cells // (512 if self.groups else 16)))
         for dim in sorted(self.study.sweep, key=lambda name: name not in FREQUENCIES):
             size = max(len(self.study.sweep[dim]), 32 if dim == "omega" else 1)
             chunks[dim] = 1 if dim == "sites" else math.ceil(size / math.ceil(size / points))
@@ -81,11 +89,19 @@ class Layout:
             for name, values in self.study.sweep.items()
         }
         extent = {"sweep": sweep, "realizations": max(study.realizations, self.study.realizations)}
-        return Layout(Study(**study._tables() | extent), self.chunks)
+        return Layout(Study(**study._tables() | extent), self.chunks, self.older)
 
     @functools.cached_property
     def variables(self) -> dict[str, Variable]:
-        return self.study._kind.variables()
+        variables = self.study._kind.variables()
+        return {n: v for n, v in variables.items() if not (v.is_check and self.is_format_1)}
+
+    @property
+    def groups(self) -> Groups | None:
+        return Groups(self.older) if self.study._kind.has_groups else None
+
+    def by_group(self, span: range) -> Iterable[range]:
+        return self.groups.split(span) if self.groups else [span]
 
     @functools.cached_property
     def axes(self) -> Arrays:

@@ -22,7 +22,7 @@ from ensemble.errors import InputError
 from ensemble.study.kinds.base import LONG_NAMES
 from ensemble.study.study import from_json
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 ROOT, SPARE = "zarr.json", f"{PRIVATE}/zarr.json"
 
 Attributes = dict[str, Any]
@@ -43,7 +43,8 @@ def _versions() -> dict[str, str]:
 
 
 def _checksum(attributes: Attributes) -> int:
-    return zlib.crc32(f"{attributes['study']}{attributes['chunks']}".encode())
+    older = attributes["older_realizations"] if attributes["format_version"] > 1 else ""
+    return zlib.crc32(f"{attributes['study']}{attributes['chunks']}{older}".encode())
 
 
 def attributes_for(layout: Layout, before: Attributes) -> Attributes:
@@ -59,6 +60,7 @@ def attributes_for(layout: Layout, before: Attributes) -> Attributes:
         "kind": layout.study.kind,
         "study": layout.study._json(),
         "chunks": json.dumps(layout.chunks),
+        "older_realizations": layout.older,
         "versions": json.dumps(versions),
     }
     return attributes | {"checksum": _checksum(attributes)}
@@ -88,7 +90,9 @@ def read(folder: Folder) -> tuple[Layout, Attributes] | None:
         return None
     attributes = _attributes_in(folder, ROOT) or _attributes_in(folder, SPARE)
     if attributes:
-        return Layout(from_json(attributes["study"]), json.loads(attributes["chunks"])), attributes
+        study, is_format_1 = from_json(attributes["study"]), attributes["format_version"] == 1
+        older = study.realizations if is_format_1 else attributes["older_realizations"]
+        return Layout(study, json.loads(attributes["chunks"]), older, is_format_1), attributes
     if entries == {PRIVATE}:
         return None
     if PRIVATE in entries:
@@ -118,19 +122,19 @@ def files(layout: Layout, attributes: Attributes) -> dict[str, bytes]:
 
 
 def _add_arrays(root: Any, layout: Layout) -> None:
-    study, group = layout.study, layout.study._kind.group
+    study, groups = layout.study, layout.groups
     labels = {**layout.axes, "realization": np.arange(study.realizations), **layout.labels()}
     for dim, values in labels.items():
         _add_coordinate(root, dim, dim, values)
-    if group > 1:
-        _add_coordinate(root, "group", "realization", labels["realization"] // group)
+    if groups:
+        _add_coordinate(root, "group", "realization", groups.labels(labels["realization"]))
     for name, variable in layout.variables.items():
         dims = (*layout.axes, "realization", *variable.dims)
         _add_array(
             root,
             name,
             dims,
-            {"coordinates": "group"} if group > 1 else {},
+            {"coordinates": "group"} if groups else {},
             shape=tuple(len(labels[dim]) for dim in dims),
             chunks=tuple(layout.chunks[dim] for dim in dims),
             dtype=variable.dtype,

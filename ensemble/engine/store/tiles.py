@@ -1,5 +1,6 @@
 """Reading and writing results, a chunk at a time. A cell is done when no part of it is NaN."""
 
+import bisect
 import dataclasses
 from collections import defaultdict
 from typing import Any
@@ -49,13 +50,13 @@ class Tiles:
         """Over a tile's (point, realization)."""
         layout = self.layout
         done = np.ones(layout.chunk_shape(next(iter(layout.variables)))[:2], bool)
-        for name in layout.variables:
+        is_older = row * layout.rows + np.arange(layout.rows) < layout.older
+        for name, variable in layout.variables.items():
             for key, part in layout.chunks_of(name, patch, row):
-                values = self._read(name, key)
-                if values is None:
-                    done[:] = False
-                else:
-                    done &= ~np.isnan(values[_filled(part)]).reshape(*done.shape, -1).any(axis=2)
+                values, is_there = self._read(name, key), np.False_
+                if values is not None:
+                    is_there = ~np.isnan(values[_filled(part)]).reshape(*done.shape, -1).any(axis=2)
+                done &= is_there | (is_older & variable.is_check)
         return done
 
     def values(self, name: str, patch: Patch, row: int) -> NDArray[Any]:
@@ -72,10 +73,11 @@ class Tiles:
         rows = self.layout.rows
         by_tile = defaultdict(list)
         for cells in results:
-            for row in range(cells.realizations[0] // rows, cells.realizations[-1] // rows + 1):
+            for row in {realization // rows for realization in cells.realizations}:
                 by_tile[cells.patch, row].append(cells)
         for (patch, row), within in by_tile.items():
-            for name in self.layout.variables:
+            # The checks go first, since a cell of an older store counts as done without them.
+            for name in reversed(self.layout.variables):
                 # A cell's first value goes last, so that readers can tell by it alone.
                 for key, part in reversed(self.layout.chunks_of(name, patch, row)):
                     self._update(name, key, row * rows, part, within)
@@ -86,10 +88,10 @@ class Tiles:
         old = self._read(name, key)
         chunk = chunks.blank(*self._form(name)) if old is None else old.copy()
         for cells in results:
-            start, stop = cells.realizations.start, cells.realizations.stop
-            low, high = max(start, first), min(stop, first + self.layout.rows)
-            new = cells.values[name][(slice(None), slice(low - start, high - start), *part)]
-            chunk[_filled(part)][cells.points, low - first : high - first] = new
+            given = cells.realizations
+            low, high = (bisect.bisect_left(given, r) for r in (first, first + self.layout.rows))
+            places = slice(given[low] - first, given[high - 1] + 1 - first, given.step)
+            chunk[_filled(part)][cells.points, places] = cells.values[name][:, low:high, *part]
         self.present.add(key)
         self.folder.put(key, chunks.encode(chunk))
 

@@ -1,7 +1,6 @@
 """Exact continuous-time Monte Carlo of the four-rate model.
 
-Realizations run in groups of `GROUP`, one to a bit of each site. An open chain is a ring with one
-more site, whose state affects nothing: its two bonds carry the boundary rates.
+The realizations of a group run together, each in its own *lane*: one bit of a 64-bit word for
+each site. They share the moments at which a move is attempted, and each decides by its own rates
+and its own random bits whether to accept it.
 """
-
-GROUP = 16

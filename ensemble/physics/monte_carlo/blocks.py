@@ -1,4 +1,4 @@
-"""The ring in blocks that fit the cache, each with a table for choosing its bonds."""
+"""The row of moves in blocks that fit the cache, each with a table for choosing among them."""
 
 from typing import Any, NamedTuple
 
@@ -6,39 +6,41 @@ import numpy as np
 
 from ensemble.physics.chain import Floats
 from ensemble.physics.jit import helper, kernel
+from ensemble.physics.monte_carlo.moves import Shape
 
 BLOCK = 1024
-"""The most bonds in a block."""
+"""The most sites in a block."""
 
-_NEARLY_EVEN = 1.5
-"""Up to this ratio of a block's fastest clock to its mean, a table costs more than it saves."""
+NEARLY_EVEN = 1.5
+"""Up to this ratio of the fastest clock to the mean, all may as well run at the fastest."""
 
 
 class Blocks(NamedTuple):
-    """Block b has the bonds from first[b] up to first[b + 1]; its last one is the cut.
+    """Block b has the moves from first[b] up to stop[b].
 
-    `rate` is the sum of the clocks of the other bonds. Unless a block `is_even`, a bond picked
-    uniformly stays if 32 random bits fall below alias[bond, 0], else becomes alias[bond, 1].
+    Between two blocks lies one move, the cut, whose clock is `cut_rate`; that is 0 after a block
+    with no neighbour to its right. `rate` is the sum of a block's own clocks. Unless a block
+    `is_even`, a move picked uniformly stays if 32 random bits fall below alias[move, 0], and
+    else becomes alias[move, 1].
     """
 
     first: Any
+    stop: Any
     rate: Floats
     cut_rate: Floats
     is_even: Any
     alias: Any
 
 
-def cut_into_blocks(clock: Floats, bulk: int) -> Blocks:
-    """Cut the ring, and raise `clock` to the rates at which bonds are really tried.
-
-    Boundary bonds, those from `bulk` on, are all cuts.
-    """
-    size = len(clock)
-    sites = min(bulk + 1, size)
-    count = -(-sites // BLOCK)
-    first = np.append(np.arange(count + 1) * sites // count, np.arange(sites + 1, size + 1))
-    rate, is_even = np.empty(len(first) - 1), np.empty(len(first) - 1, bool)
-    blocks = Blocks(first, rate, clock[first[1:] - 1], is_even, np.zeros((size, 2), np.uint32))
+def cut_into_blocks(clock: Floats, shape: Shape) -> Blocks:
+    """Cut the row, and raise `clock` in place to the rates at which moves are really tried."""
+    count = -(-shape.sites // BLOCK)
+    edges = np.arange(count + 1) * shape.moves // count
+    stop, cut_rate = edges[1:] - 1, clock[edges[1:] - 1]
+    if shape.ends or count == 1:
+        stop[-1], cut_rate[-1] = shape.moves, 0.0
+    alias = np.zeros((shape.moves, 2), np.uint32)
+    blocks = Blocks(edges[:-1], stop, np.empty(count), cut_rate, np.empty(count, bool), alias)
     _fill(blocks, clock)
     return blocks
 
@@ -46,26 +48,26 @@ def cut_into_blocks(clock: Floats, bulk: int) -> Blocks:
 @kernel
 def _fill(blocks: Blocks, clock: Floats) -> None:
     for b in range(len(blocks.rate)):
-        first, cut = blocks.first[b], blocks.first[b + 1] - 1
+        first, stop = blocks.first[b], blocks.stop[b]
         fastest, mean = 0.0, 0.0
-        for l in range(first, cut):
-            fastest, mean = max(fastest, clock[l]), mean + clock[l] / (cut - first)
-        blocks.is_even[b] = fastest <= _NEARLY_EVEN * mean
+        for l in range(first, stop):
+            fastest, mean = max(fastest, clock[l]), mean + clock[l] / (stop - first)
+        blocks.is_even[b] = fastest <= NEARLY_EVEN * mean
         blocks.rate[b] = 0.0
-        for l in range(first, cut):
+        for l in range(first, stop):
             # The floor keeps every chance in the table large against its 32-bit resolution.
             clock[l] = fastest if blocks.is_even[b] else max(clock[l], mean / 32)
             blocks.rate[b] += clock[l]
         if not blocks.is_even[b]:
-            _alias(clock, first, cut, blocks.rate[b] / (cut - first), blocks.alias)
+            _alias(clock, first, stop, blocks.rate[b] / (stop - first), blocks.alias)
 
 
 @helper
-def _alias(clock: Floats, first: int, cut: int, mean: float, alias: Any) -> None:
-    """Walker's alias table: each bond below the mean is topped up from one above it."""
-    share, order = np.empty(cut - first), np.empty(cut - first, np.int64)
-    light, heavy = 0, cut - first
-    for k in range(cut - first):
+def _alias(clock: Floats, first: int, stop: int, mean: float, alias: Any) -> None:
+    """Walker's alias table: each move below the mean is topped up from one above it."""
+    share, order = np.empty(stop - first), np.empty(stop - first, np.int64)
+    light, heavy = 0, stop - first
+    for k in range(stop - first):
         share[k] = clock[first + k] / mean
         alias[first + k, 1] = first + k
         if share[k] < 1:

@@ -1,131 +1,171 @@
-"""Simulate realizations of one group, by whichever kernel suits its rates and its size."""
+"""Simulate realizations of one group, by whichever kernel suits its rates and its length."""
 
 import contextlib
+import dataclasses
 import functools
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Generator, Iterator
 
 import numpy as np
 
 from ensemble.errors import InputError
 from ensemble.physics.chain import Chain
-from ensemble.physics.monte_carlo import GROUP, bonds, rejection_free, uniformization
-from ensemble.physics.monte_carlo.blocks import Blocks, cut_into_blocks
+from ensemble.physics.monte_carlo import (
+    alone,
+    checks,
+    costs,
+    rejection_free,
+    sliced,
+    uniformization,
+)
+from ensemble.physics.monte_carlo.blocks import cut_into_blocks
+from ensemble.physics.monte_carlo.chances import Chances
+from ensemble.physics.monte_carlo.clocks import (
+    FIRST_MEMBERS,
+    HIGHEST_CHANCE,
+    Clocks,
+    Method,
+    Pace,
+    pace_of,
+)
+from ensemble.physics.monte_carlo.counting import LANES
+from ensemble.physics.monte_carlo.moves import Shape, rates_by_state
 from ensemble.physics.monte_carlo.schedule import Protocol
-from ensemble.physics.monte_carlo.tables import tables
-from ensemble.physics.monte_carlo.trajectory import Arrays, Kernel, Shape, Trajectory
+from ensemble.physics.monte_carlo.trajectory import Arrays, Kernel, Trajectory
 from ensemble.physics.streams import key
 
 ChainOf = Callable[[int], Chain]
 
-_KEPT_SITES = 100_000
-"""Up to this length, a group's chains are kept rather than drawn twice."""
-_WIDE_BYTES, _NARROW_BYTES = 450, 90
-"""Per site, for sixteen lanes and for one, with the chain being read."""
-_MEMORY = 700e6
-
-
-def memory(protocol: Protocol, sites: int, lanes: int) -> int:
-    """Peak bytes for `lanes` realizations at once, results included."""
-    times = len(protocol.times) * protocol.wants("profile_t")
-    results = lanes * (16 * protocol.wants("profile") + 12 * times) + 2 * times
-    per_site = _WIDE_BYTES if lanes > 1 else _NARROW_BYTES
-    return sites * (per_site + results + 36 * bool(protocol.lags))
-
-
-def lanes_at_once(protocol: Protocol, sites: int) -> int:
-    return GROUP if memory(protocol, sites, GROUP) <= _MEMORY else 1
-
-
-def pace(chain: Chain) -> tuple[float, bool]:
-    """Steps per bond and unit time for a group like this chain, and whether they are events."""
-    clock, activity = bonds.survey([chain], bonds.ring_size(chain))
-    is_wasteful = bonds.is_wasteful(clock, activity)
-    return activity if is_wasteful else float(clock.mean()), is_wasteful
-
 
 def simulate_group(
     chain_of: ChainOf,
-    realizations: range,
+    members: range | None,
+    wanted: range,
     protocol: Protocol,
     seed: int,
     saved: Arrays | None = None,
     should_pause: Callable[[], bool] = lambda: False,
 ) -> tuple[bool, Arrays]:
-    """(True, observables with realizations first), or (False, what to pass back as `saved`).
+    """(True, the results with `wanted` along their first axis), or (False, a state to go on from).
 
-    A realization's result does not depend on which others of its group are asked for.
+    Pass that state back as `saved`. A realization's result does not depend on which other
+    `members` of its group are wanted. Without `members`, the realizations are independent.
     """
     saved = saved or {}
-    finished = {name[5:]: value for name, value in saved.items() if name.startswith("done ")}
-    group = _Group(chain_of, realizations, protocol, seed)
-    for trajectory, kernel, wanted in group.runs(len(next(iter(finished.values()), ()))):
+    results = {name[5:]: value for name, value in saved.items() if name.startswith("done ")}
+    is_done = saved.get("finished", np.zeros(len(wanted), bool)).copy()
+    group = _Group(chain_of, wanted, protocol, seed)
+    for job in group.jobs(members, [wanted[k] for k in np.flatnonzero(~is_done)]):
         if "epoch" in saved:
-            trajectory.restore(saved)
+            job.trajectory.restore(saved)
             saved = {}
-        if not trajectory.run(kernel, should_pause):
-            return False, trajectory.save() | {f"done {k}": v for k, v in finished.items()}
-        for name, values in trajectory.results().items():
-            before = [finished[name]] if name in finished else []
-            finished[name] = np.concatenate([*before, values[wanted]]) if before else values[wanted]
-        del trajectory, kernel
-    return True, finished
+        else:
+            job.trajectory.start(seed)
+        state = {} if job.trajectory.run(job.kernel, should_pause) else job.trajectory.save()
+        if not state:
+            places = [wanted.index(r) for r in job.trajectory.lanes]
+            is_done[places] = True
+            _put(group.results(job), places, len(wanted), results)
+        # Its tables are freed before the next job makes its own.
+        del job
+        if state or (should_pause() and not is_done.all()):
+            kept = {f"done {name}": values for name, values in results.items()}
+            return False, state | kept | {"finished": is_done}
+    return True, results
+
+
+def _put(new: Arrays, places: list[int], count: int, results: Arrays) -> None:
+    for name, values in new.items():
+        if len(places) == count:
+            results[name] = values
+            continue
+        if name not in results:
+            results[name] = np.zeros((count, *values.shape[1:]))
+        results[name][places] = values
+
+
+def valid_chains(chain_of: ChainOf, members: range, wanted: range) -> Iterator[Chain]:
+    """A bad rate in a member that is not wanted is no reason to stop."""
+    for member in members:
+        with contextlib.suppress(*(() if member in wanted else (InputError,))):
+            yield chain_of(member)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Job:
+    trajectory: Trajectory
+    kernel: Kernel
+    pace: Pace
 
 
 class _Group:
-    def __init__(
-        self, chain_of: ChainOf, realizations: range, protocol: Protocol, seed: int
-    ) -> None:
-        self.wanted, self.protocol, self.seed = realizations, protocol, seed
-        self.number = realizations[0] // GROUP
-        self.members = range(self.number * GROUP, (self.number + 1) * GROUP)
-        self.chain_of: ChainOf = functools.cache(chain_of)
-        self.shape = Shape(self.chain_of(realizations[0]))
+    def __init__(self, chain_of: ChainOf, wanted: range, protocol: Protocol, seed: int) -> None:
+        self.wanted, self.protocol, self.seed = wanted, protocol, seed
+        self.chain_of: ChainOf = functools.lru_cache(1)(chain_of)
+        self.shape = Shape.of(self.chain_of(wanted[0]))
         protocol.measurement.check_fits(self.shape.sites)
-        if self.shape.sites > _KEPT_SITES:
-            self.chain_of = chain_of
-        self.clock, self.activity = bonds.survey(self._all_chains(), self.shape.size)
-        self.pace = float(self.clock.mean())
+        if self.shape.sites <= costs.KEPT_SITES:
+            self.chain_of = functools.lru_cache(LANES)(self.chain_of)
+        self._lone: tuple[Chain, Clocks, Kernel] | None = None
 
-    @functools.cached_property
-    def blocks(self) -> Blocks:
-        """Made once, since it raises `clock`."""
-        return cut_into_blocks(self.clock, self.shape.bonds)
+    def _clocks(self, members: range) -> Clocks:
+        return Clocks(valid_chains(self.chain_of, members, self.wanted), self.shape)
 
-    def _all_chains(self) -> Iterator[Chain]:
-        """The clocks must not depend on who is asked for, so every valid member has a say."""
-        for member in self.members:
-            with contextlib.suppress(*(() if member in self.wanted else (InputError,))):
-                yield self.chain_of(member)
+    def jobs(self, members: range | None, todo: list[int]) -> Iterator[_Job]:
+        """A member whose rates outrun the clocks of the first members waits for a second pass."""
+        if members and costs.may_share(self.protocol, self.shape.sites):
+            clocks = self._clocks(members[:FIRST_MEMBERS])
+            if clocks.cheapest(may_share=True) is Method.SLICED:
+                todo = yield from self._together(members, todo, clocks, "first pass")
+                if todo:
+                    clocks = self._clocks(members)
+                    todo = yield from self._together(members, todo, clocks, "second pass")
+        yield from map(self._alone, todo)
 
-    def runs(self, done: int) -> Iterator[tuple[Trajectory, Kernel, slice]]:
-        """What is left after `done` realizations: trajectories, and the lanes wanted of each."""
-        is_lone = len(self.wanted) == 1 and self.shape.sites > _KEPT_SITES
-        if bonds.is_wasteful(self.clock, self.activity):
-            yield from map(self._by_events, self.wanted[done:])
-        elif done or is_lone or lanes_at_once(self.protocol, self.shape.sites) == 1:
-            for realization in self.wanted[done:]:
-                yield self._by_attempts(range(realization, realization + 1), realization % GROUP)
-        else:
-            yield self._by_attempts(self.members, -1)
+    def _together(
+        self, members: range, todo: list[int], clocks: Clocks, name: str
+    ) -> Generator[_Job, None, list[int]]:
+        """Yield a job for those that fit under the clocks, if any do, and return the others."""
+        clock, lanes = clocks.shared(), dict[int, int]()
+        blocks = cut_into_blocks(clock, self.shape)
+        chances = Chances(rates_by_state(self.chain_of(todo[0])), clock, len(todo))
+        for realization in todo:
+            chain = self.chain_of(realization)
+            fits = chances.put(len(lanes), rates_by_state(chain)) <= HIGHEST_CHANCE
+            if fits and (not clocks.tasep or pace_of(chain).tasep == clocks.tasep):
+                lanes[realization] = members.index(realization)
+        if lanes:
+            stream = key(self.seed, members.start, members.stop, members.step, name)
+            pace = clocks.pace
+            tables = sliced.tables(self.shape, blocks, chances, [*lanes.values()], clocks.tasep > 0)
+            del chances
+            trajectory = Trajectory(self.shape, self.protocol, pace.fastest, stream, lanes, False)
+            yield _Job(trajectory, uniformization.Runner(tables, np.uint64), pace)
+        return [realization for realization in todo if realization not in lanes]
 
-    def _by_attempts(self, running: range, column: int) -> tuple[Trajectory, Kernel, slice]:
-        stream = key(self.seed, self.number, "group noise")
-        trajectory = Trajectory(self.shape, self.protocol, self.pace, self.seed, stream, running)
-        wanted = range(max(running.start, self.wanted.start), min(running.stop, self.wanted.stop))
-        chains = ((r % GROUP, self.chain_of(r)) for r in wanted)
-        chances = tables(chains, self.blocks, self.clock, self.shape.bonds, column)
-        lanes = slice(wanted.start - running.start, wanted.stop - running.start)
-        return trajectory, functools.partial(uniformization.run, chances), lanes
+    def _alone(self, realization: int) -> _Job:
+        if self._lone is None or self._lone[0] is not self.chain_of(realization):
+            self._lone = None
+            chain = self.chain_of(realization)
+            clocks = Clocks([chain], self.shape)
+            self._lone = chain, clocks, _lone_kernel(chain, clocks)
+        _, clocks, kernel = self._lone
+        stream = key(self.seed, realization, "noise")
+        pace = clocks.steps(clocks.cheapest(may_share=False))
+        trajectory = Trajectory(self.shape, self.protocol, pace, stream, {realization: 0}, True)
+        return _Job(trajectory, kernel, clocks.pace)
 
-    def _by_events(self, realization: int) -> tuple[Trajectory, Kernel, slice]:
-        stream, running = key(self.seed, realization, "noise"), range(realization, realization + 1)
-        classes = rejection_free.classes(self.chain_of(realization))
+    def results(self, job: _Job) -> Arrays:
+        results = job.trajectory.results()
+        if self.protocol.measurement.is_steady:
+            results |= checks.of(job.trajectory, job.pace, self.chain_of)
+        return results
 
-        def kernel(tally: Any, _: Any, rng: Any, stops: Any) -> None:
-            rejection_free.run(classes, tally, rng, stops)
 
-        trajectory = Trajectory(
-            self.shape, self.protocol, self.activity, self.seed, stream, running
-        )
-        return trajectory, kernel, slice(None)
+def _lone_kernel(chain: Chain, clocks: Clocks) -> Kernel:
+    if clocks.cheapest(may_share=False) is Method.EVENTS:
+        return functools.partial(rejection_free.run, rejection_free.classes(chain))
+    shape, clock, rates = Shape.of(chain), clocks.own(), rates_by_state(chain)
+    blocks = cut_into_blocks(clock, shape)
+    chances = Chances(rates, clock, 1)
+    chances.put(0, rates)
+    return uniformization.Runner(alone.tables(shape, blocks, chances), np.uint8)

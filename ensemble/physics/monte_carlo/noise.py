@@ -1,41 +1,79 @@
-"""A trajectory's own estimate of the thermal noise in its time-averaged density."""
+"""What a series of measurements says of its own noise and of its correlation time."""
 
 import numpy as np
 
+from ensemble.physics import simd
 from ensemble.physics.chain import Floats
-from ensemble.physics.jit import kernel
+from ensemble.physics.jit import kernel, tight
 
 DIAGNOSTICS = ("thermal_error", "autocorrelation_time", "density_drift")
 
 
 def diagnostics(means: Floats, variance: Floats, step: float, samples: int) -> dict[str, Floats]:
-    """From each lane's (row's) batch means, and the variance of its single samples."""
-    error_squared = _error_squared(means)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        # Sampling exp(-t/tau) at intervals h inflates the variance of a mean by coth(h/(2 tau)).
-        inflation = error_squared * samples / (variance + error_squared)
-        time = np.where(inflation > 1, step / (2 * np.arctanh(1 / inflation)), 0.0)
-    batches = means.shape[1]
-    drift = means[:, : batches // 8].mean(axis=1) - means[:, batches // 2 :].mean(axis=1)
+    """From the batch means of the density, as (batch, lane), and the variance of one sample."""
+    error_squared = squared_error(means)[0]
+    time = correlation_time(error_squared, variance, samples) * step
+    drift = mean_of(means[: len(means) // 8]) - mean_of(means[len(means) // 2 :])
     return dict(zip(DIAGNOSTICS, (np.sqrt(error_squared), time, drift), strict=True))
 
 
+def mean_of(series: Floats) -> Floats:
+    """Along the first axis, added in order, so that no lane's bits depend on the other lanes."""
+    return _total(series.reshape(len(series), -1)).reshape(series.shape[1:]) / len(series)
+
+
+def correlation_time(error_squared: Floats, variance: Floats, samples: int) -> Floats:
+    """In units of the interval between samples; 0 if it is too short to see."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        # Sampling exp(-t/tau) at intervals h inflates the variance of a mean by coth(h/(2 tau)).
+        inflation = error_squared * samples / (variance + error_squared)
+        return np.where(inflation > 1, 1 / (2 * np.arctanh(1 / inflation)), 0.0)
+
+
+def squared_error(series: Floats) -> tuple[Floats, Floats]:
+    """Of the mean along the first axis, and the variance of the terms.
+
+    Autocovariances are summed over a window of three correlation times (Madras and Sokal, 1988).
+    """
+    x = (series - series[0]).reshape(len(series), -1)
+    both = np.empty((2, x.shape[1]))
+    _sum_covariances(np.ascontiguousarray((x - mean_of(x)).T), both)
+    error_squared, variance = both.reshape(2, *series.shape[1:])
+    return error_squared, variance
+
+
 @kernel
-def _error_squared(means: Floats) -> Floats:
-    """Autocovariances summed over a window of three correlation times (Madras and Sokal, 1988)."""
-    result, count = np.zeros(len(means)), means.shape[1]
-    for lane in range(len(means)):
-        x = means[lane] - means[lane, 0]
-        x -= x.mean()
+def _total(series: Floats) -> Floats:
+    total = np.zeros(series.shape[1])
+    for k in range(len(series)):
+        for lane in range(len(total)):
+            total[lane] += series[k, lane]
+    return total
+
+
+@kernel
+def _sum_covariances(rows: Floats, out: Floats) -> None:
+    count = rows.shape[1]
+    for k in range(len(rows)):
         variance = total = 0.0
         for lag in range(count // 4 + 1):
-            covariance = 0.0
-            for i in range(count - lag):
-                covariance += x[i] * x[i + lag] / (count - lag)
+            covariance = _dot(rows, k * count, k * count + lag, count - lag) / (count - lag)
             variance = variance if lag else covariance
             total += 2 * covariance if lag else covariance
             if lag * variance >= 1.5 * total:
                 break
         # Taking off the mean lowers each of the 2 lag + 1 terms by the square error itself.
-        result[lane] = max(total, variance / 2) / (count - 2 * lag - 1)
-    return result
+        out[0, k], out[1, k] = max(total, variance / 2) / (count - 2 * lag - 1), variance
+
+
+@tight
+def _dot(x: Floats, i: int, j: int, count: int) -> float:
+    """The sum of `count` products from the flat indices i and j, in the same order on any CPU."""
+    sums, total = simd.splat(0.0, 8), 0.0
+    for k in range(0, count - 7, 8):
+        sums += simd.load(x, i + k, 8) * simd.load(x, j + k, 8)
+    for k in range(8):
+        total += simd.lane(sums, k)
+    for k in range(count - count % 8, count):
+        total += x.flat[i + k] * x.flat[j + k]
+    return total

@@ -1,7 +1,7 @@
 """Events chosen by the present rates, for chains on which most attempts would fail.
 
-Bonds are kept in classes by the power of two of their present rate. A class is chosen by its
-size and its top rate, then one of its bonds, which fires with a chance of more than a half
+Moves are kept in classes by the power of two of their present rate. A class is chosen by its
+size and its top rate, then one of its moves, which happens with a chance of more than a half
 (Slepoy, Thompson and Plimpton, 2008). The cost of an event does not grow with the chain.
 """
 
@@ -11,17 +11,17 @@ import numpy as np
 
 from ensemble.physics.chain import Chain, Floats
 from ensemble.physics.jit import kernel, tight
-from ensemble.physics.monte_carlo.bonds import Rates, rates_by_state, rates_of, ring_size
-from ensemble.physics.monte_carlo.tally import Stops, Tally, observe
+from ensemble.physics.monte_carlo.moves import Rates, Shape, rates_by_state, rates_of, sites_of
+from ensemble.physics.monte_carlo.tally import Scratch, Stops, Tally, observe
 
 _EXPONENTS = 2048
 
 
 class Classes(NamedTuple):
-    """Class c has `count[c]` bonds, listed in `members` from `start[c]`; the last has rate 0.
+    """Class c has `count[c]` moves, listed in `members` from `start[c]`; the last has rate 0.
 
-    `table` has each bond's rate in each state, and `class_of` the class of each exponent.
-    `home` and `place` say in which class, and where in `members`, a bond now is.
+    `table` has each move's rate in each state, and `class_of` the class of each exponent.
+    `home` and `place` say in which class, and where in `members`, a move now is.
     """
 
     table: Floats
@@ -32,11 +32,12 @@ class Classes(NamedTuple):
     members: Any
     home: Any
     place: Any
-    bulk: int
+    shape: Shape
 
 
 def classes(chain: Chain) -> Classes:
-    size = ring_size(chain)
+    shape = Shape.of(chain)
+    size = shape.moves
     table, top, room = np.empty((size, 4)), np.zeros(_EXPONENTS), np.zeros(_EXPONENTS, np.int64)
     _tabulate(rates_by_state(chain), table, top, room)
     used = np.append(np.flatnonzero(room[1:])[::-1] + 1, 0)
@@ -45,7 +46,7 @@ def classes(chain: Chain) -> Classes:
     room = np.minimum(room[used], size)
     lists = np.empty(room.sum(), np.uint32), np.empty(size, np.uint16), np.empty(size, np.uint32)
     start = np.cumsum(room) - room
-    return Classes(table, class_of, top[used], start, np.zeros_like(start), *lists, chain.bonds)
+    return Classes(table, class_of, top[used], start, np.zeros_like(start), *lists, shape)
 
 
 @tight
@@ -64,8 +65,8 @@ def _tabulate(rates: Rates, table: Floats, top: Floats, room: Any) -> None:
 
 @tight
 def _rate(c: Classes, sites: Any, l: Any) -> float:
-    after = np.uint64(l + 1 if l + 1 < len(sites) else 0)
-    return c.table[np.uint64(l), np.uint64(2 * sites[np.uint64(l)] + sites[after])]
+    left, right = sites_of(c.shape, l)
+    return c.table[np.uint64(l), np.uint64(2 * sites[left] + sites[right])]
 
 
 @tight
@@ -77,8 +78,8 @@ def _enter(c: Classes, sites: Any, l: int) -> None:
 
 
 @tight
-def _move(c: Classes, sites: Any, l: int) -> None:
-    """The last bond of its old class takes its place."""
+def _refile(c: Classes, sites: Any, l: int) -> None:
+    """The last move of its old class takes its place."""
     home, place = c.home[np.uint64(l)], c.place[np.uint64(l)]
     c.count[home] -= 1
     last = c.members[np.uint64(c.start[home] + c.count[home])]
@@ -98,7 +99,7 @@ def _choose(c: Classes, target: float) -> int:
 
 @tight
 def _advance(c: Classes, tally: Tally, rng: Any, span: float) -> None:
-    sites, last = tally.sites, len(tally.sites) - 1
+    sites, last = tally.sites, len(c.table) - 1
     while True:
         total = 0.0
         for k in range(len(c.top) - 1):
@@ -107,33 +108,34 @@ def _advance(c: Classes, tally: Tally, rng: Any, span: float) -> None:
         if not span > 0:
             return
         home = min(_choose(c, rng.random() * total), len(c.top) - 2)
-        # The whole part picks the bond, and the fraction decides whether it fires.
+        # The whole part picks the move, and the fraction decides whether it fires.
         pick = rng.random() * c.count[home]
         if pick < c.count[home]:
             l = np.int64(c.members[np.uint64(c.start[home] + int(pick))])
             if (pick - int(pick)) * c.top[home] < _rate(c, sites, l):
                 before, after = l - 1 if l else last, l + 1 if l < last else 0
-                tally.hops[0] += (np.int64(sites[l]) - np.int64(sites[after])) * (l < c.bulk)
-                sites[l] ^= 1
-                sites[after] ^= 1
-                _move(c, sites, before)
-                _move(c, sites, l)
-                _move(c, sites, after)
+                left, right = sites_of(c.shape, l)
+                a, b = np.int64(sites[left]), np.int64(sites[right])
+                sites[left], sites[right] = a ^ 1, b ^ 1
+                tally.hops[0] += a - b
+                _refile(c, sites, before)
+                _refile(c, sites, l)
+                _refile(c, sites, after)
 
 
 @tight
-def _run(c: Classes, tally: Tally, rng: Any, stops: Stops) -> None:
+def _run(c: Classes, tally: Tally, scratch: Scratch, rng: Any, stops: Stops) -> None:
     # Sorting afresh makes the order in a class depend on nothing that a checkpoint lacks.
     for k in range(len(c.count)):
         c.count[k] = 0
-    for l in range(len(tally.sites)):
+    for l in range(len(c.table)):
         _enter(c, tally.sites, l)
     for k in range(len(stops.wait)):
         _advance(c, tally, rng, stops.wait[k])
-        observe(tally, stops.action[k], stops.slot[k])
+        observe(tally, scratch, tally.sites, stops.action[k], stops.slot[k])
 
 
 @kernel
-def run(c: Classes, tally: Tally, rng: np.random.Generator, stops: Stops) -> None:
-    """Carry one trajectory through the stops."""
-    _run(c, tally, rng, stops)
+def run(c: Classes, tally: Tally, scratch: Scratch, words: Any, rng: Any, stops: Stops) -> None:
+    """Carry one trajectory through the stops. It takes its random numbers from `rng` alone."""
+    _run(c, tally, scratch, rng, stops)

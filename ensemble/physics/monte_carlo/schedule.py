@@ -17,6 +17,7 @@ _LEAST_SAMPLES = 16
 _EPOCH_ATTEMPTS = 2**22
 _EPOCH_SWEEPS = 2**14
 _ORIGINS = 16
+_FEWEST_LOOKS, LOOKS = 32, 128
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,6 +45,16 @@ class Protocol:
     @property
     def lags(self) -> tuple[float, ...]:
         return self.measurement.lags if self.wants("autocorrelation") else ()
+
+    @property
+    def watched(self) -> float:
+        """How long the checks of convergence watch: the window, or the later half of the run."""
+        return max(self.duration, (self.burn_in + self.duration) / 2)
+
+    @property
+    def origins_kept(self) -> int:
+        """The most earlier states that the autocorrelation has to keep at a time."""
+        return (_ORIGINS + 2) * bool(self.lags)
 
     @property
     def end(self) -> float:
@@ -77,9 +88,11 @@ class Schedule:
         longest = max(protocol.lags, default=0.0)
         spacing = max(self.step * len(protocol.lags) / 4, self.step, longest / _ORIGINS)
         self.origins = max(1, math.floor(protocol.duration / spacing))
-        self.slots = math.floor(longest * self.origins / protocol.duration) + 2
+        overlapping = min(longest * self.origins / protocol.duration, self.origins)
+        self.slots = min(math.floor(overlapping) + 2, self.origins)
+        self.looks = min(max(int(protocol.watched * pace / 4), _FEWEST_LOOKS), LOOKS)
 
-        sweeps = min(max(_EPOCH_ATTEMPTS // sites, 4), _EPOCH_SWEEPS)
+        sweeps = min(max(_EPOCH_ATTEMPTS // sites, 32), _EPOCH_SWEEPS)
         self.epochs = max(1, math.ceil(protocol.end * pace / sweeps))
 
     def stops(self, epoch: int) -> tally.Stops:
@@ -98,11 +111,13 @@ class Schedule:
 
     def _steady(self, span: tuple[float, float]) -> list[tuple[Any, int, Any]]:
         protocol, nowhere = self.protocol, np.zeros(1, np.int64)
+        closing, looks = protocol.burn_in + protocol.duration, np.arange(self.looks + 1)
         k, time = self._grid(self.samples, 0.0, span)
         parts = [
             (np.array([protocol.burn_in]), tally.OPEN, nowhere),
-            (time, tally.SAMPLE, k // self.per_batch),
-            (np.array([protocol.burn_in + protocol.duration]), tally.CLOSE, nowhere),
+            (np.minimum(time, closing), tally.SAMPLE, k // self.per_batch),
+            (np.array([closing]), tally.CLOSE, nowhere),
+            (closing - protocol.watched * (1 - looks / self.looks), tally.LOOK, looks),
         ]
         if protocol.lags:
             k, time = self._grid(self.origins, 0.0, span)

@@ -3,14 +3,21 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba import types
 
 from ensemble.physics import simd
 from ensemble.physics.chain import Floats
-from ensemble.physics.jit import tight, tight_call
-from ensemble.physics.monte_carlo import GROUP
+from ensemble.physics.jit import by_type, pasted, tight, tight_call
+from ensemble.physics.monte_carlo.counting import LANES, count_both
 
-PAUSE, OPEN, SAMPLE, ORIGIN, LAG, CLOSE, SNAPSHOT = range(7)
-"""What happens at a stop. OPEN and CLOSE are the ends of the window of time averages."""
+PAUSE, OPEN, CLOSE, LOOK, SAMPLE, ORIGIN, LAG, SNAPSHOT = range(8)
+"""What happens at a stop. OPEN and CLOSE are the ends of the window of time averages.
+Those before SAMPLE need the hops of all blocks up to that moment."""
+
+HOPS, PAIRS, KEPT, QUARTERS = range(4)
+LOOKED_AT = QUARTERS + 4
+"""What a look records for the checks of convergence: the net hops so far, the occupied pairs of
+neighbours, the sites occupied at the last look too, and the particles in each quarter."""
 
 
 class Stops(NamedTuple):
@@ -25,82 +32,113 @@ class Tally(NamedTuple):
     """Bit k of a site is its occupation in lane k. Arrays that are not wanted are empty."""
 
     sites: Any
-    length: int
+    lanes: Any  # those in use
     is_ring: bool
-    hops: Any  # lane
+    hops: Any  # lane: net hops to the right since time 0
     window_hops: Any  # lane
+    samples: Any  # how many have been taken
     batches: Floats  # batch, lane: sums of the particle number
     squares: Floats  # lane
-    profile: Floats  # lane, site
+    recent_profile: Any  # site, lane: bytes that count the last few samples
+    profile: Floats  # lane in use, site
     pair: Floats  # distance, lane
     origins: Any  # slot, site
     overlap: Floats  # lag, lane
     number_t: Floats  # time, lane
     sites_t: Any  # time, site
+    looks: Floats  # look, quantity, lane
+    last_look: Any  # site
+
+
+class Scratch(NamedTuple):
+    tile: Any
+    counts: Any
 
 
 @tight_call
-def _both(a: Any, first_a: int, b: Any, first_b: int, count: int) -> Any:
-    """For each lane, how many of `count` sites are occupied in both a and b."""
-    total, word = simd.splat(0, GROUP), np.uint64(0)
-    whole = count - count % 4
-    for start in range(0, whole, 4 * 255):
-        # Four sites at a time, in counters of one byte.
-        counts = simd.splat(np.uint8(0), 64)
-        for i in range(start, min(start + 4 * 255, whole), 4):
-            bits = simd.load_like(a, first_a + i, word) & simd.load_like(b, first_b + i, word)
-            counts += simd.convert(simd.from_bits(bits, 64), np.uint8)
-        wide = simd.convert(counts, np.uint16)
-        halves = simd.part(wide, 0, 32) + simd.part(wide, 32, 32)
-        total += simd.convert(
-            simd.part(halves, 0, GROUP) + simd.part(halves, GROUP, GROUP), np.int64
-        )
-    for i in range(whole, count):
-        total += simd.convert(simd.from_bits(a[first_a + i] & b[first_b + i], GROUP), np.int64)
-    return simd.convert(total, np.float64)
-
-
-@tight
-def _add(sums: Floats, row: int, values: Any) -> None:
-    simd.store(sums, row * GROUP, simd.load(sums, row * GROUP, GROUP) + values)
-
-
-@tight
-def _copy(target: Any, source: Any) -> None:
+def copy(target: Any, source: Any) -> None:
     for i in range(len(target)):
         target[i] = source[i]
 
 
-@tight
-def _sample(t: Tally, batch: int) -> None:
-    sites, length = t.sites, t.length
-    number = _both(sites, 0, sites, 0, length)
-    _add(t.batches, batch, number)
-    _add(t.squares, 0, number * number)
-    for lane in range(len(t.profile)):
-        for i in range(length):
-            t.profile[lane, i] += np.int32((sites[i] >> lane) & 1)
+@tight_call
+def _add_count(s: Scratch, a: Any, b: Any, sums: Floats) -> None:
+    """Add to `sums` the sites of `a` that are occupied in `b` too, and leave that in `s.counts`."""
+    count_both(a, b, s.tile, s.counts)
+    for lane in range(len(sums)):
+        sums[lane] += np.int32(s.counts[lane])
+
+
+@pasted
+def _sample(t: Tally, s: Scratch, sites: Any, batch: int) -> None:
+    length = len(sites)
+    _add_count(s, sites, sites, t.batches[batch])
+    for lane in range(len(t.squares)):
+        t.squares[lane] += np.float64(np.int32(s.counts[lane])) ** 2
     for distance in range(1, len(t.pair) + 1):
-        _add(t.pair, distance - 1, _both(sites, 0, sites, distance, length - distance))
+        _add_count(s, sites[distance:], sites, t.pair[distance - 1])
         if t.is_ring:
-            _add(t.pair, distance - 1, _both(sites, length - distance, sites, 0, distance))
+            _add_count(s, sites[length - distance :], sites, t.pair[distance - 1])
+    t.samples[0] += 1
+    if len(t.profile):
+        _add_to_profile(sites, t.recent_profile, t.profile)
+
+
+@tight
+def _add_words(sites: Any, recent: Any, profile: Floats) -> None:
+    for i in range(len(sites)):
+        occupied = simd.convert(simd.from_bits(sites[i], LANES), np.uint8)
+        simd.store(recent, i * LANES, simd.load(recent, i * LANES, LANES) + occupied)
+
+
+@tight
+def _add_bytes(sites: Any, recent: Any, profile: Floats) -> None:
+    for i in range(len(sites)):
+        profile[0, i] += sites[i]
+
+
+_add_to_profile = by_type(lambda sites: _add_bytes if sites.dtype == types.uint8 else _add_words)
 
 
 @tight_call
-def observe(t: Tally, action: int, slot: int) -> None:
+def _empty_into(recent: Any, lanes: Any, profile: Floats) -> None:
+    for i in range(len(recent)):
+        for k in range(len(profile)):
+            profile[k, i] += recent[i, lanes[k]]
+        simd.store(recent, i * LANES, simd.splat(np.uint8(0), LANES))
+
+
+@pasted
+def _look(t: Tally, s: Scratch, sums: Floats) -> None:
+    sites, length = t.sites, len(t.sites)
+    for lane in range(sums.shape[1]):
+        sums[HOPS, lane] = t.hops[lane]
+    _add_count(s, sites[1:], sites, sums[PAIRS])
+    _add_count(s, sites, t.last_look, sums[KEPT])
+    for k in range(4):
+        quarter = sites[k * length // 4 : (k + 1) * length // 4]
+        _add_count(s, quarter, quarter, sums[QUARTERS + k])
+    copy(t.last_look, sites)
+
+
+@pasted
+def observe(t: Tally, s: Scratch, sites: Any, action: int, slot: int) -> None:
+    """Measure `sites`, which is the state at the time of the stop."""
     if action == SAMPLE:
-        _sample(t, slot)
-    elif action == OPEN:
-        _copy(t.window_hops, t.hops)
-    elif action == CLOSE:
-        for lane in range(GROUP):
-            t.window_hops[lane] = t.hops[lane] - t.window_hops[lane]
+        _sample(t, s, sites, slot)
+    elif action == LOOK:
+        _look(t, s, t.looks[slot])
+    elif action in (OPEN, CLOSE):
+        now, before = simd.load(t.hops, 0, LANES), simd.load(t.window_hops, 0, LANES)
+        simd.store(t.window_hops, 0, now - before)
     elif action == ORIGIN:
-        _copy(t.origins[slot], t.sites)
+        copy(t.origins[slot], sites)
     elif action == LAG:
         lag, origin = divmod(slot, len(t.origins))
-        _add(t.overlap, lag, _both(t.sites, 0, t.origins[origin], 0, t.length))
+        _add_count(s, sites, t.origins[origin], t.overlap[lag])
     elif action == SNAPSHOT:
-        _add(t.number_t, slot, _both(t.sites, 0, t.sites, 0, t.length))
+        _add_count(s, sites, sites, t.number_t[slot])
         if len(t.sites_t):
-            _copy(t.sites_t[slot], t.sites)
+            copy(t.sites_t[slot], sites)
+    if action == CLOSE or (action == SAMPLE and t.samples[0] % 255 == 0):
+        _empty_into(t.recent_profile, t.lanes, t.profile)

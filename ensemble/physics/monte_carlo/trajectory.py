@@ -6,76 +6,82 @@ from typing import Any
 
 import numpy as np
 
-from ensemble.physics.chain import Chain, occupation_probabilities
-from ensemble.physics.monte_carlo import GROUP
-from ensemble.physics.monte_carlo.attempts import WORDS
-from ensemble.physics.monte_carlo.bonds import ring_size
+from ensemble.physics import simd
+from ensemble.physics.chain import occupation_probabilities
+from ensemble.physics.monte_carlo.counting import LANES, TILE
+from ensemble.physics.monte_carlo.moves import Shape
 from ensemble.physics.monte_carlo.noise import diagnostics
+from ensemble.physics.monte_carlo.picks import GENERATOR_WORDS
 from ensemble.physics.monte_carlo.schedule import Protocol, Schedule
-from ensemble.physics.monte_carlo.tally import Stops, Tally
+from ensemble.physics.monte_carlo.tally import LOOKED_AT, Scratch, Stops, Tally
 from ensemble.physics.streams import key, uniforms
 
 Arrays = dict[str, Any]
-Kernel = Callable[[Tally, Any, np.random.Generator, Stops], None]
-
-
-class Shape:
-    """What a trajectory needs to know of its chain."""
-
-    def __init__(self, chain: Chain) -> None:
-        self.sites, self.bonds = chain.sites, chain.bonds
-        self.is_ring, self.size = chain.is_ring, ring_size(chain)
+Kernel = Callable[[Tally, Scratch, Any, np.random.Generator, Stops], None]
 
 
 class Trajectory:
-    """`realizations` run in lanes 0, 1, ...; `stream` keys the noise that they share."""
+    """`stream` keys the thermal noise, and `pace` is the rate at which states are sampled.
+
+    `lanes` gives the lane of each realization. One that runs alone has a byte for each site in
+    place of a word, and is in lane 0.
+    """
 
     def __init__(
         self,
         shape: Shape,
         protocol: Protocol,
         pace: float,
-        seed: int,
         stream: int,
-        realizations: range,
+        lanes: dict[int, int],
+        is_alone: bool,
     ) -> None:
-        self.shape, self.protocol, self.lanes = shape, protocol, len(realizations)
+        self.shape, self.protocol, self.lanes = shape, protocol, lanes
         self.rng = np.random.Generator(np.random.SFC64(stream))
-        self.words = np.append(self.rng.bit_generator.random_raw(WORDS - 1), np.uint64(0))
+        self.words = np.append(self.rng.bit_generator.random_raw(GENERATOR_WORDS), np.uint64(0))
         self.schedule = Schedule(protocol, pace, shape.sites, self.rng.random())
         self.epoch = 0
-        self.tally = self._empty_tally()
-        chances = occupation_probabilities(protocol.initial, shape.sites)
-        sites = self.tally.sites[: shape.sites]
-        if ((chances > 0) & (chances < 1)).any():
-            for lane, realization in enumerate(realizations):
-                draws = uniforms(key(seed, realization, "initial state"), 0, shape.sites)
-                sites |= (draws < chances).astype(np.uint16) << lane
-        else:
-            sites[chances > 0] = 2**self.lanes - 1
+        self.tally = self._empty_tally(is_alone)
 
-    def _empty_tally(self) -> Tally:
-        shape, protocol, wants = self.shape, self.protocol, self.protocol.wants
+    def start(self, seed: int) -> None:
+        """Put each lane into its initial state."""
+        sites = self.tally.sites
+        chances = occupation_probabilities(self.protocol.initial, len(sites))
+        if ((chances > 0) & (chances < 1)).any():
+            for realization, lane in self.lanes.items():
+                draws = uniforms(key(seed, realization, "initial state"), 0, len(sites))
+                sites |= (draws < chances).astype(sites.dtype) << lane
+        else:
+            sites[chances > 0] = sum(1 << lane for lane in self.lanes.values())
+
+    def _empty_tally(self, is_alone: bool) -> Tally:
+        sites, protocol, wants = self.shape.sites, self.protocol, self.protocol.wants
+        word, width = np.uint8 if is_alone else np.uint64, max(self.lanes.values()) + 1
         return Tally(
-            sites=np.zeros(shape.size, np.uint16),
-            length=shape.sites,
-            is_ring=shape.is_ring,
-            hops=np.zeros(GROUP, np.int64),
-            window_hops=np.zeros(GROUP, np.int64),
-            batches=np.zeros((self.schedule.batches, GROUP)),
-            squares=np.zeros(GROUP),
-            profile=np.zeros((self.lanes * wants("profile"), shape.sites)),
-            pair=np.zeros((protocol.measurement.max_distance * wants("pair"), GROUP)),
-            origins=np.zeros((self.schedule.slots * bool(protocol.lags), shape.sites), np.uint16),
-            overlap=np.zeros((len(protocol.lags), GROUP)),
-            number_t=np.zeros((len(protocol.times), GROUP)),
-            sites_t=np.zeros((len(protocol.times) * wants("profile_t"), shape.sites), np.uint16),
+            sites=np.zeros(sites, word),
+            lanes=np.array([*self.lanes.values()]),
+            is_ring=not self.shape.ends,
+            hops=np.zeros(LANES, np.int64),
+            window_hops=np.zeros(LANES, np.int64),
+            samples=np.zeros(1, np.int64),
+            batches=np.zeros((self.schedule.batches, width)),
+            squares=np.zeros(width),
+            recent_profile=np.zeros((sites * (wants("profile") and not is_alone), LANES), np.uint8),
+            profile=np.zeros((len(self.lanes) * wants("profile"), sites)),
+            pair=np.zeros((protocol.measurement.max_distance * wants("pair"), width)),
+            origins=np.zeros((self.schedule.slots * bool(protocol.lags), sites), word),
+            overlap=np.zeros((len(protocol.lags), width)),
+            number_t=np.zeros((len(protocol.times), width)),
+            sites_t=np.zeros((len(protocol.times) * wants("profile_t"), sites), word),
+            looks=np.zeros((self.schedule.looks + 1, LOOKED_AT, width)),
+            last_look=np.zeros(sites, word),
         )
 
     def run(self, kernel: Kernel, should_pause: Callable[[], bool]) -> bool:
         """Run for at least one epoch. True once the trajectory has ended."""
+        scratch = Scratch(simd.aligned((TILE,), np.uint64), simd.aligned((LANES,), np.int64))
         while self.epoch < self.schedule.epochs:
-            kernel(self.tally, self.words, self.rng, self.schedule.stops(self.epoch))
+            kernel(self.tally, scratch, self.words, self.rng, self.schedule.stops(self.epoch))
             self.epoch += 1
             if should_pause():
                 break
@@ -95,24 +101,34 @@ class Trajectory:
         self.epoch = int(saved["epoch"])
         self.rng.bit_generator.state = json.loads(str(saved["generator"]))
 
+    def occupied(self, realization: int) -> Any:
+        """The present state of one realization, as 0 or 1 on each site."""
+        return (self.tally.sites >> self.lanes[realization]).astype(np.uint8) & 1
+
     def results(self) -> Arrays:
-        """Each observable, with the lanes first."""
-        t, shape, schedule, lanes = self.tally, self.shape, self.schedule, self.lanes
-        pairs = shape.sites - np.arange(1, len(t.pair) + 1) * (not shape.is_ring)
-        density = t.batches.sum(axis=0)[:lanes] / (schedule.samples * shape.sites)
-        bits = np.arange(lanes, dtype=np.uint16)[:, None, None]
-        everything = {
-            "density": density,
-            "current": t.window_hops[:lanes] / (shape.bonds * self.protocol.duration),
-            "profile": t.profile / schedule.samples,
-            "pair": t.pair.T[:lanes] / (schedule.samples * pairs),
-            "autocorrelation": t.overlap.T[:lanes] / (schedule.origins * shape.sites),
-            "density_t": t.number_t.T[:lanes] / shape.sites,
-            "profile_t": ((t.sites_t >> bits) & 1).astype(np.float64),
+        """Each observable, with the realizations first."""
+        t, shape, schedule = self.tally, self.shape, self.schedule
+        lanes = t.lanes
+        pairs = shape.sites - np.arange(1, len(t.pair) + 1) * shape.ends
+        density = t.batches.sum(axis=0)[lanes] / (schedule.samples * shape.sites)
+        everything: dict[str, Callable[[], Any]] = {
+            "density": lambda: density,
+            "current": lambda: t.window_hops[lanes] / (shape.bonds * self.protocol.duration),
+            "profile": lambda: t.profile / schedule.samples,
+            "pair": lambda: t.pair.T[lanes] / (schedule.samples * pairs),
+            "autocorrelation": lambda: t.overlap.T[lanes] / (schedule.origins * shape.sites),
+            "density_t": lambda: t.number_t.T[lanes] / shape.sites,
+            "profile_t": self._snapshots,
         }
-        results = {name: everything[name] for name in self.protocol.measurement.observables}
+        results = {name: everything[name]() for name in self.protocol.measurement.observables}
         if "density" in results:
-            means = np.ascontiguousarray(t.batches.T[:lanes]) / (schedule.per_batch * shape.sites)
-            variance = t.squares[:lanes] / (schedule.samples * float(shape.sites) ** 2) - density**2
+            means = t.batches.take(lanes, axis=1) / (schedule.per_batch * shape.sites)
+            variance = t.squares[lanes] / (schedule.samples * float(shape.sites) ** 2) - density**2
             results |= diagnostics(means, variance, schedule.step, schedule.samples)
         return results
+
+    def _snapshots(self) -> Any:
+        values = np.empty((len(self.lanes), *self.tally.sites_t.shape))
+        for k, lane in enumerate(self.lanes.values()):
+            values[k] = (self.tally.sites_t >> lane) & 1
+        return values

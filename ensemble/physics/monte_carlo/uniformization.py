@@ -1,9 +1,12 @@
 """Attempts at fixed rates, accepted by state: exact, because their number is Poisson.
 
-The realizations of a group share each bond's clock, and accept with their own numbers. The ring
-is cut into blocks that fit the cache. A block runs on its own until a bond at one of its ends
-rings; then both neighbours are brought to that moment. This changes only the order of attempts
-that commute.
+The row of moves is cut into blocks that fit the cache. A block runs on its own until the cut at
+one of its ends rings; then both neighbours are brought to that moment. This changes only the
+order of attempts that commute.
+
+A long chain is taken through several stops at once, so that a block makes many sweeps while its
+tables are in the cache. Each block copies its sites into a frame as it passes a stop, and the
+frames are measured afterwards.
 """
 
 from typing import Any, NamedTuple
@@ -11,60 +14,77 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ensemble.physics.chain import Floats
-from ensemble.physics.jit import kernel, tight
-from ensemble.physics.monte_carlo.attempts import BATCH, WORDS, choose, try_bond, try_pairs
+from ensemble.physics.jit import by_type, kernel, pasted, tight, tight_call
+from ensemble.physics.monte_carlo import alone, sliced
+from ensemble.physics.monte_carlo.chances import RARE, attempt_rarely
+from ensemble.physics.monte_carlo.picks import BATCH, GENERATOR_WORDS, Batch, pick_moves
 from ensemble.physics.monte_carlo.poisson import poisson
-from ensemble.physics.monte_carlo.tables import Tables
-from ensemble.physics.monte_carlo.tally import Stops, Tally, observe
+from ensemble.physics.monte_carlo.tally import SAMPLE, Scratch, Stops, Tally, copy, observe
 
-_FINE = 2.0**-16
-_COUNTDOWN = WORDS - 1
-"""The word that counts the attempts up to and including the next fine one; 0 at the start."""
+Tables = sliced.Sliced | alone.Alone
+
+_COUNTDOWN = GENERATOR_WORDS
+"""The last word counts the attempts up to and including the next rare one."""
+_SLICE_SWEEPS = 16
+FRAMES = 7
+_FRAMES_FROM_BLOCKS = 4
+"""The tables of a shorter chain stay in the cache anyway."""
+
+_MODULES: dict[type, Any] = {sliced.Sliced: sliced, alone.Alone: alone}
+_attempt = by_type(lambda tables: _MODULES[tables.instance_class].attempt)
+_fetch = by_type(lambda tables: _MODULES[tables.instance_class].fetch)
+_count_hops = by_type(lambda tables: _MODULES[tables.instance_class].count_hops)
 
 
 class _Work(NamedTuple):
-    """Within a slice: the time that each block has `reached`, and when its right end `rings`."""
+    """The state of one slice of time, whose stops are at `times` from its start.
 
-    picks: Any
+    Each block has `reached` a time and `passed` some of the stops, and its right cut next `rings`.
+    """
+
+    words: Any
+    batch: Batch
+    slice_time: float
+    times: Floats
+    frames: Any
     reached: Floats
+    passed: Any
     rings: Floats
 
 
-@tight
-def _catch_up(
-    t: Tables, tally: Tally, words: Any, rng: Any, work: _Work, block: int, time: float
+@pasted
+def _try(
+    t: Tables, tally: Tally, rng: Any, work: _Work, block: int, attempts: int, is_cut: bool
 ) -> None:
-    mean = t.blocks.rate[block] * (1 + _FINE) * (time - work.reached[block])
-    work.reached[block] = time
-    remaining = poisson(rng, mean) if mean > 0 else 0
-    while remaining:
-        count = min(remaining, BATCH, max(int(np.int64(words[_COUNTDOWN])) - 1, 1))
-        choose(t.blocks, block, count, words, work.picks)
-        try_pairs(t, tally, words, work.picks, count // 2)
-        words[_COUNTDOWN] -= np.uint64(count & ~1)
-        if count & 1:
-            _try_one(t, tally, words, rng, np.int64(work.picks[count - 1]))
-        remaining -= count
+    """Make attempts within a block, or one on the cut after it."""
+    words, batch = work.words, work.batch
+    while attempts:
+        if not words[_COUNTDOWN]:
+            # Each attempt is a rare one by the same small chance, so the wait for one is geometric.
+            words[_COUNTDOWN] = 1 + int(rng.standard_exponential() / np.log1p(RARE))
+        count = min(attempts, BATCH, max(int(np.int64(words[_COUNTDOWN])) - 1, 1))
+        if is_cut:
+            batch.move[0] = t.blocks.stop[block]
+        else:
+            pick_moves(t.blocks, block, count, words, batch)
+        words[_COUNTDOWN] -= np.uint64(count)
+        if words[_COUNTDOWN]:
+            _attempt(t, tally, words, batch, count)
+        else:
+            attempt_rarely(t.shape, t.low, tally, words, np.int64(batch.move[0]))
+        attempts -= count
 
 
-@tight
-def _try_one(t: Tables, tally: Tally, words: Any, rng: Any, bond: int) -> None:
-    words[_COUNTDOWN] -= np.uint64(1)
-    is_fine = words[_COUNTDOWN] == 0
-    if is_fine:
-        _restart_countdown(words, rng)
-    try_bond(t, tally, words, bond, is_fine)
-
-
-@tight
-def _restart_countdown(words: Any, rng: Any) -> None:
-    """Each attempt is a fine one by the same small chance, so the wait for one is geometric."""
-    words[_COUNTDOWN] = 1 + int(rng.standard_exponential() / np.log1p(_FINE))
+@tight_call
+def _keep_frame(first: Any, ends: int, block: int, sites: Any, frame: Any) -> None:
+    start = max(first[block] - ends, 0)
+    stop = first[block + 1] - ends if block + 1 < len(first) else len(sites)
+    copy(frame[start:stop], sites[start:stop])
 
 
 @tight
 def _wait(rng: Any, rate: float) -> float:
-    return rng.standard_exponential() / (rate * (1 + _FINE)) if rate else np.inf
+    return rng.standard_exponential() / (rate * (1 + RARE)) if rate else np.inf
 
 
 @tight
@@ -81,39 +101,89 @@ def _first_to_ring(rings: Floats, cut: int) -> Any:
             return cut, after
 
 
-@tight
-def _advance(t: Tables, tally: Tally, words: Any, rng: Any, work: _Work, span: float) -> None:
-    """Take the whole ring on by `span`, finishing the blocks from left to right."""
-    rings, cut_rate = work.rings, t.blocks.cut_rate
+@pasted
+def _advance(t: Tables, tally: Tally, rng: Any, work: _Work, frames: int) -> None:
+    """Take the whole chain through a slice, finishing the blocks from left to right."""
+    rings, cut_rate, span = work.rings, t.blocks.cut_rate, work.times[frames]
     for b in range(len(rings)):
-        work.reached[b], rings[b] = 0.0, _wait(rng, cut_rate[b])
+        work.reached[b], work.passed[b], rings[b] = 0.0, 0, _wait(rng, cut_rate[b])
     b = 0
     while b < len(rings):
         is_last = not (rings[b - 1] < span or rings[b] < span)
         cut, after = (b, b) if is_last else _first_to_ring(rings, b)
-        for side in range(1 + (after != cut)):
-            _catch_up(t, tally, words, rng, work, after if side else cut, min(rings[cut], span))
+        # The block before the cut, the block after it, and then the cut itself.
+        turn, time = 0, min(rings[cut], span)
+        while turn < (1 if is_last else 3):
+            block = after if turn == 1 else cut
+            frame = work.passed[block]
+            is_at_frame = frame < frames and work.times[frame] <= time
+            until = work.times[frame] if is_at_frame else time
+            mean = t.blocks.rate[block] * (1 + RARE) * (until - work.reached[block])
+            if mean > 0 and not work.reached[block] and len(work.frames):
+                _fetch(t, block)
+            attempts = 1 if turn == 2 else poisson(rng, mean) if mean > 0 else 0
+            _try(t, tally, rng, work, block, attempts, turn == 2)
+            work.reached[block] = until
+            if is_at_frame:
+                _keep_frame(t.blocks.first, t.shape.ends, block, tally.sites, work.frames[frame])
+                work.passed[block] += 1
+            else:
+                turn += 1
         if is_last:
             b += 1
         else:
-            _try_one(t, tally, words, rng, t.blocks.first[cut + 1] - 1)
             rings[cut] += _wait(rng, cut_rate[cut])
 
 
 @tight
-def _run(t: Tables, tally: Tally, words: Any, rng: Any, work: _Work, stops: Stops) -> None:
-    if not words[_COUNTDOWN]:
-        _restart_countdown(words, rng)
-    for k in range(len(stops.wait)):
-        slices = max(int(np.ceil(stops.wait[k] / t.slice_time)), int(stops.wait[k] > 0))
+def _frames_from(stops: Stops, k: int, work: _Work) -> int:
+    """How many stops from the k-th fall inside one slice, which ends at the stop after them."""
+    frames, work.times[0] = 0, stops.wait[k]
+    while frames < len(work.frames) and stops.action[k + frames] >= SAMPLE:
+        work.times[frames + 1] = work.times[frames] + stops.wait[k + frames + 1]
+        if work.times[frames + 1] > work.slice_time:
+            break
+        frames += 1
+    return frames
+
+
+@tight
+def _run(t: Tables, tally: Tally, scratch: Scratch, rng: Any, work: _Work, stops: Stops) -> None:
+    k = 0
+    while k < len(stops.wait):
+        frames = _frames_from(stops, k, work)
+        slices = max(int(np.ceil(work.times[0] / work.slice_time)), 1)
+        work.times[0] /= slices
         for _ in range(slices):
-            _advance(t, tally, words, rng, work, stops.wait[k] / slices)
-        observe(tally, stops.action[k], stops.slot[k])
+            _advance(t, tally, rng, work, frames)
+        if stops.action[k + frames] < SAMPLE:
+            _count_hops(t, tally)
+        for frame in range(frames + 1):
+            sites = work.frames[frame] if frame < frames else tally.sites
+            observe(tally, scratch, sites, stops.action[k], stops.slot[k])
+            k += 1
 
 
 @kernel
-def run(t: Tables, tally: Tally, words: Any, rng: np.random.Generator, stops: Stops) -> None:
-    """Carry the trajectories through the stops."""
-    blocks = len(t.blocks.rate)
-    work = _Work(np.zeros(2 * BATCH, np.uint32), np.empty(blocks), np.empty(blocks))
-    _run(t, tally, words, rng, work, stops)
+def _carry(t: Tables, tally: Tally, scratch: Scratch, rng: Any, work: _Work, stops: Stops) -> None:
+    _run(t, tally, scratch, rng, work, stops)
+
+
+class Runner:
+    """Carries trajectories through their stops."""
+
+    def __init__(self, tables: Tables, word: Any) -> None:
+        self.tables, blocks, shape = tables, tables.blocks, tables.shape
+        count, total = len(blocks.rate), float(blocks.rate.sum() + blocks.cut_rate.sum())
+        self.room: dict[str, Any] = {
+            "batch": Batch.empty(),
+            "slice_time": _SLICE_SWEEPS * shape.moves / total if total else np.inf,
+            "times": np.empty(FRAMES + 1),
+            "frames": np.empty((FRAMES * (count >= _FRAMES_FROM_BLOCKS), shape.sites), word),
+            "reached": np.empty(count),
+            "passed": np.empty(count, np.int64),
+            "rings": np.empty(count),
+        }
+
+    def __call__(self, tally: Tally, scratch: Scratch, words: Any, rng: Any, stops: Stops) -> None:
+        _carry(self.tables, tally, scratch, rng, _Work(words, **self.room), stops)

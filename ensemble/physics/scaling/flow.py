@@ -45,7 +45,7 @@ LOWEST = 1e-4
 """Below this, extended arithmetic holds only for the first few iterations."""
 MOVED = (
     f"the decimation is singular at omega = 0: within {LOWEST:g} of the largest rate from it,"
-    " iterations that rounding would spoil are those at that distance"
+    " any iterations that rounding would spoil are those at that distance"
 )
 
 _Numbers = tuple[Complexes, Floats]
@@ -55,6 +55,10 @@ _Numbers = tuple[Complexes, Floats]
 def iterations(sites: int) -> int:
     """How many times a ring can be halved."""
     return sites.bit_length() - 1
+
+
+def largest_rate(chain: Chain) -> float:
+    return max(rate.max() if rate.strides[0] else rate[0] for rate in chain.rates)
 
 
 def flow(chain: Chain, omega: ArrayLike) -> tuple[Floats, Floats]:
@@ -98,7 +102,7 @@ class _Ring:
 
     def __init__(self, chain: Chain, steps: int) -> None:
         self.chain, self.steps, self.moved = chain, steps, False
-        largest = max(rate.max() if rate.strides[0] else rate[0] for rate in chain.rates)
+        largest = largest_rate(chain)
         self.unit = unit_of(largest)
         self.largest = largest * self.unit
         span = max(2**steps, 2 * LANES)

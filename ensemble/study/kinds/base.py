@@ -9,9 +9,13 @@ import numpy as np
 import pydantic
 from numpy.typing import NDArray
 
+from ensemble.errors import Doubt
 from ensemble.physics.chain import Chain, Floats
+from ensemble.physics.monte_carlo.checks import DRIFTS
+from ensemble.physics.monte_carlo.convergence import Evidence
 
 Arrays = dict[str, NDArray[Any]]
+ChainOf = Callable[[int], Chain]
 
 INNER_DIMENSIONS = ("site", "distance", "time", "lag", "mode", "coefficient", "iteration")
 LONG_NAMES = {
@@ -38,6 +42,9 @@ LONG_NAMES = {
     "thermal_error": "thermal standard error of one sample's density",
     "autocorrelation_time": "autocorrelation time of the density",
     "density_drift": "density in the first eighth less that in the last half",
+    **{name: f"drift of the {what}, in thermal errors" for name, what in DRIFTS.items()},
+    "check_time": "longest correlation time seen",
+    "check_stuck": "share of the sites that have hardly moved",
     "eigenvalues": "eigenvalue of the spin matrix",
     "gap": "spectral gap",
 }
@@ -45,10 +52,14 @@ LONG_NAMES = {
 
 @dataclasses.dataclass(frozen=True)
 class Variable:
-    """`dims` come after the swept dimensions and `realization`."""
+    """`dims` come after the swept dimensions and `realization`.
+
+    A variable that `is_check` serves the warnings only, and cells of format 1 lack it.
+    """
 
     dims: tuple[str, ...] = ()
     dtype: str = "float64"
+    is_check: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,16 +77,19 @@ class Cost:
 
 @dataclasses.dataclass(frozen=True)
 class Block:
-    """Cells that share a point of the sweep but for their frequency."""
+    """Cells that share a point of the sweep but for their frequency.
 
-    chain_of: Callable[[int], Chain]
+    If realizations come in groups, these are all among the `members` of one.
+    """
+
+    chain_of: ChainOf
     realizations: range
+    members: range | None
     sites: int
     omega: NDArray[np.complex128]
     seed: int
     saved: Arrays | None
     should_pause: Callable[[], bool]
-    warn: Callable[[str], None]
 
     def chains(self) -> Iterator[Chain]:
         return map(self.chain_of, self.realizations)
@@ -89,13 +103,11 @@ class Paused:
 
 
 @dataclasses.dataclass(frozen=True)
-class Averages:
-    """Means and errors at each point of the sweep, with the points' lengths."""
+class Averages(Evidence):
+    """With each point's length, and a way to its first chain and its frequency."""
 
-    mean: Mapping[str, Floats]
-    error: Mapping[str, Floats]
     sites: Floats
-    groups: Floats
+    sample: Callable[[tuple[int, ...]], tuple[Chain, complex]]
 
 
 class Kind(pydantic.BaseModel, abc.ABC):
@@ -104,8 +116,8 @@ class Kind(pydantic.BaseModel, abc.ABC):
     model_config = pydantic.ConfigDict(frozen=True, defer_build=True)
 
     has_frequency: ClassVar[bool] = False
-    group: ClassVar[int] = 1
-    """Realizations that share random numbers. A block of such a kind lies within one group."""
+    has_groups: ClassVar[bool] = False
+    """Whether realizations share random numbers, as `groups.Groups` says."""
     incidental: ClassVar[tuple[str, ...]] = ()
     """Options that change no result."""
     reviewed: ClassVar[tuple[str, ...]] = ()
@@ -123,13 +135,14 @@ class Kind(pydantic.BaseModel, abc.ABC):
         """Refuse, quickly, a chain that `compute` would refuse."""
 
     @abc.abstractmethod
-    def cost(self, chain: Chain) -> Cost: ...
+    def cost(self, chain: Chain, chain_of: ChainOf) -> Cost:
+        """Judged by the chain of realization 0, and if need be by others."""
 
     @abc.abstractmethod
     def compute(self, block: Block) -> Arrays | Paused:
         """Each variable over realization, then frequency if the kind has one, then its `dims`."""
 
-    def review(self, averages: Averages) -> Iterable[str]:
+    def review(self, averages: Averages) -> Iterable[Doubt]:
         """Reasons to distrust a finished study."""
         return ()
 

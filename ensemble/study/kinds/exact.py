@@ -4,7 +4,7 @@ from typing import ClassVar
 
 from ensemble.physics import exact
 from ensemble.physics.chain import Chain
-from ensemble.study.kinds.base import Arrays, Block, Cost, stacked
+from ensemble.study.kinds.base import Arrays, Block, ChainOf, Cost, stacked
 from ensemble.study.kinds.measured import Measured
 
 
@@ -15,7 +15,7 @@ class Exact(Measured):
         super().check(chain)
         exact.check(chain, self.protocol(chain.sites).measurement)
 
-    def cost(self, chain: Chain) -> Cost:
+    def cost(self, chain: Chain, chain_of: ChainOf) -> Cost:
         seconds, memory = exact.cost(chain, self.protocol(chain.sites).measurement)
         return Cost(seconds + 1e-4, 0.0, memory)
 

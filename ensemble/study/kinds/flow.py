@@ -1,13 +1,32 @@
 """The ten coefficients of the equations of motion, iteration by iteration."""
 
+import functools
+from collections.abc import Iterator
 from typing import ClassVar
 
 import numpy as np
 
+from ensemble.errors import Doubt
 from ensemble.physics.chain import Chain
 from ensemble.physics.scaling.channel import check_ring
-from ensemble.physics.scaling.flow import COEFFICIENTS, MOVED, flow_of, iterations
-from ensemble.study.kinds.base import Arrays, Block, Cost, Kind, Variable, stacked
+from ensemble.physics.scaling.flow import (
+    COEFFICIENTS,
+    LOWEST,
+    MOVED,
+    flow_of,
+    iterations,
+    largest_rate,
+)
+from ensemble.study.kinds.base import (
+    Arrays,
+    Averages,
+    Block,
+    ChainOf,
+    Cost,
+    Kind,
+    Variable,
+    stacked,
+)
 
 
 class Flow(Kind):
@@ -24,14 +43,17 @@ class Flow(Kind):
         check_ring(chain)
         chain.require_free_fermion()
 
-    def cost(self, chain: Chain) -> Cost:
+    def cost(self, chain: Chain, chain_of: ChainOf) -> Cost:
         return Cost(1e-4 + 1e-8 * chain.sites, 3e-5 + 1.5e-8 * chain.sites, 120 * chain.sites)
 
     def compute(self, block: Block) -> Arrays:
-        def of(chain: Chain) -> Arrays:
-            log_magnitude, phase, moved = flow_of(chain, block.omega)
-            if moved:
-                block.warn(MOVED)
-            return {"log_magnitude": log_magnitude, "phase": phase}
+        flows = (flow_of(chain, block.omega) for chain in block.chains())
+        return stacked({"log_magnitude": logs, "phase": phase} for logs, phase, _ in flows)
 
-        return stacked(map(of, block.chains()))
+    def review(self, averages: Averages) -> Iterator[Doubt]:
+        is_near = np.zeros(averages.count.shape, bool)
+        largest = functools.lru_cache(1)(largest_rate)
+        for index in np.ndindex(is_near.shape):
+            chain, omega = averages.sample(index)
+            is_near[index] = abs(omega) < LOWEST * largest(chain)
+        yield Doubt(is_near, MOVED)

@@ -5,67 +5,60 @@ from typing import ClassVar
 
 import numpy as np
 
+from ensemble.errors import Doubt
 from ensemble.physics.chain import Chain
-from ensemble.physics.monte_carlo import GROUP, group
+from ensemble.physics.monte_carlo import convergence, costs, group
+from ensemble.physics.monte_carlo.checks import CHECKS, TIME
+from ensemble.physics.monte_carlo.clocks import FIRST_MEMBERS, Clocks, Method
+from ensemble.physics.monte_carlo.moves import Shape, rates_by_state
 from ensemble.physics.monte_carlo.noise import DIAGNOSTICS
-from ensemble.study.kinds.base import Arrays, Averages, Block, Cost, Paused, Variable
+from ensemble.study.kinds.base import Arrays, Averages, Block, ChainOf, Cost, Paused, Variable
 from ensemble.study.kinds.measured import Measured
-
-# In autocorrelation times:
-_BURN_IN = 10
-_DURATION = 50
 
 
 class Simulation(Measured):
-    group: ClassVar[int] = GROUP
-    reviewed: ClassVar[tuple[str, ...]] = DIAGNOSTICS
+    has_groups: ClassVar[bool] = True
+    reviewed: ClassVar[tuple[str, ...]] = ("density", *DIAGNOSTICS, *CHECKS)
 
     def variables(self) -> dict[str, Variable]:
-        diagnostics = DIAGNOSTICS if "density" in self.wanted else ()
-        return super().variables() | dict.fromkeys(diagnostics, Variable())
+        diagnostics = dict.fromkeys(DIAGNOSTICS if "density" in self.wanted else (), Variable())
+        checks = CHECKS if self.protocol(2).measurement.is_steady else ()
+        return super().variables() | diagnostics | dict.fromkeys(checks, Variable(is_check=True))
 
-    def cost(self, chain: Chain) -> Cost:
-        protocol = self.protocol(chain.sites)
-        pace, by_events = group.pace(chain)
-        protocol.check_length(pace)
-        lanes = group.lanes_at_once(protocol, chain.sites)
-        extras = 3 * protocol.wants("profile") + len(protocol.lags[:4])
-        extras += protocol.wants("pair") * protocol.measurement.max_distance
-        step = 5e-8 * lanes if by_events else 4e-9 if chain.sites < 10**5 else 1e-8
-        sweep = 1.5e-7 + chain.sites * (step + 5e-10 * extras)
-        seconds = 3e-3 + 4e-7 * chain.sites + protocol.end * pace * sweep
-        return Cost(seconds, 0.0, group.memory(protocol, chain.sites, lanes), lanes)
+    def cost(self, chain: Chain, chain_of: ChainOf) -> Cost:
+        protocol, shape = self.protocol(chain.sites), Shape.of(chain)
+        clocks, may_share = Clocks([chain], shape), costs.may_share(protocol, chain.sites)
+        if may_share and not clocks.is_even:
+            clocks = Clocks(group.valid_chains(chain_of, range(FIRST_MEMBERS), range(1)), shape)
+        method = clocks.cheapest(may_share)
+        protocol.check_length(clocks.steps(method))
+        varying = None
+        if method is Method.SLICED:
+            rates = rates_by_state(chain)[:4]
+            varying = sum(len(rate) > 1 or not clocks.is_even for rate in rates)
+        lanes = costs.lanes_at_once(protocol, chain.sites, varying)
+        seconds = costs.seconds(protocol, chain.sites, lanes, method, clocks.steps(method))
+        return Cost(seconds, 0.0, costs.memory(protocol, chain.sites, lanes, varying), lanes)
 
     def compute(self, block: Block) -> Arrays | Paused:
-        protocol = self.protocol(block.sites)
         is_finished, arrays = group.simulate_group(
             block.chain_of,
+            block.members,
             block.realizations,
-            protocol,
+            self.protocol(block.sites),
             block.seed,
             block.saved,
             block.should_pause,
         )
         return arrays if is_finished else Paused(arrays)
 
-    def review(self, averages: Averages) -> Iterator[str]:
-        time = np.nanmax(averages.mean["autocorrelation_time"])
-        noise = averages.mean["thermal_error"]
-        # In a steady state the drift scatters by sqrt(8 + 2) thermal errors.
-        scatter = np.where(averages.groups > 7, averages.error["density_drift"], 10**0.5 * noise)
-        drift = np.abs(averages.mean["density_drift"])
-        if self.burn_in < _BURN_IN * time:
-            yield (
-                f"burn_in = {self.burn_in:g} is short against the density's autocorrelation time"
-                f" of {time:.3g}; raise burn_in to at least {_BURN_IN * time:.3g}"
-            )
-        elif (drift > 6 * scatter + 1e-12).any():
-            yield (
-                f"the density still drifts, by up to {np.nanmax(drift):.2g}, after"
-                f" burn_in = {self.burn_in:g}; raise burn_in"
-            )
-        if self.duration < _DURATION * time:
-            yield (
-                f"duration = {self.duration:g} is short against the density's autocorrelation time"
-                f" of {time:.3g} or more; raise duration to at least {2 * _DURATION * time:.3g}"
-            )
+    def review(self, averages: Averages) -> Iterator[Doubt]:
+        protocol = self.protocol(2)
+        if not protocol.measurement.is_steady:
+            return
+        yield from convergence.review(protocol, averages)
+        yield Doubt(
+            np.isnan(averages.get(TIME)) & (averages.get("thermal_error") == 0),
+            "nothing shows whether the run has relaxed: the density never changed, and the cells"
+            " have no other checks, as in format 1; run the study into a new store",
+        )

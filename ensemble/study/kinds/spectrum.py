@@ -4,7 +4,7 @@ import numpy as np
 
 from ensemble.physics import spectrum
 from ensemble.physics.chain import Chain
-from ensemble.study.kinds.base import Arrays, Block, Cost, Kind, Variable
+from ensemble.study.kinds.base import Arrays, Block, ChainOf, Cost, Kind, Variable
 
 
 class Spectrum(Kind):
@@ -18,7 +18,7 @@ class Spectrum(Kind):
         spectrum.check(chain.sites)
         chain.require_free_fermion()
 
-    def cost(self, chain: Chain) -> Cost:
+    def cost(self, chain: Chain, chain_of: ChainOf) -> Cost:
         seconds, memory = spectrum.cost(chain.sites, chain.is_ring)
         return Cost(seconds, 0.0, memory)
 

@@ -1,0 +1,140 @@
+"""How often each move is attempted, and which kernel suits a group's rates.
+
+A group's clocks are set by its first members, whether or not they are asked for. That is why a
+realization has the same trajectory in a run of 100 as in a run of 1,000.
+"""
+
+import enum
+import statistics
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ensemble.physics.chain import Chain, Floats
+from ensemble.physics.jit import kernel, tight
+from ensemble.physics.monte_carlo.blocks import NEARLY_EVEN
+from ensemble.physics.monte_carlo.moves import Rates, Shape, rates_by_state, rates_of
+
+FIRST_MEMBERS = 16
+HIGHEST_CHANCE = 63 / 64
+"""A lane that accepted every attempt would have no noise of its own."""
+
+_LEAST_MARGIN, _MOST_MARGIN = 1.005, 1.25
+_CHANCE_IF_ALIKE = 0.8
+"""Lanes with the same rates and few dimers fall into step, unless they refuse this often."""
+
+
+class Method(enum.Enum):
+    """Each value is the cost of a step, in nanoseconds for each realization in a run of 100."""
+
+    SLICED = 0.55
+    ALONE = 3.6
+    EVENTS = 55.0
+
+
+class Pace(NamedTuple):
+    """Figures of one chain, as rates per move.
+
+    `fastest` is the mean of each move's largest rate, and `peak` the largest of all. `activity`
+    is a guess at the rate of events, and `exchange` bounds that of those that change the number
+    of particles. `slowness` is the longest mean wait of a site for an attempt, of those that
+    have any. `tasep` is p if the bonds are those of the pure TASEP, and else 0.
+    """
+
+    fastest: float
+    peak: float
+    activity: float
+    exchange: float
+    slowness: float
+    tasep: float
+
+
+def pace_of(chain: Chain, clock: Floats | None = None) -> Pace:
+    """Also raises `clock`, if it is given, to the largest rate of each move."""
+    clock = np.empty(0) if clock is None else clock
+    return Pace(*_measure(rates_by_state(chain), Shape.of(chain).moves, clock))
+
+
+class Clocks:
+    """The largest rate of each move in any of some chains, and what follows from it.
+
+    `tasep` is the hopping rate if all are the same pure TASEP in the bulk, and else 0.
+    """
+
+    def __init__(self, chains: Iterable[Chain], shape: Shape) -> None:
+        self.largest, paces = np.zeros(shape.moves), []
+        for chain in chains:
+            paces.append(pace_of(chain, self.largest))
+            del chain
+        self.pace = Pace(*(sum(column) / len(paces) for column in zip(*paces, strict=True)))
+        self.peak = max(pace.peak for pace in paces)
+        self.typical_peak = statistics.median(pace.peak for pace in paces)
+        self.mean = float(self.largest.mean())
+        self.is_even = self.peak <= NEARLY_EVEN * self.mean
+        is_tasep = len({pace.tasep for pace in paces}) == 1
+        fits = self.peak <= 2 * paces[0].tasep * HIGHEST_CHANCE
+        self.tasep = paces[0].tasep if is_tasep and fits else 0.0
+
+    def steps(self, method: Method) -> float:
+        """Attempts or events for each move and unit of time."""
+        if method is Method.SLICED:
+            return self.mean
+        return self.pace.fastest if method is Method.ALONE else self.pace.activity
+
+    def cheapest(self, may_share: bool) -> Method:
+        methods = list(Method) if may_share else [Method.ALONE, Method.EVENTS]
+        return min(methods, key=lambda method: method.value * self.steps(method))
+
+    def own(self) -> Floats:
+        """The clocks of a realization that runs alone."""
+        return np.full_like(self.largest, self.peak) if self.is_even else self.largest.copy()
+
+    def shared(self) -> Floats:
+        """The clocks of a group, which leave room for its later members and for their own noise."""
+        if self.tasep or not self.peak:
+            return np.full_like(self.largest, 2 * self.tasep)
+        clock, pace = self.own(), self.pace
+        # Later members may outdo the fastest so far by about as much as it outdoes the others.
+        margin = 2 - self.typical_peak / self.peak if self.is_even else 1
+        factor = min(max(margin, _LEAST_MARGIN), _MOST_MARGIN) / HIGHEST_CHANCE
+        if pace.fastest > 0.99 * self.mean and pace.exchange < 0.1 * pace.fastest:
+            factor = max(factor, pace.fastest / (_CHANCE_IF_ALIKE * clock.mean()))
+        clock *= factor
+        return clock
+
+
+@kernel
+def _measure(rates: Rates, moves: int, clock: Floats) -> Any:
+    return _measure_moves(rates, moves, clock)
+
+
+@tight
+def _measure_moves(rates: Rates, moves: int, clock: Floats) -> Any:
+    total = peak = activity = exchange = 0.0
+    share, least = 1 / moves, np.inf
+    before = max(rates_of(rates, moves - 1, moves))
+    e, q, p, f = rates_of(rates, 0, moves)
+    for move in range(moves):
+        after = rates_of(rates, move + 1 if move + 1 < moves else 0, moves)
+        fastest = max(e, q, p, f)
+        if len(clock):
+            clock[move] = max(clock[move], fastest)
+        total, peak = total + fastest * share, max(peak, fastest)
+        # A move happens when it can undo its own last event, or when a neighbour has moved.
+        activity += (min(p, q) + min(e, f) + min(fastest, (before + max(after)) / 2)) * share
+        exchange += max(e, f) * share
+        least = min(least, before + fastest if before + fastest else np.inf)
+        before = fastest
+        e, q, p, f = after
+    return total, peak, activity / 2, exchange, 1 / least, _tasep_rate(rates)
+
+
+@tight
+def _tasep_rate(rates: Rates) -> float:
+    e, q, p, f, _ = rates
+    for rate, value in ((e, 0.0), (q, 0.0), (f, 0.0), (p, p[0])):
+        for bond in range(len(rate)):
+            if rate[bond] != value:
+                return 0.0
+    return p[0]

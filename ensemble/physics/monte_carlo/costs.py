@@ -1,0 +1,63 @@
+"""The memory and the time that a simulation takes, and how many lanes that leaves room for."""
+
+from ensemble.physics.monte_carlo.checks import BYTES_PER_LANE
+from ensemble.physics.monte_carlo.clocks import Method
+from ensemble.physics.monte_carlo.counting import LANES
+from ensemble.physics.monte_carlo.schedule import Protocol
+from ensemble.physics.monte_carlo.sliced import ROW_BYTES
+from ensemble.physics.monte_carlo.uniformization import FRAMES
+
+KEPT_SITES = 30_000
+"""Up to this length, a group's chains are kept rather than drawn again."""
+FEWEST_LANES = 8
+
+_BUDGET = 1.75e9
+_LIMIT = 2.2e9
+"""If even the fewest lanes could need more bytes than this, each realization runs alone."""
+_STOPS_BYTES = 10**7
+
+
+def memory(protocol: Protocol, sites: int, lanes: int, varying: int | None) -> int:
+    """Peak bytes for the results of `lanes` realizations, and for simulating them.
+
+    They run together if `varying`, the number of rates that need a table over bonds, is given.
+    """
+    snapshots = len(protocol.times) * protocol.wants("profile_t")
+    states = 3 + FRAMES + protocol.origins_kept + 2 * snapshots
+    per_site = lanes * (24 * protocol.wants("profile") + 16 * snapshots)
+    per_site += 32 * max(lanes, 16) * (sites <= KEPT_SITES)
+    if varying is None:
+        per_site += 100 + states
+    else:
+        per_site += 120 + 8 * states + LANES * protocol.wants("profile")
+        per_site += ROW_BYTES * bool(varying) + 6 * varying * lanes
+    listed = len(protocol.times) + len(protocol.lags)
+    listed += protocol.wants("pair") * protocol.measurement.max_distance
+    return sites * per_site + LANES * (32 * listed + BYTES_PER_LANE) + _STOPS_BYTES
+
+
+def may_share(protocol: Protocol, sites: int) -> bool:
+    return memory(protocol, sites, FEWEST_LANES, 4) <= _LIMIT
+
+
+def lanes_at_once(protocol: Protocol, sites: int, varying: int | None) -> int:
+    """How many realizations of a group make one step of work."""
+    if varying is None:
+        # Several, where they can then share the look at the group's first members.
+        return FEWEST_LANES if may_share(protocol, sites) else 1
+    lanes = LANES
+    while lanes > FEWEST_LANES and memory(protocol, sites, lanes, varying) > _BUDGET:
+        lanes //= 2
+    return lanes
+
+
+def seconds(protocol: Protocol, sites: int, lanes: int, method: Method, steps: float) -> float:
+    """A rough time for `lanes` realizations, at `steps` attempts or events a site and unit time."""
+    extras = 3 * protocol.wants("profile") + len(protocol.lags[:4])
+    extras += protocol.wants("pair") * protocol.measurement.max_distance
+    if method is Method.SLICED:
+        passes, step = 1, 6e-9 if sites < 10**4 else 2e-8
+    else:
+        passes, step = lanes, 1e-9 * method.value
+    sweep = 2e-7 + sites * (step + 3e-10 * extras)
+    return lanes * (1e-4 + 5e-8 * sites) + passes * (2e-3 + protocol.end * steps * sweep)

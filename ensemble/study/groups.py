@@ -1,0 +1,44 @@
+"""Which simulated realizations share their clocks.
+
+An error bar needs several independent groups, however few the realizations. So the first 384 are
+dealt out in turn to six groups of 64, and each further 64 make a group of their own.
+"""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+SIZE, WAYS = 64, 6
+DEALT = SIZE * WAYS
+_OLDER_SIZE = 16
+
+
+@dataclasses.dataclass(frozen=True)
+class Groups:
+    """The `older` first realizations of a store begun in format 1 stay in its groups of 16."""
+
+    older: int = 0
+
+    def labels(self, realizations: Any) -> Any:
+        """A number for the group of each realization."""
+        present = np.where(realizations < DEALT, realizations % WAYS, realizations // SIZE)
+        before = -(-self.older // _OLDER_SIZE)
+        return np.where(realizations < self.older, realizations // _OLDER_SIZE, before + present)
+
+    def members(self, realization: int) -> range:
+        if self.older <= realization < DEALT:
+            return range(realization % WAYS, DEALT, WAYS)
+        size = _OLDER_SIZE if realization < self.older else SIZE
+        return range(realization // size * size, (realization // size + 1) * size)
+
+    def split(self, span: range) -> Iterator[range]:
+        """Consecutive realizations, by group."""
+        start = span.start
+        while start < span.stop:
+            members = self.members(start)
+            stop = min(members.stop, self.older if start < self.older else span.stop, span.stop)
+            for first in range(start, min(start + members.step, stop)):
+                yield range(first, stop, members.step)
+            start = stop
