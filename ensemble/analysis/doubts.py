@@ -61,7 +61,8 @@ class _Sweep:
     def _worst(self, values: xr.DataArray) -> Any:
         """Over the sweep: the largest along any other dimensions."""
         others = [dim for dim in values.dims if dim not in self.count.dims]
-        return values.max(others).broadcast_like(self.count).transpose(*self.count.dims).values
+        worst = values.variable.max(others) if others else values.variable
+        return worst.set_dims(self.count.sizes).values
 
     def _values(self, index: tuple[int, ...]) -> dict[str, Any]:
         coords = self.count[index].coords

@@ -48,7 +48,7 @@ DOUBTFUL = {
     ),
     "a few slow sites": (
         study("simulation", 1000, 16, SLOW_SITES),
-        r"share of up to 0.008. of the sites",
+        r"share of up to 0.0091 of the sites",
     ),
     "small units": (tasep(100, 128, SMALL), "next to nothing has moved"),
     "a blocked bond": (

@@ -5,7 +5,7 @@ Each yields (work, ours, baseline, ratio, ratio per independent sample of the de
 
 import numpy as np
 
-from tests.benchmarks.bench import best, study
+from tests.benchmarks.bench import ROUNDS, best, study
 from tests.benchmarks.kernels import against, agree, per_step
 
 TASEP = {"rates": {"q": 0, "deposition": 0, "evaporation": 0}}
@@ -19,13 +19,15 @@ def inflation(dataset):
     return float(by_group.mean().var(ddof=1) * by_group.count().mean() / density.var(ddof=1))
 
 
-def _row(bench, work, whole, loop, sweeps, many=None):
+def _row(bench, work, whole, loop, sweeps, many=None, rounds=ROUNDS):
     """`many` is a like study with enough groups to measure the inflation."""
     steps = whole.sites * whole.options["duration"] * whole.realizations
     with bench.workers() as timed:
         timed(whole.set(duration=1, realizations=1))
         ours, c = best(
-            lambda: 1e9 * timed(whole) / steps, lambda: bench.c(loop, whole.sites, sweeps)
+            lambda: 1e9 * timed(whole) / steps,
+            lambda: bench.c(loop, whole.sites, sweeps),
+            rounds=rounds,
         )
         agree(bench.result.density.mean(), bench.c_result, 0.008)
         peak = f" ({bench.worker_peak() / 1e9:.2f} GB)" * (whole.sites > 1000)
@@ -61,9 +63,11 @@ def tasep(bench):
 
 def large(bench):
     whole = _steady(10**6, 512, 1000)
-    # 400 groups of this length would take hours, and the inflation does not grow with the length.
-    many = _steady(10**4, 400 * 64, 1000)
-    yield _row(bench, "paper's disorder, 10^6 sites, 512 realizations", whole, "sweeps", 80, many)
+    # 200 groups of this length would take hours, and the inflation does not grow with the length.
+    many = _steady(5000, 200 * 64, 1000)
+    yield _row(
+        bench, "paper's disorder, 10^6 sites, 512 realizations", whole, "sweeps", 80, many, 1
+    )
 
 
 def single(bench):
@@ -71,9 +75,9 @@ def single(bench):
 
 
 UNEVEN = {
-    "1% of bonds 1,000 times faster": ("binary(1, 1000, 0.01)", "0.7 * s", 300),
-    "one bond 1,000 times faster": ("where(l == 0, 1000, 1)", "0.7 * s", 2000),
-    "power-law rates": ("uniform(0, 1)^(-1 / 1.2)", "0.7 * s", 500),
+    "1% of bonds 1,000 times faster": ("binary(1, 1000, 0.01)", "0.7 * s", 3000),
+    "one bond 1,000 times faster": ("where(l == 0, 1000, 1)", "0.7 * s", 40000),
+    "power-law rates": ("uniform(0, 1)^(-1 / 1.2)", "0.7 * s", 5000),
     "1% of bonds hop 10^4 times faster, one way": ("1", "binary(0.7, 1e4, 0.01)", 3000),
 }
 
@@ -91,7 +95,7 @@ def uneven(bench):
         with bench.workers() as timed:
             ours, c = best(
                 per_step(timed, whole, 1000 * duration),
-                lambda files=files, t=duration: np.mean([bench.c("events", f, t) for f in files]),
+                lambda files=files: np.mean([bench.c("events", f, 300) for f in files]),
                 rounds=2,
             )
             agree(bench.result.density[-1], bench.c_result, 0.008)

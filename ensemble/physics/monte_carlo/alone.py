@@ -14,7 +14,7 @@ from ensemble.physics.monte_carlo.tally import Tally
 
 
 class Alone(NamedTuple):
-    """The tables of one realization, which is in lane 0. `high` is over (row, state)."""
+    """The tables of one realization, which is in lane 0. `high` has four states a row."""
 
     shape: Shape
     blocks: Blocks
@@ -27,7 +27,7 @@ def tables(shape: Shape, blocks: Blocks, chances: Chances) -> Alone:
     for state, (column,) in enumerate(chances.high):
         high[:, state] = column if len(column) == len(high) else column[1]
         high[0, state], high[-1, state] = column[0], column[-1]
-    return Alone(shape, blocks, chances.low, high)
+    return Alone(shape, blocks, chances.low, high.ravel())
 
 
 @tight
@@ -37,12 +37,12 @@ def attempt(t: Alone, tally: Tally, words: Any, batch: Batch, count: int) -> Non
     for k in range(0, count, 16):
         state, bits = next_bits(state)
         simd.store(batch.number, k, simd.reinterpret(bits, np.uint32) >> 16)
-        simd.store(batch.row, k, locate(t.shape, len(t.high), batch, k))
+        simd.store(batch.row, k, locate(t.shape, len(t.high) // 4, batch, k) * 4)
     simd.store(words, 0, state)
     for k in range(np.uint64(count)):
         l, m = batch.left[k], batch.right[k]
         a, b = np.int64(sites[l]), np.int64(sites[m])
-        flip = batch.number[k] < t.high[batch.row[k], np.uint64(2 * a + b)]
+        flip = batch.number[k] < t.high[np.uint64(batch.row[k] + 2 * a + b)]
         sites[l], sites[m] = a ^ flip, b ^ flip
         net += (a - b) * flip
     tally.hops[0] += net
@@ -51,7 +51,7 @@ def attempt(t: Alone, tally: Tally, words: Any, batch: Batch, count: int) -> Non
 @tight
 def fetch(t: Alone, block: int) -> None:
     """Start reading a block's chances, which is much faster in order than at random."""
-    for row in range(t.blocks.first[block], min(t.blocks.stop[block], len(t.high)), 8):
+    for row in range(t.blocks.first[block], min(t.blocks.stop[block], len(t.high) // 4), 8):
         simd.prefetch(t.high, 4 * row)
 
 

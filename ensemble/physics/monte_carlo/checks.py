@@ -34,6 +34,8 @@ BYTES_PER_LANE = 60_000
 
 _FEW_CHANGES = 10
 _MANY_EVENTS = 20
+_FAR_SLOWER = 5
+"""Sites that are about as fast as the rest are left to the other checks."""
 _SHORTEST_SEEN = 1.5
 """Noise alone gives correlation times up to this many intervals between looks."""
 
@@ -50,6 +52,7 @@ def of(trajectory: Trajectory, pace: Pace, chain_of: Callable[[int], Chain]) -> 
     time, stuck = np.maximum(found[TIME], _least_time(pace)), 1.0 * (changes < _FEW_CHANGES)
     may_start_steady = not pace.exchange and not trajectory.shape.ends
     has_slow_sites = pace.slowness * _MANY_EVENTS > protocol.burn_in
+    has_slow_sites &= pace.slowness * pace.fastest > _FAR_SLOWER
     for k, realization in enumerate(trajectory.lanes):
         if stuck[k] and not can_move(chain_of(realization), trajectory.occupied(realization)):
             time[k] = stuck[k] = 0.0
@@ -64,7 +67,8 @@ def _untouched(chain: Chain, protocol: Protocol) -> float:
     """The mean share of sites, during the window, on which neither move has yet been attempted."""
     fastest = np.zeros(Shape.of(chain).moves)
     pace_of(chain, fastest)
-    rate = (fastest + np.roll(fastest, 1))[not chain.is_ring :]
+    fastest += np.roll(fastest, 1)
+    rate = fastest[not chain.is_ring :]
     rate = rate[(rate > 0) & (rate * protocol.burn_in < _MANY_EVENTS)]
     in_window = -np.expm1(-rate * protocol.duration) / (rate * protocol.duration)
     return float((np.exp(-rate * protocol.burn_in) * in_window).sum() / chain.sites)

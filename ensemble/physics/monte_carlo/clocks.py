@@ -30,7 +30,7 @@ class Method(enum.Enum):
 
     SLICED = 0.55
     ALONE = 3.6
-    EVENTS = 55.0
+    EVENTS = 30.0
 
 
 class Pace(NamedTuple):
@@ -87,8 +87,10 @@ class Clocks:
         return min(methods, key=lambda method: method.value * self.steps(method))
 
     def own(self) -> Floats:
-        """The clocks of a realization that runs alone."""
-        return np.full_like(self.largest, self.peak) if self.is_even else self.largest.copy()
+        """The clocks of a realization that runs alone. They take the place of `largest`."""
+        if self.is_even:
+            self.largest[:] = self.peak
+        return self.largest
 
     def shared(self) -> Floats:
         """The clocks of a group, which leave room for its later members and for their own noise."""
@@ -121,8 +123,8 @@ def _measure_moves(rates: Rates, moves: int, clock: Floats) -> Any:
         if len(clock):
             clock[move] = max(clock[move], fastest)
         total, peak = total + fastest * share, max(peak, fastest)
-        # A move happens when it can undo its own last event, or when a neighbour has moved.
-        activity += (min(p, q) + min(e, f) + min(fastest, (before + max(after)) / 2)) * share
+        # A move happens when it can undo its own last event, or as its neighbours let it.
+        activity += (min(p, q) + min(e, f) + min(fastest, before, max(after))) * share
         exchange += max(e, f) * share
         least = min(least, before + fastest if before + fastest else np.inf)
         before = fastest

@@ -137,9 +137,9 @@ def _slow_sites(protocol: Protocol, found: Evidence, where: Any) -> Doubt:
     where = where & (found.get(STUCK) > np.where(error > 1e-12, error, _FEW_SITES))
     return Doubt(
         np.where(where, found.get(STUCK), 0.0),
-        f"a share of up to {_largest(found.get(STUCK), where):g} of the sites lies between bonds so slow"
-        f" that it keeps its initial state beyond burn_in = {protocol.burn_in:g}; raise burn_in to"
-        " several times 1/rate of those bonds",
+        f"a share of up to {_largest(found.get(STUCK), where):g} of the sites lies between bonds"
+        f" so slow that it keeps its initial state beyond burn_in = {protocol.burn_in:g}; raise"
+        " burn_in to several times 1/rate of those bonds",
     )
 
 

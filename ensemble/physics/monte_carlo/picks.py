@@ -63,7 +63,8 @@ def pick_moves(blocks: Blocks, block: int, count: int, words: Any, batch: Batch)
             state, bits = next_bits(state)
             simd.store(batch.number, k, bits)
         for k in range(np.uint64(count)):
-            keep, other = blocks.alias[moves[k], 0], blocks.alias[moves[k], 1]
+            move = np.uint64(moves[k])
+            keep, other = simd.load_like(blocks.alias, move + move, (moves[k], moves[k]))
             moves[k] = simd.pick(batch.number[k] < keep, moves[k], other)
     simd.store(words, 0, state)
 

@@ -19,6 +19,9 @@ from ensemble.physics.streams import key, uniforms
 Arrays = dict[str, Any]
 Kernel = Callable[[Tally, Scratch, Any, np.random.Generator, Stops], None]
 
+_STRETCH = 2**15
+"""Sites that are drawn at a time, so that they stay in the cache."""
+
 
 class Trajectory:
     """`stream` keys the thermal noise, and `pace` is the rate at which states are sampled.
@@ -47,12 +50,14 @@ class Trajectory:
         """Put each lane into its initial state."""
         sites = self.tally.sites
         chances = occupation_probabilities(self.protocol.initial, len(sites))
-        if ((chances > 0) & (chances < 1)).any():
-            for realization, lane in self.lanes.items():
-                draws = uniforms(key(seed, realization, "initial state"), 0, len(sites))
-                sites |= (draws < chances).astype(sites.dtype) << lane
-        else:
+        if not ((chances > 0) & (chances < 1)).any():
             sites[chances > 0] = sum(1 << lane for lane in self.lanes.values())
+            return
+        for first in range(0, len(sites), _STRETCH):
+            part, limit = sites[first : first + _STRETCH], chances[first : first + _STRETCH]
+            for realization, lane in self.lanes.items():
+                draws = uniforms(key(seed, realization, "initial state"), first, len(part))
+                part |= (draws < limit).astype(sites.dtype) << lane
 
     def _empty_tally(self, is_alone: bool) -> Tally:
         sites, protocol, wants = self.shape.sites, self.protocol, self.protocol.wants
