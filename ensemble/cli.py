@@ -21,7 +21,9 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
-Store = Annotated[str, typer.Argument(metavar="STORE", help="A path, or s3://bucket/name.")]
+Store = Annotated[
+    str, typer.Argument(metavar="STORE", help="A path, a zip file, or s3://bucket/name.")
+]
 Reduce = Annotated[
     bool, typer.Option("--reduce-variance", help="Use each sample's draws as control variates.")
 ]
@@ -119,9 +121,11 @@ def _print_estimate(study: Any, store: str, file: Any) -> None:
     from ensemble.engine.driver import layout_for
     from ensemble.engine.store.folder import folder_at
     from ensemble.engine.survey import survey
+    from ensemble.study.resolving import resolve
 
-    estimate = survey(study)
-    layout_for(study, folder_at(store))
+    resolved = resolve(study)
+    estimate = survey(resolved)
+    layout_for(resolved, folder_at(store))
     most = "at most " * bool(study.target)
     print(f"cells: {most}{estimate.cells:,}")
     print(f"core-hours: {most}about {estimate.seconds / 3600:.2g} ({estimate.seconds:,.0f} s)")
@@ -134,9 +138,9 @@ def _print_estimate(study: Any, store: str, file: Any) -> None:
 
 def _print_averages(dataset: Any, reduce_variance: bool, most_rows: int) -> None:
     from ensemble.analysis import tables
-    from ensemble.analysis.averages import average
+    from ensemble.analysis.averages import averages_of
 
-    averages = average(dataset, reduce_variance)
+    averages = averages_of(dataset, reduce_variance)
     print(tables.text(averages, most_rows))
     most = int(averages["count"].max())
     if "group" in dataset.coords and most == 1:
@@ -178,11 +182,11 @@ def summary(
 ) -> None:
     """Print the disorder averages with their errors."""
     from ensemble.analysis import tables
-    from ensemble.analysis.averages import average
+    from ensemble.analysis.averages import averages_of
     from ensemble.engine.store.reader import open_store
 
     if csv:
-        averages = average(open_store(store), reduce_variance)
+        averages = averages_of(open_store(store), reduce_variance)
         tables.write_csv(averages, sys.stdout)
         _print_warnings(averages)
     else:
@@ -199,12 +203,12 @@ def plot(
 ) -> None:
     """Draw the disorder averages."""
     from ensemble.analysis import plots
-    from ensemble.analysis.averages import average
+    from ensemble.analysis.averages import averages_of
     from ensemble.engine.store.reader import open_store
 
     out = out or Path(f"{Path(store).stem}.png")
     dataset = open_store(store)
-    averages = average(dataset, reduce_variance)
+    averages = averages_of(dataset, reduce_variance)
     print(plots.save(plots.draw(dataset, averages), out))
     _print_warnings(averages)
 

@@ -10,6 +10,7 @@ from ensemble.engine.store.folder import Location, folder_at
 from ensemble.engine.store.reader import open_store
 from ensemble.errors import InputError
 from ensemble.progress import reporter
+from ensemble.study.resolving import resolve
 from ensemble.study.study import Study
 
 if TYPE_CHECKING:
@@ -38,16 +39,19 @@ def run(
     dataset = run_on(study, store, pool, progress)
     from ensemble.analysis import doubts
 
-    doubts.warn(doubts.of_cells(dataset, study))
+    doubts.warn(doubts.of_cells(dataset))
     return dataset
 
 
 def run_on(study: Study, store: Location, pool: PoolFactory, progress: bool = True) -> "xr.Dataset":
-    """The study's cells."""
+    """The study's cells, under its own swept values where the store has their twins."""
     with reporter(progress) as shown:
-        drive(study, folder_at(store), pool, shown)
-    dataset = open_store(store).isel(realization=slice(study.realizations))
-    fewer = {n: sorted(v) for n, v in study.sweep.items() if len(v) < dataset.sizes[n]}
-    labels = study._kind.coordinates(max(study._lengths), not study._model.ends)
-    dataset = dataset.sel(fewer).isel({dim: slice(len(values)) for dim, values in labels.items()})
-    return dataset.transpose(*study.sweep, ...)
+        stored = drive(resolve(study), folder_at(store), pool, shown)
+    dataset = open_store(store)
+    sizes = {name: dim.size() for name, dim in stored.dimensions.items()}
+    sizes["realization"] = study.realizations
+    fewer = {n: sorted(v) for n, v in stored.sweep.items() if len(v) < dataset.sizes[n]}
+    dataset = dataset.isel({dim: slice(size) for dim, size in sizes.items()}).sel(fewer)
+    twins = [name for name, values in study.sweep.items() if values != stored.sweep[name]]
+    asked = {name: dataset[name].copy(data=sorted(study.sweep[name])).variable for name in twins}
+    return dataset.assign_coords(asked).transpose(*study.sweep, ...)

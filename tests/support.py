@@ -4,17 +4,19 @@ import contextlib
 import json
 import os
 import re
+import shutil
 import socket
 import subprocess
 import sys
 import time
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
 import ensemble
 from ensemble.engine.store import lease
-from ensemble.engine.store.folder import folder_at
+from ensemble.engine.store.folder import Directory, folder_at
 
 ROOT = Path(__file__).parents[1]
 BIN = Path(sys.executable).parent
@@ -118,6 +120,23 @@ def cells_computed(stderr):
 
 def files_of(folder):
     return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
+
+
+@contextlib.contextmanager
+def snapshots_in(folder):
+    """Gives a list of copies of the store, as a kill before each of its writes would leave it."""
+    snapshots, put = [], Directory.put
+
+    def recording(store, key, content, sync=True):
+        if sync:
+            snapshots.append(shutil.copytree(store.path, folder / str(len(snapshots))))
+        put(store, key, content, sync)
+
+    with (
+        mock.patch.object(Directory, "put", recording),
+        mock.patch.object(lease, "RENEWAL_SECONDS", 600),
+    ):
+        yield snapshots
 
 
 def flip_a_bit(path):

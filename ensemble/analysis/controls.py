@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from ensemble.analysis.slabs import Samples, Slab, Values
+from ensemble.analysis.slabs import Region, Samples, Slab, Values
 from ensemble.errors import InputError
-from ensemble.study.draws import Stream
+from ensemble.study.draws import Stream, stream_of
 from ensemble.study.model import Point
-from ensemble.study.study import Study, from_json
+from ensemble.study.stored import required_in
 
 _SAMPLES_PER_CONTROL = 12
 
@@ -29,12 +29,6 @@ class _Draw:
     number: int
     distribution: str
     chance: float | None
-
-
-def study_of(attrs: Any) -> Study:
-    if "study" not in attrs:
-        raise InputError("this needs the Dataset's attrs['study'], which open_store gives it")
-    return from_json(attrs["study"])
 
 
 def _means(draw: _Draw, stream: Stream) -> list[float]:
@@ -57,44 +51,59 @@ class Controls:
     """Fitted for one region of the sweep, and then taken off its slabs."""
 
     def __init__(self, samples: Samples) -> None:
-        self.samples, self.study = samples, study_of(samples.attrs)
+        self.samples, self.study = samples, required_in(samples.attrs)
         self._table = functools.lru_cache(maxsize=4)(self._table_for)
+        is_repeated = len(np.unique(samples.realizations)) < samples.count
+        if samples.seeds is None and is_repeated:
+            raise InputError(
+                "these realizations come from several runs, whose seeds were not kept; open each"
+                " store with open_store and join those, or do without reduce_variance"
+            )
 
     def _point(self, index: tuple[int, ...]) -> Point:
-        samples, study = self.samples, self.study
-        point = {"sites": study._lengths[0]}
-        for name, values in study.sweep.items():
-            if name in samples.swept:
-                point[name.lower()] = samples.coords[name].values[index[samples.swept.index(name)]]
-            elif name in samples.coords and not samples.coords[name].ndim:
-                point[name.lower()] = samples.coords[name].item()
-            elif name == "sites":
-                raise InputError("variance reduction needs the coordinate sites")
-            else:
-                point[name.lower()] = values[0]
-        return point
+        coords = self.samples.coords
+        swept = {name: coords[name].item() for name in coords if not coords[name].ndim}
+        places = zip(self.samples.swept, index, strict=True)
+        swept |= {name: coords[name].values[k] for name, k in places if name in coords}
+        if "sites" in self.study.sweep and "sites" not in swept:
+            raise InputError("variance reduction needs the coordinate sites")
+        return self.study.point({str(name): value for name, value in swept.items()})
 
-    def _design(self, index: tuple[int, ...]) -> tuple[int, tuple[_Draw, ...]]:
-        point, model = self._point(index), self.study._model
+    def _seeds(self, place: tuple[tuple[Any, int], ...]) -> list[int]:
+        """Of each realization, at a place along any dimension that joins runs."""
+        given = self.study.seed if self.samples.seeds is None else self.samples.seeds[dict(place)]
+        # Where one of the joined runs is shorter, the seed is NaN and the cells are unfinished.
+        return [int(s) if s == s else 0 for s in np.broadcast_to(given, self.samples.count)]
+
+    def _design(self, index: tuple[int, ...]) -> tuple[int, tuple[_Draw, ...], Any]:
+        point, model = self._point(index), self.study.model
         draws = []
         for name, number, distribution, arguments in model.bulk_draws(point):
             is_plain_binary = distribution == "binary" and not arguments[2].ndim
             chance = float(arguments[2]) if is_plain_binary else None
             draws.append(_Draw(name, number, distribution, chance))
-        return model.bonds(int(point["sites"])), tuple(draws)
+        joins = () if self.samples.seeds is None else self.samples.seeds.dims
+        place = tuple((d, k) for d, k in zip(self.samples.swept, index, strict=True) if d in joins)
+        return model.bonds(int(point["sites"])), tuple(draws), place
 
-    def _table_for(self, bonds: int, draws: tuple[_Draw, ...]) -> Values:
+    def _table_for(self, bonds: int, draws: tuple[_Draw, ...], place: Any) -> Values:
         """(realization, control), with a first column of ones."""
-        model, realizations = self.study._model, self.samples.realizations.tolist()
+        realizations = self.samples.realizations.tolist()
         means = [
-            [_means(draw, model.stream(draw.name, draw.number, r, range(bonds))) for draw in draws]
-            for r in realizations
+            [
+                _means(draw, stream_of(seed, r, draw.name, draw.number, range(bonds)))
+                for draw in draws
+            ]
+            for seed, r in zip(self._seeds(place), realizations, strict=True)
         ]
         controls = np.reshape(means, (len(realizations), len(draws), 4)).swapaxes(1, 2)
         controls = controls.reshape(len(realizations), -1) * bonds**0.5
         return np.column_stack([np.ones(len(realizations)), controls])
 
-    def corrected(self, region: tuple[slice, ...]) -> Iterator[Slab]:
+    def read(self) -> Iterator[tuple[Region, Iterator[Slab]]]:
+        return ((region, self._corrected(region, slabs)) for region, slabs in self.samples.read())
+
+    def _corrected(self, region: Region, slabs: Iterator[Slab]) -> Iterator[Slab]:
         """The region's slabs, less the controls' share, with their scatter made honest."""
         shape = tuple(span.stop - span.start for span in region)
         designs = {
@@ -105,11 +114,11 @@ class Controls:
         }
         order = sorted(designs, key=lambda index: repr(designs[index]))
         fits = {(name, index): _Fit() for name in self.samples.names for index in designs}
-        for slab in self.samples.slabs(region):
+        for slab in slabs:
             for index, name in itertools.product(order, slab.values):
                 x = self._table(*designs[index])[slab.span]
-                fits[name, index].add(x, slab.values[name][index], slab.done[index])
-        for slab in self.samples.slabs(region):
+                fits[name, index].add(x, slab.values[name][index] + 0.0, slab.done[index])
+        for slab in self.samples.slabs([region]):
             values = {name: given + 0.0 for name, given in slab.values.items()}
             for index, name in itertools.product(order, values):
                 x = self._table(*designs[index])[slab.span]

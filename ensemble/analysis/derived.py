@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ensemble.analysis.controls import study_of
 from ensemble.analysis.resampling import jackknife
 from ensemble.analysis.slabs import Values
 from ensemble.errors import InputError
+from ensemble.study.stored import required_in
 
 
 def _only(dataset: xr.Dataset, *names: str, along: str = "realization") -> xr.Dataset:
@@ -79,7 +79,7 @@ def connected(
         samples = _only(dataset, *names, "density")
         return jackknife(samples, lambda mean: mean[names] - mean["density"] ** 2, reduce_variance)
     samples, profile = _only(dataset, *names), _only(dataset, "profile")["profile"]
-    is_ring = not study_of(dataset.attrs)._model.ends
+    is_ring = required_in(dataset.attrs).is_ring
     if "pair" in samples:
         products = [_product(profile, int(d), is_ring) for d in samples["distance"]]
         samples["pair"] = samples["pair"] - xr.concat(products, samples["distance"])

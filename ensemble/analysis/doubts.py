@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,8 @@ from ensemble.physics.chain import Chain
 from ensemble.study import groups
 from ensemble.study.kinds.base import Averages
 from ensemble.study.rare import realizations_to_meet
-from ensemble.study.study import Study, from_json
+from ensemble.study.specification import Specification
+from ensemble.study.stored import required_in, specification_in
 
 _MOST_POINTS = 6
 
@@ -26,24 +27,24 @@ def warn(doubts: list[str]) -> None:
         warnings.warn(doubt, AccuracyWarning, stacklevel=3)
 
 
-def of_cells(dataset: xr.Dataset, study: Study) -> list[str]:
-    """Reads only the variables that the warnings need, or else one value of each cell."""
-    needed = [name for name in dataset if name in (*study._kind.reviewed, *study.target)]
-    first = dataset[next(iter(dataset))]
-    corner = first.isel({dim: 0 for dim in first.dims if dim not in (*study.sweep, "realization")})
-    corner = corner.drop_vars([name for name in corner.coords if not corner[name].ndim])
-    return of_averages(average(dataset.assign(_first=corner)[["_first", *needed]]))
+def of_cells(dataset: xr.Dataset) -> list[str]:
+    """Reads only the variables that the warnings need, and one value of each cell to count them."""
+    study = required_in(dataset.attrs)
+    reviewed = study.reviewer.reviewed if study.reviewer else ()
+    if not (study.reviewer or study.target):
+        return []
+    name = next(iter(study.variables))
+    corner = dataset[name].variable.isel(dict.fromkeys(study.variables[name].dims, 0))
+    needed = [name for name in study.variables if name in (*reviewed, *study.target)]
+    counted = dataset if name in needed else dataset.assign({name: corner})
+    return of_averages(average(counted[list(dict.fromkeys([name, *needed]))]))
 
 
 def of_averages(averages: xr.Dataset) -> list[str]:
-    if "study" not in averages.attrs:
+    if (study := specification_in(averages.attrs)) is None:
         return []
-    sweep = _Sweep(from_json(averages.attrs["study"]), averages)
-    doubts = [
-        *sweep.study._kind.review(sweep.for_review()),
-        sweep.without_errors(),
-        *sweep.missed(),
-    ]
+    sweep = _Sweep(study, averages)
+    doubts = [*sweep.review(), sweep.without_errors(), *sweep.missed()]
     has_cells = sweep.count.values > 0
     doubts = [Doubt(np.where(has_cells, doubt.severity, 0), doubt.text) for doubt in doubts]
     return [sweep.placed(doubt) for doubt in doubts if doubt.applies.any()]
@@ -52,11 +53,15 @@ def of_averages(averages: xr.Dataset) -> list[str]:
 class _Sweep:
     """The averages, point by point."""
 
-    def __init__(self, study: Study, averages: xr.Dataset) -> None:
+    def __init__(self, study: Specification, averages: xr.Dataset) -> None:
         self.study, self.averages = study, averages
         count = averages["count"]
         self.count = count.max([dim for dim in count.dims if dim not in study.sweep])
-        self._chain = functools.lru_cache(1)(lambda point: study._model.chain(dict(point), 0))
+        self._chain = functools.lru_cache(1)(self._first_chain)
+
+    def _first_chain(self, point: tuple[tuple[str, float], ...]) -> Chain | None:
+        """None if it comes from a function or an array, which a store does not have."""
+        return None if self.study.is_opaque else self.study.model.chain(dict(point), 0)
 
     def _worst(self, values: xr.DataArray) -> Any:
         """Over the sweep: the largest along any other dimensions."""
@@ -68,17 +73,21 @@ class _Sweep:
         coords = self.count[index].coords
         return {name: coords[name].item() for name in self.study.sweep if name in coords}
 
-    def _sample(self, index: tuple[int, ...]) -> tuple[Chain, complex]:
+    def _sample(self, index: tuple[int, ...]) -> tuple[Chain | None, complex]:
         values = self._values(index)
-        point = self.study._point(values)
-        shared = {name: values.get(name, self.study.sweep[name][0]) for name in self.study._shared}
-        omega = self.study._model.frequencies(point, shared).item()
+        point = self.study.point(values)
+        shared = {name: values.get(name, self.study.sweep[name][0]) for name in self.study.shared}
+        omega = self.study.model.frequencies(point, shared).item()
         return self._chain(tuple(point.items())), omega
 
-    def for_review(self) -> Averages:
-        names = [name for name in self.study._kind.reviewed if f"{name}_err" in self.averages]
+    def review(self) -> Iterable[Doubt]:
+        kind = self.study.reviewer
+        return kind.review(self._for_review(kind.reviewed)) if kind else ()
+
+    def _for_review(self, reviewed: tuple[str, ...]) -> Averages:
+        names = [name for name in reviewed if f"{name}_err" in self.averages]
         count = self.count.values
-        sites = self.averages.coords.get("sites", xr.DataArray(self.study._lengths[0]))
+        sites = self.averages.coords.get("sites", xr.DataArray(self.study.lengths[0]))
         least_groups = np.maximum(np.minimum(count, groups.WAYS), count // groups.SIZE)
         return Averages(
             mean={name: self._worst(self.averages[name]) for name in names},
@@ -115,9 +124,7 @@ class _Sweep:
         )
         to_meet = np.zeros(count.shape)
         for index in map(tuple, np.argwhere(~is_missed & (count.values > 0))):
-            to_meet[index] = realizations_to_meet(
-                self.study, self.study._point(self._values(index))
-            )
+            to_meet[index] = realizations_to_meet(self.study, self.study.point(self._values(index)))
         yield Doubt(
             np.where(count.values < to_meet, to_meet, 0),
             f"the target for {', '.join(goals)} may have been missed: the rates have rare values"

@@ -14,7 +14,6 @@ from ensemble.analysis.tables import with_error
 _MOST_CURVES = 10
 _MOST_MARKERS = 40
 _MOST_POINTS = 4000
-_ALONG = ("site", "iteration", "distance", "lag", "time")
 _SYMBOLS = {"omega": "ω", "omega_im": "Im ω"}
 
 
@@ -45,9 +44,9 @@ def _legend(axes: Axes, shown: int, total: int) -> None:
         axes.legend(fontsize="small", ncols=1 + (shown > 6), title=title)
 
 
-def curves(axes: Axes, mean: xr.DataArray, error: xr.DataArray) -> None:
+def curves(axes: Axes, mean: xr.DataArray, error: xr.DataArray, own: list[str]) -> None:
     """Against a dimension of the variable's own if it has one, or else the longest sweep."""
-    own = [dim for dim in _ALONG if dim in mean.dims]
+    own = [str(dim) for dim in reversed(mean.dims) if dim in own]
     along = own[0] if own else max(reversed(mean.dims), key=mean.sizes.__getitem__)
     x = mean[along].values
     thinned = {along: slice(None, None, 1 + len(x) // _MOST_POINTS)}
@@ -62,7 +61,7 @@ def curves(axes: Axes, mean: xr.DataArray, error: xr.DataArray) -> None:
             axes.fill_between(x, y - bar, y + bar, color=line.get_color(), alpha=0.25, lw=0)
     if infinite := int(np.isinf(mean).sum()):
         axes.text(0.02, 0.02, f"{infinite} infinite values not drawn", transform=axes.transAxes)
-    if not own and x.min() > 0 and x.max() > 4 * np.median(x):
+    if not own and x.dtype.kind in "if" and x.min() > 0 and x.max() > 4 * np.median(x):
         axes.set_xscale("log")
     elif x.dtype.kind == "i":
         axes.xaxis.set_major_locator(ticker.MaxNLocator("auto", integer=True))

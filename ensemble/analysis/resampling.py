@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ensemble.analysis.averages import reader
+from ensemble.analysis.averages import read
 from ensemble.analysis.slabs import Samples, Values
 from ensemble.engine.moments import has_enough_groups
 from ensemble.errors import InputError
@@ -68,9 +68,8 @@ class _Blocks:
         self.sums = {name: samples.empty(name, count) for name in samples.names}
         self.counts = {name: np.zeros(sums.shape) for name, sums in self.sums.items()}
         is_used = np.zeros(len(block_of), bool)
-        read = reader(samples, reduce_variance)
-        for region in samples.regions():
-            for slab in read(region):
+        for region, slabs in read(samples, reduce_variance):
+            for slab in slabs:
                 is_used[slab.span] |= slab.done.reshape(-1, slab.done.shape[-1]).any(axis=0)
                 self._add(slab.values, region, block_of[slab.span])
         self.sizes = np.bincount(block_of, is_used, count)

@@ -1,21 +1,26 @@
 """A Dataset of any size, read in pieces that fit in memory."""
 
+import concurrent.futures
 import dataclasses
-from collections.abc import Iterator
+import itertools
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from ensemble.engine.ahead import ahead
 from ensemble.engine.moments import Grouping
+from ensemble.engine.store.metadata import SEED
 from ensemble.errors import InputError
-from ensemble.physics.monte_carlo.checks import CHECKS
-from ensemble.study.kinds.base import INNER_DIMENSIONS
+from ensemble.study import stored
 
 SLAB_BYTES = 2**22
+_SLABS_AHEAD, _READS = 2, 8
 
 Values = NDArray[Any]
+Region = tuple[slice, ...]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,40 +32,70 @@ class Slab:
     span: slice
 
 
+def as_dataset(given: xr.Dataset | xr.DataArray) -> xr.Dataset:
+    """With `realization` as a dimension, even if only one has been selected."""
+    if isinstance(given, xr.DataArray):
+        given = given.to_dataset(name=given.name or "value", promote_attrs=False)
+    if not isinstance(given, xr.Dataset):
+        raise InputError(f"expected a Dataset, as open_store returns, not a {type(given).__name__}")
+    is_selected = "realization" in given.coords and "realization" not in given.dims
+    return given.expand_dims("realization") if is_selected else given
+
+
+def is_sampled(values: xr.DataArray) -> bool:
+    return "realization" in values.dims and values.dtype.kind in "biufc"
+
+
+def _grouping(dataset: xr.Dataset) -> Grouping | None:
+    """Realizations are alike if they share their seed and their group, or are there twice."""
+    if not {"group", SEED} & {*dataset.coords}:
+        return None
+    labels = np.zeros(dataset.sizes["realization"], np.int64)
+    for name in ("group" if "group" in dataset.coords else "realization", SEED):
+        if name in dataset.coords and "realization" in dataset[name].dims:
+            values = dataset[name].variable.to_base_variable().compute(scheduler="sync")
+            # Runs that were joined along a new dimension are told apart by that.
+            first = values.isel({dim: 0 for dim in values.dims if dim != "realization"}).values
+            kinds, numbers = np.unique(
+                first.astype(str) if first.dtype == object else first, return_inverse=True
+            )
+            labels = labels * len(kinds) + numbers
+    grouping = Grouping(labels)
+    return grouping if "group" in dataset.coords or len(grouping.ends) < len(labels) else None
+
+
 class Samples:
     """The variables that have a `realization`, with the swept dimensions first."""
 
-    def __init__(self, dataset: xr.Dataset | xr.DataArray) -> None:
-        if isinstance(dataset, xr.DataArray):
-            dataset = dataset.to_dataset(name=dataset.name or "value", promote_attrs=False)
-        if not isinstance(dataset, xr.Dataset):
-            kind = type(dataset).__name__
-            raise InputError(f"expected a Dataset, as open_store returns, not a {kind}")
-        if "realization" in dataset.coords and "realization" not in dataset.dims:
-            dataset = dataset.expand_dims("realization")
-        self.names = [str(name) for name, values in dataset.items() if "realization" in values.dims]
+    def __init__(self, given: xr.Dataset | xr.DataArray) -> None:
+        dataset = as_dataset(given)
+        self.names = [str(name) for name, values in dataset.items() if is_sampled(values)]
         if not self.names or not dataset.sizes["realization"]:
             raise InputError("there are no realizations to average over")
         dataset = dataset[self.names]
-        self.count = dataset.sizes["realization"]
-        self.grouping = None
-        if "group" in dataset.coords:
-            labels = dataset["group"].compute(scheduler="sync")
-            self.grouping = Grouping(np.broadcast_to(labels, self.count))
-        shared = [dim for dim in dataset[self.names[0]].dims if dim != "realization"]
+        self.attrs, self.count = dataset.attrs, dataset.sizes["realization"]
+        self.grouping, self.is_simulated = _grouping(dataset), "group" in dataset.coords
+        self.realizations, self.seeds = dataset["realization"].values, dataset.coords.get(SEED)
+        own = ["realization", *stored.dimensions_in(self.attrs)]
         self.swept = [
             dim
-            for dim in shared
-            if dim not in INNER_DIMENSIONS and all(dim in v.dims for v in dataset.values())
+            for dim in dataset[self.names[0]].dims
+            if dim not in own and all(dim in v.dims for v in dataset.values())
         ]
-        self.realizations = dataset["realization"].values
-        self.attrs = dataset.attrs
-        self.coords = dataset.drop_dims("realization").drop_vars("group", errors="ignore").coords
+        self.coords = (
+            dataset.drop_dims("realization").drop_vars(["group", SEED], errors="ignore").coords
+        )
         self.variables = {
             name: dataset[name].variable.transpose(*self.swept, ..., "realization")
             for name in self.names
         }
         self.shape = tuple(dataset.sizes[dim] for dim in self.swept)
+        study = stored.specification_in(self.attrs)
+        written = (
+            [name for name, v in study.variables.items() if v.role != "check"] if study else []
+        )
+        # A cell is finished once it has these. Its checks and the user's variables may be NaN.
+        self._needed = [name for name in self.names if name in written] or self.names
 
     def labelled(self, name: str, values: Values) -> xr.Variable:
         """Values over a variable's dimensions but `realization`."""
@@ -70,20 +105,21 @@ class Samples:
         variable = self.variables[name]
         return np.zeros((*variable.shape[:-1], *more), np.result_type(variable.dtype, float))
 
-    def regions(self) -> Iterator[tuple[slice, ...]]:
-        """Parts of the sweep, along the store's chunks, so that each chunk is read once."""
+    def read(self) -> Iterator[tuple[Region, Iterator[Slab]]]:
+        """Parts of the sweep with their slabs, cut so that each chunk is read once."""
         first = self.variables[self.names[0]]
         whole = tuple(slice(0, size) for size in self.shape)
-        yield from self._halved(whole, [np.cumsum(c) for c in first.chunks or ()])
+        regions = list(self._halved(whole, [np.cumsum(c) for c in first.chunks or ()]))
+        slabs = self.slabs(regions)
+        for region in regions:
+            yield region, itertools.islice(slabs, len(self._spans(region)))
 
-    def _bytes(self, region: tuple[slice, ...]) -> float:
+    def _bytes(self, region: Region) -> float:
         """For one realization."""
         share = np.prod([(s.stop - s.start) / n for s, n in zip(region, self.shape, strict=True)])
         return share * sum(v.nbytes for v in self.variables.values()) / self.count
 
-    def _halved(
-        self, region: tuple[slice, ...], edges: list[Values]
-    ) -> Iterator[tuple[slice, ...]]:
+    def _halved(self, region: Region, edges: list[Values]) -> Iterator[Region]:
         if edges and self._bytes(region) * self.count > SLAB_BYTES:
             for axis, span in enumerate(region):
                 inside = edges[axis][(edges[axis] > span.start) & (edges[axis] < span.stop)]
@@ -94,24 +130,29 @@ class Samples:
                     return
         yield region
 
-    def slabs(self, region: tuple[slice, ...]) -> Iterator[Slab]:
-        import dask
-
+    def _spans(self, region: Region) -> list[slice]:
         chunk = (self.variables[self.names[0]].chunks or [[1]])[-1][0]
         length = max(1, int(SLAB_BYTES / max(self._bytes(region), 1)) // chunk) * chunk
-        for start in range(0, self.count, length):
-            span = slice(start, min(start + length, self.count))
+        return [slice(k, min(k + length, self.count)) for k in range(0, self.count, length)]
+
+    def slabs(self, regions: Iterable[Region]) -> Iterator[Slab]:
+        import dask
+
+        def load(place: tuple[Region, slice]) -> Slab:
+            region, span = place
             lazy = [variable.data[(*region, ..., span)] for variable in self.variables.values()]
             # In this process, since a default client's workers may not see the store.
-            loaded = dask.compute(*lazy, scheduler="sync")
-            yield self._finished(dict(zip(self.names, loaded, strict=True)), span)
+            loaded = dask.compute(*lazy, scheduler=threads)
+            return self._finished(dict(zip(self.names, loaded, strict=True)), span)
+
+        places = ((region, span) for region in regions for span in self._spans(region))
+        with concurrent.futures.ThreadPoolExecutor(_READS) as threads:
+            yield from ahead(load, places, _SLABS_AHEAD)
 
     def _finished(self, values: dict[str, Values], span: slice) -> Slab:
         depth = len(self.swept)
         inner = {name: tuple(range(depth, v.ndim - 1)) for name, v in values.items()}
-        # Cells of format 1 have no checks.
-        needed = [name for name in values if name not in CHECKS] or list(values)
-        done = np.all([~np.isnan(values[name]).all(axis=inner[name]) for name in needed], axis=0)
+        done = np.all([~np.isnan(values[n]).all(axis=inner[n]) for n in self._needed], axis=0)
         if not done.all():
             for name, axes in inner.items():
                 values[name] = np.where(np.expand_dims(done, axes), values[name], np.nan)

@@ -8,14 +8,13 @@ from typing import Any, TextIO
 import numpy as np
 import xarray as xr
 
-from ensemble.physics.monte_carlo.checks import CHECKS
-from ensemble.physics.monte_carlo.noise import DIAGNOSTICS
+from ensemble.study.stored import with_role
 
 
 def measured(averages: xr.Dataset) -> list[str]:
     """The variables that have errors, but for the checks, which show as warnings."""
     names = [str(name) for name in averages if f"{name}_err" in averages]
-    return [name for name in names if name not in CHECKS] or names
+    return [name for name in names if name not in with_role(averages.attrs, "check")] or names
 
 
 def _by_dimensions(averages: xr.Dataset) -> dict[tuple[Any, ...], list[str]]:
@@ -29,7 +28,8 @@ def _rows(averages: xr.Dataset, names: list[str], flat: Any) -> Iterator[dict[An
     first = averages[names[0]]
     labels = [averages[dim].values for dim in first.dims]
     columns = {key: averages[key].values for name in names for key in (name, f"{name}_err")}
-    columns["count"] = averages["count"].broadcast_like(first).transpose(*first.dims).values
+    count = averages["count"].max([dim for dim in averages["count"].dims if dim not in first.dims])
+    columns["count"] = count.broadcast_like(first).transpose(*first.dims).values
     for k in flat:
         index = np.unravel_index(k, first.shape)
         row = {dim: values[i] for dim, values, i in zip(first.dims, labels, index, strict=True)}
@@ -52,15 +52,16 @@ def with_error(value: complex, error: float) -> str:
 
 def text(averages: xr.Dataset, most_rows: int) -> str:
     """A table for each set of dimensions. A long one shows rows at even intervals."""
-    tables = []
+    tables, diagnostics = [], with_role(averages.attrs, "diagnostic")
     for dims, names in _by_dimensions(averages).items():
-        names = [name for name in names if name not in DIAGNOSTICS[2:]]
+        # The drift shows as a warning when it matters.
+        names = [name for name in names if name not in diagnostics[2:]] or names
         size = averages[names[0]].size
         shown = np.linspace(0, size - 1, min(size, most_rows)).round().astype(int)
         lines = [[*dims, *names, "count"]] + [
             [
                 *(row[dim] if isinstance(row[dim], str) else f"{row[dim]:.8g}" for dim in dims),
-                *(_cell(name, row) for name in names),
+                *(_cell(name, row, name in diagnostics) for name in names),
                 str(row["count"]),
             ]
             for row in _rows(averages, names, shown)
@@ -73,8 +74,8 @@ def text(averages: xr.Dataset, most_rows: int) -> str:
     return "\n\n".join(tables)
 
 
-def _cell(name: str, row: dict[Any, Any]) -> str:
-    if name in DIAGNOSTICS and not np.isnan(row[name]):
+def _cell(name: str, row: dict[Any, Any], is_rough: bool) -> str:
+    if is_rough and not np.isnan(row[name]):
         return f"{row[name]:.2g}"
     return with_error(row[name], row[f"{name}_err"])
 

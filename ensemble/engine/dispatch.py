@@ -6,15 +6,16 @@ import contextlib
 import dataclasses
 import pickle
 import queue
+import time
 import uuid
 from typing import Any
 
 from ensemble import __version__
 from ensemble.engine import task
 from ensemble.engine.clusters.pool import Pool
+from ensemble.engine.courier import Courier
 from ensemble.engine.task import Outcome, Piece
 from ensemble.errors import RunError
-from ensemble.study.study import Study
 
 _ANSWER_SECONDS = 15.0
 _MISSED_ANSWERS = 4
@@ -30,9 +31,9 @@ class _Flight:
 class Dispatcher:
     """Nothing here waits on the cluster, so the driver can always write and be interrupted."""
 
-    def __init__(self, pool: Pool, study: Study) -> None:
-        self.pool, self.client, self.study = pool, pool.client, study._json()
-        self.patience = min(study._kind.patience, pool.longest_task)
+    def __init__(self, pool: Pool, courier: Courier, patience: float) -> None:
+        self.pool, self.client, self.courier = pool, pool.client, courier
+        self.patience = min(patience, pool.longest_task)
         self.flights: dict[str, _Flight] = {}
         self.bytes = self.cores = self.deaths = 0
         self._arrived: queue.SimpleQueue[tuple[str, Any]] = queue.SimpleQueue()
@@ -52,9 +53,11 @@ class Dispatcher:
                 self._missed += 1
             await asyncio.sleep(1.0 if self.cores else 0.05)
 
-    async def _fetch(self, future: Any) -> None:
+    async def _fetch(self, future: Any, sent_at: float) -> None:
         try:
             answer = await self.client.gather(future, asynchronous=True)
+            if isinstance(answer, str):
+                await self.courier.deliver(self.client, answer, sent_at)
         except (Exception, asyncio.CancelledError) as error:
             answer = error
         self._arrived.put((future.key, answer))
@@ -62,16 +65,17 @@ class Dispatcher:
     def submit(self, tasks: list[list[Piece]]) -> None:
         """Every attempt has a new key: the scheduler remembers a key's failures."""
         keys = [f"ensemble-{uuid.uuid4().hex}" for _ in tasks]
-        messages = [task.message(self.study, pieces, self.patience) for pieces in tasks]
+        messages = [task.message(self.courier.parcel, pieces, self.patience) for pieces in tasks]
         self._check_scheduler()
+        sent_at = time.monotonic()
         futures = self.client.map(self._entry, [__version__] * len(tasks), messages, key=keys)
         for future, pieces in zip(futures, tasks, strict=True):
             self.flights[future.key] = _Flight(future, pieces)
-            self._on_loop(self._fetch(future))
+            self._on_loop(self._fetch(future, sent_at))
             self.bytes += sum(piece.size for piece in pieces)
 
     def collect(self, timeout: float) -> list[Outcome]:
-        """What has come back. A task whose worker died comes back with nothing finished."""
+        """What has come back: nothing finished, where the worker died or lacked the study."""
         outcomes: list[Outcome] = []
         with contextlib.suppress(queue.Empty):
             while len(outcomes) < 256:
@@ -90,7 +94,7 @@ class Dispatcher:
         if isinstance(answer, bytes):
             return pickle.loads(answer)
         lost = KilledWorker, OSError, concurrent.futures.CancelledError, asyncio.CancelledError
-        if isinstance(answer, lost) or self.client.status != "running":
+        if isinstance(answer, (str, *lost)) or self.client.status != "running":
             self.deaths += isinstance(answer, KilledWorker)
             return Outcome(left=pieces)
         cause = f"the study cannot run: {answer}"

@@ -12,11 +12,14 @@ import numpy as np
 
 from ensemble.engine import target
 from ensemble.engine.clusters.pool import Need, Pool, PoolFactory
+from ensemble.engine.courier import Courier
 from ensemble.engine.dispatch import Dispatcher
 from ensemble.engine.plan import Amount, Plan
 from ensemble.engine.store import metadata
 from ensemble.engine.store.checkpoints import Checkpoints
 from ensemble.engine.store.folder import Folder
+from ensemble.engine.store.identity import give_identity
+from ensemble.engine.store.inspection import inspect
 from ensemble.engine.store.layout import Layout
 from ensemble.engine.store.lease import Lease
 from ensemble.engine.store.tiles import Tiles
@@ -24,7 +27,8 @@ from ensemble.engine.survey import Estimate, survey
 from ensemble.engine.task import Piece
 from ensemble.engine.writer import Writer
 from ensemble.errors import RunError
-from ensemble.study.study import Study
+from ensemble.study.growth import as_stored
+from ensemble.study.specification import Specification
 
 _FLIGHT_BYTES = 2**28
 _SHORTEST_TASK = 0.05
@@ -48,26 +52,37 @@ class Reporter(Protocol):
     def note(self, message: str) -> None: ...
 
 
-def layout_for(study: Study, folder: Folder) -> tuple[Layout, metadata.Attributes]:
-    """Refuses, without writing, a folder that the study cannot go into."""
-    found = metadata.read(folder)
-    return (found[0].grown(study, str(folder)), found[1]) if found else (Layout.new(study), {})
+def layout_for(study: Specification, folder: Folder) -> tuple[Layout, dict[str, Any]]:
+    """The layout, and the files that give it to the store.
+
+    Refuses, without writing, a folder that the study cannot go into.
+    """
+    if found := inspect(folder):
+        layout = found.layout.grown(study, str(folder))
+        found.check_room(layout, folder)
+        attributes, nodes = found.attributes, found.nodes
+    else:
+        layout, attributes, nodes = Layout.new(study), {}, {}
+    return layout, metadata.files(layout, metadata.attributes_for(layout, attributes), nodes)
 
 
-def drive(study: Study, folder: Folder, workers: PoolFactory, reporter: Reporter) -> None:
-    """Bring the store up to the study."""
+def drive(
+    study: Specification, folder: Folder, workers: PoolFactory, reporter: Reporter
+) -> Specification:
+    """Bring the store up to the study. Returns the study with its swept values as stored."""
     estimate = survey(study)
-    layout_for(study, folder)
+    # Once to refuse before the folder is touched, and again under the lease, when it is ours alone.
+    if folder.entries():
+        layout_for(study, folder)
     with _terminating_as_interrupt(), Lease.on(folder) as lease, contextlib.ExitStack() as stack:
-        layout, attributes = layout_for(study, folder)
-        for key, content in metadata.files(
-            layout, metadata.attributes_for(layout, attributes)
-        ).items():
-            if folder.get(key) != content:
-                folder.put(key, content)
-        writer = Writer(Tiles(folder, layout, repair=True), Checkpoints(folder), lease)
+        layout, files = layout_for(study, folder)
+        give_identity(folder)
+        metadata.write(folder, files)
+        study = as_stored(layout.study, study)
+        writer = Writer(Tiles(folder, layout, repair=True), Checkpoints(folder, study), lease)
         run = _Run(study, estimate, writer, reporter, lambda n: stack.enter_context(workers(n)))
         run.all_stages()
+    return study
 
 
 @contextlib.contextmanager
@@ -87,11 +102,17 @@ def _terminating_as_interrupt() -> Iterator[None]:
 
 class _Run:
     def __init__(
-        self, study: Study, estimate: Estimate, writer: Writer, reporter: Reporter, start: Any
+        self,
+        study: Specification,
+        estimate: Estimate,
+        writer: Writer,
+        reporter: Reporter,
+        start: Any,
     ) -> None:
         self.study, self.estimate, self.writer, self.reporter = study, estimate, writer, reporter
         self.start_pool = start
         self.pool: Pool | None = None
+        self.courier = Courier(study)
         self.total, self.done = Amount(), Amount()
         self.busy_seconds, self.idle_seconds, self.reminder = 0.0, 0.0, 5.0
 
@@ -120,7 +141,7 @@ class _Run:
         if self.pool is None:
             seconds = self.estimate.seconds if self.study.target else plan.total.seconds
             self.pool = self.start_pool(Need(seconds, self.estimate.task_bytes))
-        dispatcher = Dispatcher(self.pool, self.study)
+        dispatcher = Dispatcher(self.pool, self.courier, self.study.kind.patience)
         try:
             with contextlib.closing(dispatcher):
                 while self._top_up(plan, dispatcher):

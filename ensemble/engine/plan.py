@@ -23,6 +23,8 @@ _GROUPED_SPAN = 512
 _STEP_SECONDS = 0.1
 _LONG_CELLS_SECONDS = 2.0
 
+_Region = tuple[Patch, range]
+
 
 @dataclasses.dataclass
 class Amount:
@@ -47,18 +49,20 @@ class Plan:
         self.tiles, self.layout = tiles, tiles.layout
         self.wanted, self.costs, self.checkpoints = wanted, costs, saved
         self.total, unfinished = Amount(), []
-        for region in self._regions():
+        for region, done in self._scanned(list(self._regions())):
             before = self.total.cells
-            for piece in self._pieces(*region):
+            for piece in self._pieces(*region, done):
                 self.total.add(piece)
             if self.total.cells > before:
                 unfinished.append(region)
         self.unassigned = dataclasses.replace(self.total)
-        pieces = (piece for region in unfinished for piece in self._pieces(*region))
+        pieces = (
+            p for region, done in self._scanned(unfinished) for p in self._pieces(*region, done)
+        )
         self._fresh = (part for piece in pieces for part in self._resumed(piece))
         self._returned: collections.deque[Piece] = collections.deque()
 
-    def _regions(self) -> Iterator[tuple[Patch, range]]:
+    def _regions(self) -> Iterator[_Region]:
         """Realizations come outermost, so that a partial store covers the whole sweep."""
         layout = self.layout
         length = max(layout.rows, _GROUPED_SPAN if layout.groups else 1)
@@ -68,13 +72,21 @@ class Plan:
                 if start < count:
                     yield patch, range(start, min(start + length, count))
 
-    def _pieces(self, patch: Patch, span: range) -> Iterator[Piece]:
+    def _scanned(self, regions: list[_Region]) -> Iterator[tuple[_Region, NDArray[np.bool_]]]:
+        """Each region, with the cells in it that are done."""
+
+        def rows(span: range) -> range:
+            return range(span.start // self.layout.rows, span[-1] // self.layout.rows + 1)
+
+        done = self.tiles.done((patch, row) for patch, span in regions for row in rows(span))
+        for region in regions:
+            yield region, np.concatenate([next(done) for _ in rows(region[1])], axis=1)
+
+    def _pieces(self, patch: Patch, span: range, done: NDArray[np.bool_]) -> Iterator[Piece]:
         layout, study = self.layout, self.layout.study
-        rows = range(span.start // layout.rows, span[-1] // layout.rows + 1)
-        done = np.concatenate([self.tiles.done(patch, row) for row in rows], axis=1)
         wanted = layout.in_patch(self.wanted, patch)[:, None]
         missing = ~done[:, : len(span)] & (np.arange(span.start, span.stop) < wanted)
-        shared = [k for k, name in enumerate(layout.axes) if name in study._shared]
+        shared = [k for k, name in enumerate(layout.axes) if name in study.shared]
         grid = np.arange(len(missing)).reshape(layout.patch_shape)
         by_chain = np.moveaxis(grid, shared, range(-len(shared), 0))
         for points in by_chain.reshape(-1, math.prod(layout.patch_shape[k] for k in shared)):
@@ -94,7 +106,7 @@ class Plan:
             places = np.unravel_index(some, layout.patch_shape) if patch else ()
             axes = zip(layout.axes.items(), layout.window(patch), places, strict=True)
             values = {name.lower(): axis[window][place] for (name, axis), window, place in axes}
-            shared = {name: values.pop(name) for name in study._shared}
+            shared = {name: values.pop(name) for name in study.shared}
             point = {name: v[0].item() for name, v in values.items()} | {"sites": sites}
             unit, size = cost.seconds(len(some)), len(some) * layout.cell_bytes(sites)
             stride = max(1, min(int(_STEP_SECONDS / unit), TASK_BYTES // size))

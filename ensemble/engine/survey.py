@@ -15,7 +15,7 @@ from ensemble.errors import InputError
 from ensemble.study import limits
 from ensemble.study.kinds.base import Cost
 from ensemble.study.model import Point
-from ensemble.study.study import Study
+from ensemble.study.specification import Specification
 
 _CHAINS = 1000
 _SITES = 4 * 10**6
@@ -32,7 +32,7 @@ class Estimate:
     store_bytes: int
 
 
-def describe(study: Study, point: Point, realizations: range) -> str:
+def describe(study: Specification, point: Point, realizations: range) -> str:
     values = [f"{name} = {point[name.lower()]:g}" for name in study.sweep if name.lower() in point]
     first, last = realizations[0], realizations[-1]
     which = f"realization {first}" if first == last else f"realizations {first} to {last}"
@@ -41,7 +41,7 @@ def describe(study: Study, point: Point, realizations: range) -> str:
 
 
 @contextlib.contextmanager
-def _at(study: Study, point: Point, realization: int) -> Iterator[None]:
+def _at(study: Specification, point: Point, realization: int) -> Iterator[None]:
     try:
         yield
     except InputError as error:
@@ -49,10 +49,10 @@ def _at(study: Study, point: Point, realization: int) -> Iterator[None]:
         raise InputError(f"{error} (at {where})") from None
 
 
-def _points(study: Study, sites: int, budget: int) -> list[Point]:
+def _points(study: Specification, sites: int, budget: int) -> list[Point]:
     """All the points with their own chain, or an even choice that includes the ends."""
     axes = {name.lower(): sorted(values) for name, values in study.sweep.items()}
-    axes |= {name: axes[name][:1] for name in study._shared} | {"sites": [sites]}
+    axes |= {name: axes[name][:1] for name in study.shared} | {"sites": [sites]}
     counts = {name: len(values) for name, values in axes.items()}
     while math.prod(counts.values()) > budget and max(counts.values()) > 2:
         longest = max(counts, key=counts.__getitem__)
@@ -64,9 +64,9 @@ def _points(study: Study, sites: int, budget: int) -> list[Point]:
     return [dict(zip(axes, values, strict=True)) for values in itertools.product(*chosen)]
 
 
-def _cost(study: Study, sites: int) -> Cost:
-    kind, model = study._kind, study._model
-    budget = max(1, min(_CHAINS, _SITES // sites) // len(study._lengths))
+def _cost(study: Specification, sites: int) -> Cost:
+    kind, model = study.kind, study.model
+    budget = max(1, min(_CHAINS, _SITES // sites) // len(study.lengths))
     points, costs = _points(study, sites, 4 * budget), []
     samples = min(study.realizations, max(1, budget // len(points))) if model.is_random else 1
     for realization, point in itertools.product(range(samples), points):
@@ -84,14 +84,14 @@ def _cost(study: Study, sites: int) -> Cost:
     )
 
 
-def survey(study: Study) -> Estimate:
-    layout, longest = Layout.new(study), max(study._lengths)
+def survey(study: Specification) -> Estimate:
+    layout, longest = Layout.new(study), max(study.lengths)
     _check_memory(2 * layout.cell_bytes(longest), longest)
-    costs = {sites: _cost(study, sites) for sites in study._lengths}
+    costs = {sites: _cost(study, sites) for sites in study.lengths}
     task_bytes = max(c.memory + 2 * c.lanes * layout.cell_bytes(s) for s, c in costs.items())
     _check_memory(task_bytes, longest)
     cells = math.prod(layout.shape) * study.realizations
-    frequencies = math.prod(len(study.sweep[name]) for name in study._shared)
+    frequencies = math.prod(len(study.sweep[name]) for name in study.shared)
     chains = math.prod(layout.shape) // frequencies // len(costs)
     groups = collections.Counter(map(len, layout.by_group(range(study.realizations))))
     seconds = sum(

@@ -17,14 +17,14 @@ from ensemble.engine.store.tiles import Tiles
 from ensemble.physics.chain import Floats
 from ensemble.study import groups
 from ensemble.study.rare import realizations_to_meet
-from ensemble.study.study import Study
+from ensemble.study.specification import Specification
 
 _GROWTH = 2**0.5
 
 
-def stages(study: Study) -> Iterator[int]:
+def stages(study: Specification) -> Iterator[int]:
     """A simulation's end at whole groups, since a part of a group costs as much as all of it."""
-    has_groups = study._kind.has_groups
+    has_groups = study.has_groups
     count, unit, second = (128, groups.SIZE, groups.DEALT) if has_groups else (32, 16, 0)
     while study.target and count < study.realizations:
         yield count
@@ -32,7 +32,9 @@ def stages(study: Study) -> Iterator[int]:
     yield study.realizations
 
 
-def unmet(tiles: Tiles, study: Study, active: NDArray[np.bool_], count: int) -> NDArray[np.bool_]:
+def unmet(
+    tiles: Tiles, study: Specification, active: NDArray[np.bool_], count: int
+) -> NDArray[np.bool_]:
     """The active points whose errors are too large, or that may yet meet rare disorder."""
     layout, ratio = tiles.layout, np.zeros(active.shape)
     if not study.target:
@@ -44,10 +46,11 @@ def unmet(tiles: Tiles, study: Study, active: NDArray[np.bool_], count: int) -> 
             errors = [_error(tiles, n, patch, count, grouping) / g for n, g in study.target.items()]
             worst = np.nan_to_num(np.max(errors, axis=0), nan=np.inf, posinf=np.inf)
             ratio[window] = worst.reshape(layout.patch_shape)[*map(slice, ratio[window].shape)]
-    found = np.array(active & (ratio > 1))
+    # Nothing tells how rare the exceptions of a function are, but that it has shown no spread yet.
+    found = np.array(active & ((ratio > 1) | ((ratio == 0) & study.is_opaque)))
     for index in map(tuple, np.argwhere(active & ~found)):
         values = {name: axis[k] for (name, axis), k in zip(layout.axes.items(), index, strict=True)}
-        found[index] = count < realizations_to_meet(study, study._point(values))
+        found[index] = count < realizations_to_meet(study, study.point(values))
     return found
 
 

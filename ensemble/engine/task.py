@@ -15,12 +15,13 @@ import threadpoolctl
 from numpy.typing import NDArray
 
 from ensemble import __version__
+from ensemble.engine import courier
 from ensemble.engine.store.layout import Patch
 from ensemble.engine.survey import describe
 from ensemble.errors import InputError, RunError
 from ensemble.study.kinds.base import Arrays, Block, Paused
 from ensemble.study.model import Point
-from ensemble.study.study import Study, from_json
+from ensemble.study.specification import Specification
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,14 +79,14 @@ class Outcome:
     failure: Exception | None = None
 
 
-def message(study: str, pieces: list[Piece], patience: float) -> bytes:
+def message(study: courier.Parcel, pieces: list[Piece], patience: float) -> bytes:
     return pickle.dumps((study, pieces, patience), protocol=5)
 
 
-def entry_point() -> Callable[[str, bytes], bytes]:
+def entry_point() -> Callable[[str, bytes], bytes | str]:
     """A function that travels by value, so that the scheduler need not have this package."""
 
-    def compute(version: str, message: bytes) -> bytes:
+    def compute(version: str, message: bytes) -> bytes | str:
         try:
             from ensemble.engine import task
 
@@ -98,15 +99,20 @@ def entry_point() -> Callable[[str, bytes], bytes]:
     return compute
 
 
-def answer(version: str, message: bytes) -> bytes:
+def answer(version: str, message: bytes) -> bytes | str:
+    """The pickled outcome, or else the worker's address, if it must first be sent the study."""
     if version != __version__:
         raise RuntimeError(f"it has ensemble {__version__}, and the driver has {version}")
-    text, pieces, patience = pickle.loads(message)
+    parcel, pieces, patience = pickle.loads(message)
+    if (study := courier.opened(parcel)) is None:
+        from distributed import get_worker
+
+        return get_worker().address
     with _one_blas_thread():
-        return pickle.dumps(compute(from_json(text), pieces, patience), protocol=5)
+        return pickle.dumps(compute(study, pieces, patience), protocol=5)
 
 
-def compute(study: Study, pieces: list[Piece], patience: float) -> Outcome:
+def compute(study: Specification, pieces: list[Piece], patience: float) -> Outcome:
     """Stops after `patience` seconds or at the first failure, and keeps what it has by then."""
     deadline, outcome = time.monotonic() + patience, Outcome()
 
@@ -122,7 +128,7 @@ def compute(study: Study, pieces: list[Piece], patience: float) -> Outcome:
 
 
 def _compute_piece(
-    study: Study, piece: Piece, should_pause: Callable[[], bool], outcome: Outcome
+    study: Specification, piece: Piece, should_pause: Callable[[], bool], outcome: Outcome
 ) -> None:
     reached = 0
     parts: list[Arrays] = []
@@ -148,13 +154,13 @@ def _compute_piece(
 
 
 def _compute_step(
-    study: Study,
+    study: Specification,
     piece: Piece,
     step: range,
     saved: Arrays | None,
     should_pause: Callable[[], bool],
 ) -> Arrays | Paused:
-    kind, model, reading = study._kind, study._model, [step.start]
+    kind, model, reading = study.kind, study.model, [step.start]
 
     drawn = functools.partial(model.chain, piece.point)
     only = functools.cache(lambda: drawn(0))
@@ -165,7 +171,10 @@ def _compute_step(
 
     omega = model.frequencies(piece.point, piece.shared)
     sites = int(piece.point["sites"])
-    block = Block(chain_of, step, piece.members, sites, omega, study.seed, saved, should_pause)
+    value_of = functools.partial(model.value, point=piece.point)
+    block = Block(
+        chain_of, step, piece.members, sites, omega, study.seed, value_of, saved, should_pause
+    )
     try:
         result = kind.compute(block)
     except InputError as error:

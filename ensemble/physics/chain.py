@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ensemble.errors import InputError, suggestion
+from ensemble.unwrapping import plain
 
 Floats: TypeAlias = NDArray[np.float64]
 Initial: TypeAlias = str | float | Sequence[float] | NDArray[np.generic]
@@ -30,7 +31,8 @@ class Boundary:
     right_out: float = 0.0
 
     def __post_init__(self) -> None:
-        for name, rate in vars(self).items():
+        for name, given in vars(self).items():
+            vars(self)[name] = rate = plain(given)
             if not (math.isfinite(rate) and rate >= 0):
                 raise InputError(f"{name} is {rate:g}; a rate must be finite and not negative")
 
@@ -56,6 +58,7 @@ class Chain:
     ) -> None:
         given = zip(RATES, (p, q, deposition, evaporation), strict=True)
         rates = {name: _checked(name, rate) for name, rate in given}
+        sites = plain(sites)
         missing_bonds = int(boundary is not None)
         if sites is None:
             lengths = [len(rate) for rate in rates.values() if rate.ndim]
@@ -132,6 +135,7 @@ def _checked(name: str, given: ArrayLike) -> Floats:
 
 def occupation_probabilities(initial: Initial, sites: int) -> Floats:
     """The chance that each site starts occupied. Sites start independently."""
+    initial = plain(initial)
     if isinstance(initial, str):
         patterns = {"empty": [0.0], "full": [1.0], "alternating": [1.0, 0.0]}
         if initial not in patterns:

@@ -15,6 +15,7 @@ from ensemble.physics.monte_carlo.checks import CHECKS
 from ensemble.physics.monte_carlo.group import simulate_group
 from ensemble.physics.monte_carlo.schedule import Protocol
 from ensemble.physics.observables import DEFAULT_DISTANCES, Measurement, implied_observables
+from ensemble.unwrapping import plain
 
 
 def _measurement(
@@ -25,9 +26,10 @@ def _measurement(
     max_distance: int | None,
 ) -> Measurement:
     at_times, at_lags = (tuple(np.ravel(np.asarray(v, float)).tolist()) for v in (times, lags))
+    observables, max_distance = plain(observables), plain(max_distance)
     if observables is None:
         observables = implied_observables(at_times, at_lags, max_distance)
-    names = (observables,) if isinstance(observables, str) else tuple(observables)
+    names = (observables,) if isinstance(observables, str) else tuple(map(plain, observables))
     distances = min(DEFAULT_DISTANCES, chain.sites - 1) if max_distance is None else max_distance
     return Measurement(names, at_times, at_lags, distances)
 
@@ -66,6 +68,7 @@ def simulate(
     With `runs`, that many independent trajectories make a first axis. A run that has not relaxed
     gives an `AccuracyWarning`.
     """
+    burn_in, duration, initial, seed, runs = map(plain, (burn_in, duration, initial, seed, runs))
     if runs is not None and runs < 1:
         raise InputError("runs must be at least 1")
     measurement = _measurement(chain, observables, times, lags, max_distance)

@@ -4,17 +4,22 @@ import dataclasses
 import math
 
 from ensemble.errors import InputError, suggestion
+from ensemble.physics.variables import Variable
 
-OBSERVABLES: dict[str, tuple[str, ...]] = {
-    "density": (),
-    "current": (),
-    "profile": ("site",),
-    "pair": ("distance",),
-    "autocorrelation": ("lag",),
-    "density_t": ("time",),
-    "profile_t": ("time", "site"),
+_PROBABILITY = (0.0, 1.0)
+
+OBSERVABLES = {
+    "density": Variable("density", bounds=_PROBABILITY, error="thermal"),
+    "current": Variable("net hopping current to the right"),
+    "profile": Variable("density profile", ("site",), bounds=_PROBABILITY),
+    "pair": Variable("pair correlation <n_i n_(i+distance)>", ("distance",), bounds=_PROBABILITY),
+    "autocorrelation": Variable("autocorrelation <n_i(lag) n_i(0)>", ("lag",), bounds=_PROBABILITY),
+    "density_t": Variable("density at a time", ("time",), bounds=_PROBABILITY),
+    "profile_t": Variable(
+        "density profile at a time", ("time", "site"), bounds=_PROBABILITY, error="occupation"
+    ),
 }
-"""Each observable's dimensions."""
+"""The one declaration of each observable. Its `error` is that of a simulation."""
 
 DEFAULT_DISTANCES = 10
 
@@ -49,7 +54,7 @@ class Measurement:
             if not all(math.isfinite(value) and value >= 0 for value in values):
                 raise InputError(f"{dimension}s must be finite and not negative")
             for name in self.observables:
-                if dimension in OBSERVABLES[name] and not values:
+                if dimension in OBSERVABLES[name].dims and not values:
                     raise InputError(f"{name} needs {dimension}s, such as {dimension}s = [1, 2]")
         if self.max_distance < 1:
             raise InputError("max_distance must be at least 1")
@@ -62,4 +67,4 @@ class Measurement:
     @property
     def is_steady(self) -> bool:
         """Whether any observable belongs to the steady state."""
-        return any("time" not in OBSERVABLES[name] for name in self.observables)
+        return any("time" not in OBSERVABLES[name].dims for name in self.observables)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ensemble.errors import InputError
-from ensemble.physics.streams import uniforms
+from ensemble.physics.streams import key, uniforms
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,6 +24,11 @@ class Stream:
         from scipy.special import ndtri
 
         return ndtri(self.uniforms())
+
+
+def stream_of(seed: int, realization: int, name: str, number: int, bonds: range) -> Stream:
+    """Of the draw with this number in the expression for `name`."""
+    return Stream(key(seed, realization, name, number), bonds)
 
 
 def _require(condition: Any, message: str) -> None:

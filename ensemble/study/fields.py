@@ -1,9 +1,9 @@
 """The kinds of value in a study, as people write them, and pydantic's complaints in plain words."""
 
 import math
-import numbers
 from collections.abc import Iterable, Mapping
 from fractions import Fraction
+from numbers import Integral, Real
 from typing import Annotated, Any
 
 import numpy as np
@@ -11,7 +11,8 @@ import pydantic
 from pydantic import PlainValidator
 
 from ensemble.errors import InputError, suggestion
-from ensemble.study import limits
+from ensemble.study import limits, twins
+from ensemble.unwrapping import plain as plain
 
 
 def _shown(value: Any) -> str:
@@ -24,8 +25,9 @@ def is_list(value: Any) -> bool:
 
 
 def number(value: Any) -> float:
+    value = plain(value)
     try:
-        if isinstance(value, bool | np.bool_) or not isinstance(value, numbers.Real | str):
+        if isinstance(value, bool) or not isinstance(value, Real | str):
             raise ValueError
         result = float(value)
     except OverflowError:
@@ -37,10 +39,21 @@ def number(value: Any) -> float:
     return result + 0.0
 
 
+def numbers(values: Any) -> tuple[float, ...]:
+    """From a list, an array or a mask."""
+    values = plain(values)
+    if isinstance(values, np.ndarray) and values.ndim == 1 and values.dtype.kind in "biuf":
+        values = values.astype(float) + 0.0
+        if np.isfinite(values).all():
+            return tuple(values.tolist())
+    return tuple(float(v) if isinstance(plain(v), bool) else number(v) for v in values)
+
+
 def whole(value: Any, least: int, most: int) -> int:
+    value = plain(value)
     if not number(value).is_integer():
         raise InputError(f"expected a whole number, not {_shown(value)}")
-    result = int(value if isinstance(value, numbers.Integral) else number(value))
+    result = int(value if isinstance(value, Integral) else number(value))
     if result < least:
         raise InputError(f"must be at least {least}, not {result}")
     if result > most:
@@ -59,6 +72,7 @@ def positive(value: Any) -> float:
 
 
 def choice(value: Any, known: Iterable[str]) -> str:
+    value = plain(value)
     word = value.strip().lower() if isinstance(value, str) else _shown(value)
     if word not in known:
         raise InputError(f"unknown value '{word}'; {suggestion(word, known)}")
@@ -66,11 +80,41 @@ def choice(value: Any, known: Iterable[str]) -> str:
 
 
 def formula(value: Any) -> float | str:
-    return value if isinstance(value, str) else number(value)
+    return plain(value) if isinstance(plain(value), str) else number(value)
 
 
-def definition(value: Any) -> float | str | tuple[float, ...]:
-    return tuple(map(number, value)) if is_list(value) else formula(value)
+def definition(value: Any) -> Any:
+    """A number, an expression, a number for each bond, an array of those, or a function."""
+    refuse_described(value)
+    if callable(value):
+        return value
+    if set(getattr(value, "dims", ())) > {"realization"}:
+        value = value.transpose("realization", ...)
+    if not is_list(value):
+        return formula(value)
+    return _rows(value) if len(value) and is_list(value[0]) else numbers(value)
+
+
+def _rows(value: Any) -> Any:
+    try:
+        rows = np.array(value)
+    except ValueError:
+        rows = np.array(None)
+    if rows.ndim != 2 or rows.dtype.kind not in "biuf":
+        raise InputError("expected numbers over bonds, or over (realization, bond)")
+    if not np.isfinite(rows).all():
+        realization, bond = np.argwhere(~np.isfinite(rows))[0]
+        raise InputError(f"it is not finite in realization {realization}, on bond {bond}")
+    rows = np.ascontiguousarray(rows, float)
+    rows.flags.writeable = False
+    return rows
+
+
+def refuse_described(value: Any) -> None:
+    """A store says which function or array its study had, and cannot give that back."""
+    if isinstance(value, Mapping) and "fingerprint" in value:
+        what = f"the function {value['function']}" if "function" in value else "an array"
+        raise InputError(f"this only describes {what}; give the thing itself, from Python")
 
 
 def table(value: Any, known: Iterable[str] | None = None) -> dict[str, Any]:
@@ -106,13 +150,26 @@ def _range(value: Mapping[str, Any]) -> list[float]:
     return [float(start + (stop - start) * k / max(count - 1, 1)) for k in range(count)]
 
 
-def series(value: Any) -> tuple[float, ...]:
-    """Distinct numbers, from a list, a range with both ends included, or one number."""
+def _listed(value: Any) -> tuple[float, ...]:
+    value = plain(value)
     given = _range(value) if isinstance(value, Mapping) else value if is_list(value) else [value]
     if not 0 < len(given) <= limits.SWEEP_VALUES:
         over = f"has {len(given):,} values, over the limit of {limits.SWEEP_VALUES:,}"
         raise InputError(over if len(given) else "is empty; give at least one value")
-    values = tuple(_tidy(number(item)) for item in given)
+    return _without_repeats(tuple(map(number, given)))
+
+
+def series(value: Any) -> tuple[float, ...]:
+    """Distinct numbers, from a list, a range with both ends included, or one number."""
+    return _without_repeats(tuple(map(_tidy, _listed(value))))
+
+
+def swept(value: Any) -> tuple[float, ...]:
+    """As `series`, where values that differ by rounding alone are one."""
+    return twins.distinct(_listed(value))
+
+
+def _without_repeats(values: tuple[float, ...]) -> tuple[float, ...]:
     distinct, counts = np.unique(values, return_counts=True)
     if counts.max() > 1:
         raise InputError(f"the value {distinct[counts.argmax()]:g} is repeated")

@@ -10,13 +10,12 @@ import numpy as np
 
 from ensemble.errors import InputError, suggestion
 from ensemble.physics.chain import RATES, Boundary, Chain
-from ensemble.physics.streams import key
-from ensemble.study.draws import DRAWS, Stream
+from ensemble.study.draws import DRAWS, Stream, stream_of
 from ensemble.study.expression import CALLS, Expression
+from ensemble.study.supplied import Described, RateArray, RateFunction, Supplied
 
 Point = Mapping[str, float]
 """A value for `sites` and for each swept name, in lower case."""
-Definition = float | str | tuple[float, ...]
 
 FREQUENCIES = ("omega", "omega_im")
 ENDS = ("left_in", "left_out", "right_in", "right_out")
@@ -41,24 +40,39 @@ def _without_rounding(rates: list[Any]) -> list[Any]:
     return [new if old.ndim else new.min() for new, old in zip(cleaned, rates, strict=True)]
 
 
+def _parsed(given: Any) -> Any:
+    if isinstance(given, Supplied):
+        return given
+    if isinstance(given, Mapping):
+        return Described(given)
+    if isinstance(given, str):
+        return Expression(given)
+    values = np.asarray(given, float)
+    return RateArray(values) if values.ndim == 2 else values[()]
+
+
 class Model:
     """The `[rates]` and `[boundary]` tables, checked and put in the order they depend on."""
 
     def __init__(
         self,
-        rates: Mapping[str, Definition],
+        rates: Mapping[str, Any],
         boundary: Mapping[str, float | str],
         swept: Iterable[str],
         seed: int,
     ) -> None:
-        swept = [name.lower() for name in swept]
+        spelt, swept = list(swept), [name.lower() for name in swept]
         self.seed, self.ends = seed, (*boundary, *(name for name in swept if name in ENDS))
         self.definitions: dict[str, Any] = {}
+        known = [*map(str.lower, (*rates, *boundary)), *swept, *BUILT_IN]
         for name, given in {**rates, **boundary}.items():
             with naming(self.field(name)):
-                parsed = Expression(given) if isinstance(given, str) else np.array(given, float)[()]
-                self.definitions[name.lower()] = parsed
-        self._check_names([*self.definitions, *swept, *BUILT_IN])
+                if callable(given):
+                    offered = {*known} - {name.lower(), "l", "pi"}
+                    wanted = [name for name in spelt if name not in FREQUENCIES]
+                    given = RateFunction(name.lower(), given, offered, wanted)
+                self.definitions[name.lower()] = _parsed(given)
+        self._check_names(known)
         try:
             self._order = list(graphlib.TopologicalSorter(self._graph()).static_order())
         except graphlib.CycleError as error:
@@ -66,7 +80,18 @@ class Model:
             field = self.field(cycle[0])
             raise InputError(f"{field}: circular definition, {' -> '.join(cycle)}") from None
         self._for_rates = self.needs(RATES)
-        self.is_random = any(getattr(given, "draws", ()) for given in self.definitions.values())
+        self.supplied = {n: d for n, d in self.definitions.items() if isinstance(d, Supplied)}
+        self.is_random = bool(self.supplied or self.draws(self.definitions))
+        for name, given in self.supplied.items():
+            with naming(self.field(name)):
+                self.require_constant(given.names)
+
+    def require_constant(self, names: Iterable[str]) -> None:
+        for name in names:
+            if self.varies(name):
+                raise InputError(
+                    f"a function cannot take '{name}', which differs from bond to bond"
+                )
 
     def field(self, name: str) -> str:
         return f"{'boundary' if name in self.ends else 'rates'}.{name}"
@@ -92,8 +117,8 @@ class Model:
     def varies(self, name: str) -> bool:
         """Whether a name differs from bond to bond."""
         parts = [self.definitions.get(read, 0) for read in self.needs([name])]
-        is_listed_or_drawn = any(np.ndim(part) or getattr(part, "draws", ()) for part in parts)
-        return is_listed_or_drawn or "l" in self.needs([name])
+        is_listed = any(isinstance(part, np.ndarray | Supplied) for part in parts)
+        return is_listed or bool(self.draws([name])) or "l" in self.needs([name])
 
     def bonds(self, sites: int) -> int:
         return sites - bool(self.ends)
@@ -105,18 +130,24 @@ class Model:
                     f"rates.{name} has {len(given)} values, but {sites} sites have"
                     f" {self.bonds(sites)} bonds; to sweep {name}, put it in [sweep]"
                 )
+            if isinstance(given, RateArray) and given.rows.shape[1] != self.bonds(sites):
+                raise InputError(
+                    f"rates.{name} has the shape {given.rows.shape}, but must be over (realization,"
+                    f" bond), and {sites} sites have {self.bonds(sites)} bonds"
+                )
 
     def chain(self, point: Point, realization: int) -> Chain:
         sites = int(point["sites"])
         bonds = self.bonds(sites)
-        values = self._evaluate(self._for_rates, point, realization, range(min(bonds, _STRETCH)))
+        evaluate = functools.partial(self._evaluate, point, realization, kept={})
+        values = evaluate(self._for_rates, range(min(bonds, _STRETCH)))
         rates = [values[name] for name in RATES]
         if bonds > _STRETCH and any(rate.ndim for rate in rates):
             rates = [np.empty(bonds) if rate.ndim else rate for rate in rates]
             for start in range(0, bonds, _STRETCH):
                 stretch = range(start, min(start + _STRETCH, bonds))
                 if start:
-                    values = self._evaluate(self._for_rates, point, realization, stretch)
+                    values = evaluate(self._for_rates, stretch)
                 for name, rate in zip(RATES, rates, strict=True):
                     if rate.ndim:
                         rate[start : stretch.stop] = values[name]
@@ -135,7 +166,7 @@ class Model:
         return Boundary(**rates) if rates else None
 
     def value(self, name: str, point: Point, realization: int = 0, bond: int = 0) -> float:
-        values = self._evaluate(self.needs([name]), point, realization, range(bond, bond + 1))
+        values = self._evaluate(point, realization, self.needs([name]), range(bond, bond + 1), {})
         return values[name].item()
 
     def frequencies(self, point: Point, shared: Mapping[str, Any]) -> Any:
@@ -151,11 +182,13 @@ class Model:
     def bulk_draws(self, point: Point) -> list[tuple[str, int, str, list[Any]]]:
         """The name, number, distribution and arguments on bond 0 of each draw in the rates."""
         seen: list[tuple[str, int, str, list[Any]]] = []
-        self._evaluate(self._for_rates, point, 0, range(1), seen)
-        return seen
 
-    def stream(self, name: str, number: int, realization: int, bonds: range) -> Stream:
-        return Stream(key(self.seed, realization, name, number), bonds)
+        def drawn(*draw: Any) -> Any:
+            seen.append(draw)
+            return np.full(1, np.nan)
+
+        self._values(point, 0, self._for_rates, slice(0, 1), drawn, {})
+        return seen
 
     def draws(self, names: Iterable[str]) -> list[tuple[str, int]]:
         """Each draw behind these names, as the name that it stands under and its number there."""
@@ -173,7 +206,7 @@ class Model:
         """Values on the listed bonds, with one draw's stream replaced and the others random."""
 
         def drawn(name: str, number: int, distribution: str, arguments: list[Any]) -> Any:
-            stream = self.stream(name, number, 0, range(len(bonds)))
+            stream = stream_of(self.seed, 0, name, number, range(len(bonds)))
             chosen = by(stream.key, stream.bonds) if (name, number) == draw else stream
             try:
                 return DRAWS[distribution][0](chosen, *arguments)
@@ -181,25 +214,32 @@ class Model:
                 # Far in another draw's tail, the arguments of this one may be impossible.
                 return np.full(len(bonds), np.nan)
 
-        values = self._values(self.needs(names), point, bonds, drawn)
+        values = self._values(point, 0, self.needs(names), bonds, drawn, {})
         return [values[name] for name in names]
 
     def _evaluate(
-        self, names: list[str], point: Point, realization: int, bonds: range, seen: Any = None
+        self, point: Point, realization: int, names: list[str], bonds: range, kept: dict[str, Any]
     ) -> dict[str, Any]:
         def drawn(name: str, number: int, distribution: str, arguments: list[Any]) -> Any:
-            if seen is not None:
-                seen.append((name, number, distribution, arguments))
             with naming(self.field(name)):
-                stream = self.stream(name, number, realization, bonds)
+                stream = stream_of(self.seed, realization, name, number, bonds)
                 return DRAWS[distribution][0](stream, *arguments)
 
-        return self._values(names, point, slice(bonds.start, bonds.stop), drawn)
+        return self._values(point, realization, names, slice(bonds.start, bonds.stop), drawn, kept)
 
     def _values(
-        self, names: list[str], point: Point, bonds: Any, drawn: Callable[..., Any]
+        self,
+        point: Point,
+        realization: int,
+        names: list[str],
+        bonds: Any,
+        drawn: Callable[..., Any],
+        kept: dict[str, Any],
     ) -> dict[str, Any]:
-        """`bonds` is a slice, or an array of their numbers."""
+        """`bonds` is a slice, or an array of their numbers.
+
+        A function gives all bonds at once, and those are `kept` for the other parts of the chain.
+        """
         values: dict[str, Any] = {name: np.float64(value) for name, value in point.items()}
         values |= {"L": values["sites"], "pi": np.float64(np.pi)}
 
@@ -210,6 +250,14 @@ class Model:
                     values[name] = given.evaluate(values, functools.partial(drawn, name))
                     if not values[name].ndim and not np.isfinite(values[name]):
                         raise InputError(f"{self.field(name)} is {values[name]}, and not finite")
+                elif isinstance(given, Supplied):
+                    if name not in kept:
+                        count = self.bonds(int(point["sites"]))
+                        with naming(self.field(name)):
+                            kept[name] = given.on_bonds(
+                                count, self.seed, realization, lambda n: values[n].item()
+                            )
+                    values[name] = kept[name][bonds]
                 elif given is not None:
                     values[name] = given[bonds] if given.ndim else given
                 elif name == "l":

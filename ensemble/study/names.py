@@ -6,14 +6,17 @@ from typing import Any
 
 from ensemble.errors import InputError, suggestion
 from ensemble.physics.chain import RATES
-from ensemble.study import limits
+from ensemble.physics.variables import Variable
+from ensemble.study import format1, limits
 from ensemble.study.expression import CALLS, NAME
-from ensemble.study.kinds.base import LONG_NAMES, Kind
+from ensemble.study.kinds.base import Kind
 from ensemble.study.model import ENDS, FREQUENCIES, Model
 from ensemble.study.settings import SCALARS
 
 _FIXED = (*RATES, *FREQUENCIES, *ENDS, "sites")
-_IN_RESULTS = (*LONG_NAMES, "count", "groups")
+_PLAIN = "a name is a letter, then letters, digits or _ (all ASCII)"
+_COORDINATES = ("realization", "group", "disorder_seed", "count")
+_IN_RESULTS = (*_COORDINATES, "groups", *format1.VARIABLES, *format1.DIMENSIONS)
 
 
 def respelt(table: Mapping[str, Any], formulas: Iterable[Any]) -> dict[str, Any]:
@@ -42,7 +45,7 @@ def check_defined(rates: Iterable[str], sweep: Iterable[str], kind: Kind) -> Non
 
 def _problem(table: str, name: str, kind: Kind) -> str | None:
     if not NAME.fullmatch(name):
-        return "a name is a letter, then letters, digits or _ (all ASCII)"
+        return _PLAIN
     if name == "l":
         return "l is the bond number and L the length; give the length as sites"
     if name == "pi" or (name in CALLS and name != "beta"):
@@ -58,8 +61,27 @@ def _problem(table: str, name: str, kind: Kind) -> str | None:
     return None
 
 
-def check_used(model: Model, sweep: Iterable[str], kind: Kind) -> None:
-    roots = [*RATES, *model.ends, "sites", *(FREQUENCIES if kind.has_frequency else ())]
+def check_results(
+    variables: Mapping[str, Variable], sweep: Iterable[str], target: Iterable[str]
+) -> None:
+    """Variables, their errors and their dimensions all go into one Dataset."""
+    dims = {dim for variable in variables.values() for dim in variable.dims}
+    names = [*_COORDINATES, *sweep, *dims, *variables, *(f"{name}_err" for name in variables)]
+    for name in [*dims, *variables]:
+        if not NAME.fullmatch(name):
+            raise InputError(f"the results cannot have the name '{name}': {_PLAIN}")
+    for name in names:
+        # Some file systems ignore letter case.
+        if [other.lower() for other in names].count(name.lower()) > 1:
+            raise InputError(f"the results would use the name '{name}' twice; choose another")
+    for name in target:
+        if name not in variables:
+            raise InputError(f"target.{name}: no such variable; {suggestion(name, variables)}")
+
+
+def check_used(model: Model, sweep: Iterable[str], kind: Kind, taken: Iterable[str]) -> None:
+    """`taken` are the names that the kind's function takes."""
+    roots = [*taken, *RATES, *model.ends, "sites", *(FREQUENCIES if kind.has_frequency else ())]
     used = model.needs(roots)
     for name in (name.lower() for name in sweep):
         if name in model.definitions:

@@ -5,7 +5,6 @@ halving the probability each time, while the other draws stay random. Rare disor
 step in a rate that is larger than all that the rate has done before.
 """
 
-import functools
 import math
 from typing import Any
 
@@ -13,8 +12,8 @@ import numpy as np
 
 from ensemble.physics.chain import RATES, Floats
 from ensemble.study.draws import Stream
-from ensemble.study.model import Model, Point
-from ensemble.study.study import Study
+from ensemble.study.model import Point
+from ensemble.study.specification import Specification
 
 _ENCOUNTERS = 5
 """How often a kind of sample should be expected, for the spread to show it."""
@@ -31,14 +30,9 @@ class _Tails(Stream):
         return low + (high - low) * np.concatenate([_TAILS, 1 - _TAILS])[:, None]
 
 
-def realizations_to_meet(study: Study, point: Point) -> int:
-    """How many realizations it takes to meet all the disorder that matters for the target."""
-    return _needed(study._model, tuple(point.items()), min(study.target.values()))
-
-
-@functools.lru_cache(maxsize=4096)
-def _needed(model: Model, items: tuple[tuple[str, float], ...], target: float) -> int:
-    point = dict(items)
+def realizations_to_meet(study: Specification, point: Point) -> int:
+    """How many realizations it takes to meet all the draws that matter for the target."""
+    model, target = study.model, min(study.target.values())
     bonds = model.bonds(int(point["sites"]))
     # Each bond of a short chain stands here several times, and only some of a long one.
     probed = np.linspace(0, bonds - 1, _BONDS).round().astype(int)
@@ -60,7 +54,7 @@ def _chances_of_steps(rates: list[Floats]) -> Floats:
     values = values.reshape(len(rates), 2, len(_TAILS), _BONDS)
     with np.errstate(all="ignore"):
         # A rate that falls to nothing matters as much as one that grows manifold.
-        floor = 1e-9 * np.abs(values[:, :, 0]).max() + 1e-300
+        floor = 1e-9 * np.abs(np.nan_to_num(values[:, :, 0])).max() + 1e-300
         logs = np.log(np.clip(values, floor, np.finfo(float).max))
         highest = np.maximum.accumulate(logs.max(axis=1), axis=1)
         met = highest - np.minimum.accumulate(logs.min(axis=1), axis=1)

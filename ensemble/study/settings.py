@@ -1,13 +1,12 @@
 """Changes to a study's tables by key, as `--set KEY=VALUE` makes them."""
 
 import contextlib
-import copy
 import tomllib
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 from ensemble.errors import InputError, suggestion
-from ensemble.study.fields import is_list
+from ensemble.study.fields import is_list, plain
 from ensemble.study.kinds import KINDS
 from ensemble.study.model import ENDS, FREQUENCIES
 
@@ -34,7 +33,7 @@ def parse(settings: Iterable[str]) -> dict[str, Any]:
 
 def changed(tables: Mapping[str, Any], changes: Mapping[str, Any]) -> Tables:
     """A key is dotted, as `sweep.omega.num`, or bare if the study leaves no doubt where it goes."""
-    result = copy.deepcopy(dict(tables))
+    result = _copied(tables)
     for key, value in sorted(changes.items(), key=lambda item: item[0].lower() != "kind"):
         path = key.split(".")
         if path[0].lower() not in TABLES:
@@ -42,6 +41,12 @@ def changed(tables: Mapping[str, Any], changes: Mapping[str, Any]) -> Tables:
         _put(result, path, value)
         _drop_replaced(result, [part.lower() for part in path])
     return result
+
+
+def _copied(value: Any) -> Any:
+    """Only the tables, since nothing else is changed in place."""
+    is_table = isinstance(value, Mapping)
+    return {key: _copied(part) for key, part in value.items()} if is_table else value
 
 
 def _spelt(table: Any, name: str) -> str | None:
@@ -55,7 +60,7 @@ def _table(tables: Tables, name: str) -> Tables:
 
 
 def _options(tables: Tables) -> Iterable[str]:
-    kind = KINDS.get(str(tables.get(_spelt(tables, "kind") or "")).lower())
+    kind = KINDS.get(str(plain(tables.get(_spelt(tables, "kind") or ""))).lower())
     return kind.model_fields if kind else ()
 
 
@@ -83,7 +88,7 @@ def _put(table: Any, path: list[str], value: Any) -> None:
             raise InputError(f"cannot set {'.'.join(path)}: {path[depth - 1]} is not a table")
         key = _spelt(table, part) or part
         if depth == len(path) - 1:
-            table[key] = value
+            table[key] = _copied(value)
         table = table.setdefault(key, {})
 
 

@@ -2,7 +2,6 @@
 
 import functools
 import json
-import math
 import os
 from collections.abc import Mapping
 from typing import Annotated, Any, Self
@@ -11,18 +10,23 @@ import numpy as np
 import pydantic
 from pydantic import BeforeValidator, PlainValidator
 
-from ensemble.errors import InputError, suggestion
-from ensemble.physics.chain import Chain
+from ensemble.errors import InputError
+from ensemble.physics.chain import RATES, Chain
 from ensemble.study import fields, files, limits, names, settings
-from ensemble.study.expression import Expression
+from ensemble.study.frozen import Frozen
 from ensemble.study.kinds import KINDS
-from ensemble.study.kinds.base import Kind
-from ensemble.study.model import ENDS, FREQUENCIES, Model, naming
+from ensemble.study.model import ENDS
+from ensemble.study.parts import Parts
 
 _Definition = Annotated[Any, PlainValidator(fields.definition)]
 _Formula = Annotated[Any, PlainValidator(fields.formula)]
-_Series = Annotated[Any, PlainValidator(fields.series)]
+_Swept = Annotated[Any, PlainValidator(fields.swept)]
 _Table = BeforeValidator(fields.table)
+
+
+def _kind(value: Any) -> Any:
+    fields.refuse_described(value)
+    return value if callable(value) else fields.choice(value, KINDS)
 
 
 def _sites(value: Any) -> int | None:
@@ -32,17 +36,21 @@ def _sites(value: Any) -> int | None:
 
 
 class Study(pydantic.BaseModel):
-    """The keys and tables of a study file, as keyword arguments. Bad input is an `InputError`."""
+    """The keys and tables of a study file, as keyword arguments. Bad input is an `InputError`.
+
+    `kind` may also be a function of a `Chain`. A rate may also be a function of (rng, bonds), or
+    an array over (realization, bond). A Study cannot be edited; `set` gives a changed copy.
+    """
 
     model_config = pydantic.ConfigDict(frozen=True)
 
-    kind: Annotated[str, PlainValidator(lambda value: fields.choice(value, KINDS))]
+    kind: Annotated[Any, PlainValidator(_kind)]
     sites: Annotated[int | None, PlainValidator(_sites)] = None
     realizations: Annotated[int, fields.counting(1, limits.REALIZATIONS)] = 1
     seed: Annotated[int, fields.counting(0, 2**128)] = 0
     rates: Annotated[dict[str, _Definition], _Table] = {}
     boundary: Annotated[dict[str, _Formula], BeforeValidator(lambda v: fields.table(v, ENDS))] = {}
-    sweep: Annotated[dict[str, _Series], _Table] = {}
+    sweep: Annotated[dict[str, _Swept], _Table] = {}
     options: Annotated[dict[str, Any], _Table] = {}
     target: Annotated[dict[str, fields.Positive], _Table] = {}
 
@@ -51,36 +59,20 @@ class Study(pydantic.BaseModel):
             super().__init__(**fields.table(tables, type(self).model_fields))
         except pydantic.ValidationError as error:
             raise fields.plainly(error) from None
-        formulas = [*self.rates.values(), *self.boundary.values()]
-        vars(self).update(
-            rates=names.respelt(self.rates, formulas),
-            sweep=names.respelt(self.sweep, formulas),
-            target=names.respelt(self.target, ()),
-            options=self._kind.options(),
+        # Each table is put into its one spelling, and then frozen.
+        formulas, state = [*self.rates.values(), *self.boundary.values()], vars(self)
+        state.update(
+            rates=names.respelt(self.rates, formulas), sweep=names.respelt(self.sweep, formulas)
         )
-        self._check_size()
-        names.check_defined(self.rates, self.sweep, self._kind)
-        names.check_used(self._model, self.sweep, self._kind)
-        for sites in self._lengths:
-            self._model.check_lists(sites)
-        for name in self.target:
-            if name not in (known := self._kind.variables()):
-                raise InputError(f"target.{name}: no such variable; {suggestion(name, known)}")
-
-    def _check_size(self) -> None:
-        if (self.sites is None) == ("sites" not in self.sweep):
-            raise InputError("sites must be given once, at the top of the file or in [sweep]")
+        if not callable(self.kind):
+            state.update(target=names.respelt(self.target, ()))
+        rows = [len(given) for given in self.rates.values() if isinstance(given, np.ndarray)]
+        if rows and "realizations" not in self.model_fields_set:
+            state.update(realizations=min(rows))
+        state.update(options=self._parts.kind.options())
         if "sites" in self.sweep:
-            with naming("sweep.sites"):
-                self.sweep["sites"] = tuple(map(_sites, self.sweep["sites"]))
-        points = math.prod(map(len, self.sweep.values()))
-        if points > limits.POINTS:
-            raise InputError(f"sweep: {points:,} points are over the limit of {limits.POINTS:,}")
-        if points * self.realizations > limits.CELLS:
-            raise InputError(
-                f"{points:,} points times {self.realizations:,} realizations are over the limit"
-                f" of {limits.CELLS:,} cells"
-            )
+            self.sweep["sites"] = self._parts.lengths
+        state.update({name: Frozen(state[name]) for name in settings.TABLES})
 
     @classmethod
     def load(cls, source: str | os.PathLike[str], changes: Mapping[str, Any] | None = None) -> Self:
@@ -94,74 +86,46 @@ class Study(pydantic.BaseModel):
     def chain(self, realization: int = 0, **point: float) -> Chain:
         """The sample behind one cell. Give a value for each swept name that the rates use."""
         given = fields.table(point, [name.lower() for name in self.sweep] or ["nothing swept"])
+        parts = self._parts
+        used = {"sites", *parts.model.needs([*parts.model.definitions, *RATES, *ENDS])}
         for name, values in self.sweep.items():
-            if name.lower() not in given and len(values) > 1 and name not in self._shared:
+            if name.lower() in used - {*given} and len(values) > 1:
                 raise InputError(f"{name} is swept; say which value, as {name}={values[0]}")
         values = {name.lower(): values[0] for name, values in self.sweep.items()}
         values |= {name: fields.number(value) for name, value in given.items()}
         number = fields.whole(realization, 0, limits.REALIZATIONS)
-        return self._model.chain({"sites": self._lengths[0]} | values, number)
-
-    # The rest is for the engine and the analysis, and is not public.
+        return parts.model.chain({"sites": parts.lengths[0]} | values, number)
 
     @functools.cached_property
-    def _kind(self) -> Kind:
-        with naming("options"):
-            known = KINDS[self.kind].model_fields
-            if self.options and not known:
-                raise InputError(f"kind {self.kind} has none")
-            options = fields.table(self.options, known)
-        try:
-            return KINDS[self.kind](**options)
-        except pydantic.ValidationError as error:
-            raise fields.plainly(error, "options") from None
-
-    @functools.cached_property
-    def _model(self) -> Model:
-        return Model(self.rates, self.boundary, self.sweep, self.seed)
-
-    @property
-    def _lengths(self) -> tuple[int, ...]:
-        return self.sweep.get("sites", (self.sites,))
-
-    @functools.cached_property
-    def _shared(self) -> tuple[str, ...]:
-        """The swept frequencies along which the chain stays the same."""
-        read = {name for d in self._model.definitions.values() for name in getattr(d, "names", ())}
-        swept = self.sweep if self._kind.has_frequency else ()
-        return tuple(name for name in swept if name in FREQUENCIES and name not in read)
-
-    def _point(self, swept: Mapping[str, Any]) -> dict[str, float]:
-        """What decides a chain: `sites` and the swept values, by default the first of each."""
-        names = (name for name in self.sweep if name not in self._shared)
-        values = {name.lower(): swept.get(name, self.sweep[name][0]) for name in names}
-        return {"sites": self._lengths[0]} | values
+    def _parts(self) -> Parts:
+        return Parts(self)
 
     def _tables(self) -> dict[str, Any]:
         tables = {name: getattr(self, name) for name in type(self).model_fields}
         return {name: value for name, value in tables.items() if value not in (None, {})}
 
-    def _json(self) -> str:
-        return json.dumps(self._tables())
-
-    def _identity(self) -> dict[str, Any]:
-        """What must stay the same for a store to grow, by field."""
-        found = {name: getattr(self, name) for name in ("kind", "sites", "seed")}
-        found |= {f"sweep.{name}": "swept" for name in self.sweep}
-        found |= {f"options.{name}": value for name, value in self._kind.identity().items()}
-        for name, given in self._model.definitions.items():
-            is_formula = isinstance(given, Expression)
-            plain = given.text if is_formula else np.asarray(given).tolist()
-            found[self._model.field(name)] = plain if isinstance(plain, list) else str(plain)
-        return found
+    def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
+        """pydantic's own would skip the checks, and keep what was derived from the old values."""
+        return type(self)(**self._tables() | dict(update or {}))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Study) and self._tables() == other._tables()
+        return isinstance(other, Study) and _is_same(self._tables(), other._tables())
 
     def __reduce__(self) -> Any:
-        return from_json, (self._json(),)
+        return _rebuilt, (self._tables(),)
 
 
-@functools.lru_cache(maxsize=8)
+def _is_same(one: Any, other: Any) -> bool:
+    if isinstance(one, Mapping) and isinstance(other, Mapping):
+        return one.keys() == other.keys() and all(_is_same(one[key], other[key]) for key in one)
+    is_array = isinstance(one, np.ndarray) or isinstance(other, np.ndarray)
+    return np.array_equal(one, other) if is_array else one == other
+
+
+def _rebuilt(tables: dict[str, Any]) -> Study:
+    return Study(**tables)
+
+
 def from_json(text: str) -> Study:
+    """Studies that were pickled by the first release name this function."""
     return Study(**json.loads(text))

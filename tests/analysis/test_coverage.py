@@ -37,7 +37,7 @@ def many_runs(chain):
             for name, values in cells.items():
                 values[seed, wanted] = results[name]
     variables = {
-        name: (("seed", "realization", *OBSERVABLES[name]), v) for name, v in cells.items()
+        name: (("seed", "realization", *OBSERVABLES[name].dims), v) for name, v in cells.items()
     }
     return xr.Dataset(variables, {"group": ("realization", groups.labels(np.arange(1000)))})
 

@@ -62,7 +62,7 @@ def tasep(bench):
 
 
 def large(bench):
-    whole = _steady(10**6, 512, 1000)
+    whole = _steady(10**6, 512, 500)
     # 200 groups of this length would take hours, and the inflation does not grow with the length.
     many = _steady(5000, 200 * 64, 1000)
     yield _row(

@@ -64,7 +64,7 @@ def test_growth_and_repair(run, bucket):
 @pytest.mark.slow
 def test_a_killed_run_resumes_and_a_live_one_is_not_disturbed(run, tmp_path):
     made, store = (
-        study("simulation", 1000, 320, options={"duration": 120000}),
+        study("simulation", 1000, 1280, options={"duration": 120000}),
         "s3://results/killed",
     )
     command = "run", as_file(made, tmp_path), "--store", store, "--workers", 1
@@ -74,7 +74,7 @@ def test_a_killed_run_resumes_and_a_live_one_is_not_disturbed(run, tmp_path):
             run(made, store)
         process.kill()
     done = cells_done(store)
-    assert 0 < done < 320 == done + cells_computed(cli(*command).stderr)
+    assert 0 < done < 1280 == done + cells_computed(cli(*command).stderr)
     assert_same_bits(ensemble.open_store(store), run(made))
 
 

@@ -135,21 +135,22 @@ def lose_a_job(command, store, folder):
 
 @pytest.mark.slow
 def test_a_cancelled_job_is_replaced(tmp_path, store, cluster, run):
-    made = study("simulation", 1000, 320, options={"duration": 70000})
+    made = study("simulation", 1000, 1280, options={"duration": 70000})
     assert lose_a_job([as_file(made, tmp_path), *cluster(jobs=1)], store, tmp_path) == 2
     assert_same_bits(ensemble.open_store(store), run(made))
 
 
 @pytest.mark.slow
 def test_the_density_example_with_a_job_lost_equals_the_local_run(tmp_path, store, cluster):
-    assert lose_a_job(["density", *cluster(jobs=2)], store, tmp_path) == 3
-    assert cli("run", "density", "--store", tmp_path / "local").returncode == 0
+    longer = "density", "--set", "duration=5000"
+    assert lose_a_job([*longer, *cluster(jobs=2)], store, tmp_path) == 3
+    assert cli("run", *longer, "--store", tmp_path / "local").returncode == 0
     assert_same_bits(ensemble.open_store(store), ensemble.open_store(tmp_path / "local"))
 
 
 @pytest.mark.slow
 def test_a_trajectory_longer_than_the_walltime(tmp_path, store, cluster, run):
-    made = study("simulation", 1000, 16, options={"duration": 2e7})
+    made = study("simulation", 1000, 1, options={"duration": 2e7})
     options = cluster(walltime="00:01:00", adapt={"maximum-jobs": 2})
     with started(*ENSEMBLE, "run", as_file(made, tmp_path), "--store", store, *options) as process:
         expected = run(made)

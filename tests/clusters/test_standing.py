@@ -7,6 +7,7 @@ import shutil
 import socket
 import ssl
 import subprocess
+import sys
 
 import pytest
 
@@ -74,6 +75,26 @@ def test_two_studies_at_once(standing, tmp_path, run):
         assert_same_bits(ensemble.open_store(tmp_path / f"{made.seed}/store"), run(made))
 
 
+OWN_FUNCTIONS = """
+import sys, distributed, numpy as np, ensemble
+def total(chain):
+    return (chain.p + chain.q).sum()
+rows = np.random.default_rng(0).random((200, 500))
+rates = dict(p=rows, q=lambda rng, bonds: 2, deposition=0, evaporation=0)
+with distributed.Client(scheduler_file=sys.argv[1], set_as_default=False) as client:
+    ds = ensemble.run(ensemble.Study(kind=total, sites=500, rates=rates), "store", client)
+assert np.allclose(ds.total, rows.sum(axis=1) + 1000)
+"""
+
+
+@pytest.mark.slow
+def test_functions_and_arrays_reach_workers_that_have_never_seen_them(standing, tmp_path):
+    command = sys.executable, "-c", OWN_FUNCTIONS, standing.file
+    with started(*command, env=standing.env, cwd=tmp_path) as process:
+        _, stderr = process.communicate()
+    assert process.returncode == 0 and cells_done(tmp_path / "store") == 200, stderr
+
+
 def test_a_client_without_a_certificate_is_turned_away(standing, store):
     result = cli("run", "defect", "--store", store, "--scheduler", standing.address)
     assert result.returncode == 1 and "needs a TLS certificate" in result.stderr
@@ -107,13 +128,13 @@ def test_unfit_workers_are_named_before_work_starts(standing, tmp_path):
 
 @pytest.mark.slow
 def test_a_lost_scheduler_leaves_a_store_that_resumes(standing, tmp_path, run):
-    made = study("simulation", 1000, 320, options={"duration": 90000})
+    made = study("simulation", 1000, 1280, options={"duration": 90000})
     driver = standing.run(made, tmp_path)
     until(lambda: has_progress(tmp_path / "store", driver))
     standing.scheduler.kill()
     _, stderr = driver.communicate()
     assert driver.returncode == 1 and "lost the connection to the scheduler" in stderr
-    assert "Traceback" not in stderr and 0 < cells_done(tmp_path / "store") < 320
+    assert "Traceback" not in stderr and 0 < cells_done(tmp_path / "store") < 1280
     assert_same_bits(run(made, tmp_path / "store"), run(made))
 
 

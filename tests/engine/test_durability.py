@@ -33,8 +33,8 @@ from tests.support import (
     until,
 )
 
-LONG = study("simulation", 1000, 320, sweep={"w": [0.1, 0.2]}, options={"duration": 70000})
-CELLS = 640
+LONG = study("simulation", 1000, 1280, sweep={"w": [0.1, 0.2]}, options={"duration": 70000})
+CELLS = 2560
 
 
 @pytest.fixture(scope="module")
@@ -77,7 +77,7 @@ def test_interrupts_keep_finished_work_and_a_second_driver_is_refused(command, s
 def test_repeated_kills_at_random_moments(command, store, unbroken):
     rng, done = random.Random(1), 0
     for attempt in range(5):
-        extent = ["--set", "w=0.2", "--set", "realizations=200"] if attempt < 2 else []
+        extent = ["--set", "w=0.2", "--set", "realizations=800"] if attempt < 2 else []
         before = lease.read(folder_at(store)).get("token")
         with started(*ENSEMBLE, *command, *extent) as process:
             # From the moment it takes the store: two kills fall in creation and in growth.
@@ -126,7 +126,7 @@ def test_a_notebook_interrupt_then_the_same_call(client, store, monkeypatch, run
 
 @pytest.mark.slow
 def test_a_trajectory_outlives_its_workers_and_its_driver(tmp_path, store, run):
-    single = study("simulation", 1000, 16, options={"duration": 7e5, "checkpoint_seconds": 0.15})
+    single = study("simulation", 1000, 1, options={"duration": 1e6, "checkpoint_seconds": 0.15})
     command = [*ENSEMBLE, "run", as_file(single, tmp_path), "--store", store, "--workers", 1]
 
     def saved():

@@ -9,9 +9,8 @@ import xarray as xr
 
 import ensemble
 from ensemble.engine.store import reader
-from ensemble.engine.store.folder import Directory
 from ensemble.physics.monte_carlo.checks import CHECKS
-from tests.support import ROOT, assert_same_bits, files_of
+from tests.support import ROOT, assert_same_bits, files_of, snapshots_in
 
 STORES = ROOT / "tests/stores"
 FINISHED = ("localization", "flow", "exact", "spectrum", "simulation", "version1")
@@ -30,9 +29,10 @@ def unpacked(name, store):
 
 @pytest.mark.parametrize("name", [*FINISHED, "unfinished"])
 def test_it_opens_whole_and_is_left_as_it_is(name, store):
-    _, plain = unpacked(name, store)
+    made, plain = unpacked(name, store)
     before = files_of(store)
-    assert_same_bits(ensemble.open_store(store), plain)
+    assert_same_bits(plain, ensemble.open_store(store))
+    assert (ensemble.open_store(store).disorder_seed == made.seed).all()
     status = reader.status(store)
     assert (status.done == status.cells) == (name in FINISHED) and not status.damaged
     assert ensemble.average(ensemble.open_store(store))["count"].sum() == status.done
@@ -43,8 +43,10 @@ def test_it_opens_whole_and_is_left_as_it_is(name, store):
 def test_it_grows_by_the_cells_of_a_fresh_store_and_keeps_its_own(name, store, run):
     made, plain = unpacked(name, store)
     count, larger = made.realizations, made.set(realizations=made.realizations + 70)
+    opened_before = ensemble.open_store(store)
     grown, fresh = run(larger, store), run(larger)
-    assert_same_bits(grown[list(plain)].isel(realization=slice(count)), plain)
+    assert_same_bits(plain, opened_before)
+    assert_same_bits(plain, grown[list(plain)].isel(realization=slice(count)))
     assert_same_bits(xr.open_zarr(store).reindex_like(grown), grown)
     new = [
         d.drop_vars("group", errors="ignore").isel(realization=slice(count, None))
@@ -57,7 +59,8 @@ def test_it_grows_by_the_cells_of_a_fresh_store_and_keeps_its_own(name, store, r
         assert grown.group[:count].max() < grown.group[count:].min()
     else:
         # The same seed gives the same disorder. LAPACK may differ in the last bits.
-        xr.testing.assert_allclose(fresh.isel(realization=slice(count)), plain, 1e-9, 1e-9)
+        first = fresh.isel(realization=slice(count)).drop_vars("disorder_seed")
+        xr.testing.assert_allclose(first, plain, 1e-9, 1e-9)
 
 
 def test_an_unfinished_simulation_is_finished_in_its_own_groups(store, run):
@@ -68,7 +71,7 @@ def test_an_unfinished_simulation_is_finished_in_its_own_groups(store, run):
     grown = run(larger, store)
     assert not list(store.glob("_ensemble/checkpoints/*"))
     kept = grown.sel(w=plain.w)
-    assert_same_bits(kept[list(plain)].where(plain.density.notnull()), plain)
+    assert_same_bits(plain, kept[list(plain)].where(plain.density.notnull()))
     assert np.array_equal(kept.check_time.isnull(), plain.density.notnull())
     scores = (grown.density - run(larger.set(kind="exact")).density) / grown.thermal_error
     assert scores.count() == 120 and 0.75 < float((scores**2).mean()) ** 0.5 < 1.25
@@ -86,18 +89,10 @@ def test_sixteen_copies_of_one_trajectory_get_no_error_until_the_store_grows(sto
 
 
 @pytest.mark.slow
-def test_a_kill_at_any_moment_of_the_first_growth_loses_nothing(store, run, tmp_path, monkeypatch):
+def test_a_kill_at_any_moment_of_the_first_growth_loses_nothing(store, run, tmp_path):
     made, plain = unpacked("unfinished", store)
-    larger, snapshots, put = made.set(realizations=44, checkpoint_seconds=100), [], Directory.put
-
-    def recording(folder, key, content, sync=True):
-        if sync:
-            snapshots.append(shutil.copytree(folder.path, tmp_path / str(len(snapshots))))
-        put(folder, key, content, sync)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(Directory, "put", recording)
-        patch.setattr("ensemble.engine.store.lease.RENEWAL_SECONDS", 600)
+    larger = made.set(realizations=44, checkpoint_seconds=100)
+    with snapshots_in(tmp_path) as snapshots:
         expected = run(larger, store)
     assert len(snapshots) > 20
     for snapshot in snapshots:

@@ -1,5 +1,4 @@
 import json
-import shutil
 
 import pytest
 import xarray as xr
@@ -11,8 +10,7 @@ import ensemble
 from ensemble import InputError, RunError
 from ensemble.engine import task
 from ensemble.engine.store import layout, reader
-from ensemble.engine.store.folder import Directory
-from tests.support import assert_same_bits, files_of, flip_a_bit, study
+from tests.support import assert_same_bits, files_of, flip_a_bit, snapshots_in, study
 
 
 @pytest.fixture
@@ -168,19 +166,10 @@ def test_damaged_metadata_is_repaired(run, store, computed, key):
 
 
 @pytest.mark.slow
-def test_stopping_after_any_write_loses_nothing(run, tmp_path, monkeypatch):
-    """Through creation and growth: each snapshot is what a kill at that moment would leave."""
+def test_stopping_after_any_write_loses_nothing(run, tmp_path):
+    """Through creation and growth."""
     small, large = study(realizations=3), study(realizations=5, sweep={"omega": [0.1, 0.3, 0.9]})
-    snapshots, put = [], Directory.put
-
-    def recording(folder, key, content, sync=True):
-        if sync:
-            snapshots.append(shutil.copytree(folder.path, tmp_path / str(len(snapshots))))
-        put(folder, key, content, sync)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(Directory, "put", recording)
-        patch.setattr("ensemble.engine.store.lease.RENEWAL_SECONDS", 600)
+    with snapshots_in(tmp_path) as snapshots:
         run(small, tmp_path / "store")
         expected = run(large, tmp_path / "store")
     assert len(snapshots) > 15

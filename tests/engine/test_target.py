@@ -5,7 +5,14 @@ import pytest
 import ensemble
 from ensemble.engine import plan, target
 from ensemble.study.rare import realizations_to_meet
+from ensemble.study.resolving import resolve
 from tests.support import assert_same_bits, study
+
+
+def to_meet(made):
+    resolved = resolve(made)
+    return realizations_to_meet(resolved, resolved.point({}))
+
 
 SWEEP = {"w": [0, 0.05, 0.2], "omega": [0.3, 1.5]}
 
@@ -13,7 +20,7 @@ SWEEP = {"w": [0, 0.05, 0.2], "omega": [0.3, 1.5]}
 def test_each_point_stops_at_the_first_stage_that_meets_its_target(run):
     made = study(sites=256, realizations=5000, sweep=SWEEP, target={"inv_xi_p": 1e-3})
     dataset = run(made)
-    averages, stages = ensemble.average(dataset), list(target.stages(made))
+    averages, stages = ensemble.average(dataset), list(target.stages(resolve(made)))
     assert (averages.inv_xi_p_err <= 1e-3).all()
     assert (averages["count"].sel(w=0) == 32).all() and averages["count"].max() > 1000
     point = dataset.sel(w=0.2, omega=0.3)
@@ -61,7 +68,7 @@ def test_a_target_with_nothing_swept(client, store):
 )
 def test_rare_disorder_is_found_however_it_is_written(deposition, chance):
     made = study("exact", 20, rates={"deposition": deposition}, target={"density": 1e-5})
-    assert 3 < chance * realizations_to_meet(made, made._point({})) < 30
+    assert 3 < chance * to_meet(made) < 30
 
 
 @pytest.mark.parametrize(
@@ -78,13 +85,13 @@ def test_rare_disorder_is_found_however_it_is_written(deposition, chance):
 )
 def test_other_disorder_holds_up_no_target(deposition):
     made = study("exact", 20, rates={"deposition": deposition}, target={"density": 1e-5})
-    assert realizations_to_meet(made, made._point({})) <= 32
+    assert to_meet(made) <= 32
 
 
 def test_a_rare_boundary_rate_is_met_once_in_a_sample():
     ends = {"left_in": "binary(1, 0.1, 0.01)", "right_out": 1}
     made = study("exact", 20, boundary=ends, target={"density": 1e-5})
-    assert 500 <= realizations_to_meet(made, made._point({})) <= 1000
+    assert 500 <= to_meet(made) <= 1000
 
 
 def test_a_target_is_not_met_by_the_samples_without_a_defect(client, store):

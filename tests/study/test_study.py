@@ -9,6 +9,8 @@ from hypothesis import strategies as st
 from ensemble import InputError, Study
 from ensemble.engine.survey import survey
 from ensemble.study import files, settings
+from ensemble.study.growth import differences
+from ensemble.study.resolving import resolve
 from tests.support import study
 
 CLEAN = """# Größe ± é
@@ -65,7 +67,7 @@ def shouting(text):
 )
 def test_files_as_editors_save_them(tmp_path, content):
     found, clean = loaded(tmp_path, content), loaded(tmp_path, CLEAN)
-    assert found._identity() == clean._identity()
+    assert not differences(resolve(found), resolve(clean))
     assert (found.sweep, found.realizations) == ({"p": (0.1, 0.2, 0.3, 0.4, 0.5)}, 10000)
 
 
@@ -125,14 +127,18 @@ def test_files_as_editors_save_them(tmp_path, content):
 )
 def test_refusals_name_the_field(tmp_path, old, new, message):
     with pytest.raises(InputError, match=message):
-        survey(loaded(tmp_path, CLEAN.replace(old, new)))
+        survey(resolve(loaded(tmp_path, CLEAN.replace(old, new))))
 
 
 def test_limits_on_cells_and_memory():
     with pytest.raises(InputError, match="cells"):
         study(realizations=10**7, sweep={"omega": range(1000)})
     with pytest.raises(InputError, match="GB of memory"):
-        survey(study("simulation", 10**7, options={"observables": "profile_t", "times": range(99)}))
+        survey(
+            resolve(
+                study("simulation", 10**7, options={"observables": "profile_t", "times": range(99)})
+            )
+        )
 
 
 def test_a_legacy_code_page_outside_a_comment_is_named(tmp_path):
@@ -175,4 +181,4 @@ def test_a_helper_keeps_the_capitals_that_its_expressions_use():
 
 @pytest.mark.parametrize("name", files.examples())
 def test_examples_are_sound(name):
-    assert survey(Study.load(name)).seconds < 120
+    assert survey(resolve(Study.load(name))).seconds < 120

@@ -71,8 +71,9 @@ def deviations(name, bias, monkeypatch, wrong_by=0.0):
     expected = ensemble.solve(chain, MEASUREMENT.observables, max_distance=1, initial=initial)
     rates = [chain.p * (1 + wrong_by), *chain.rates[1:]]
     simulated = Chain(*rates, boundary=chain.boundary) if wrong_by else chain
-    duration = 0.3 / bias**2 / (lanes * chain.sites)
-    protocol = Protocol(MEASUREMENT, 60 if chain.sites == 10**6 else 400, duration, initial)
+    burn_in = 60 if chain.sites == 10**6 else 400
+    duration = max(0.3 / bias**2 / (lanes * chain.sites), 300 * (chain.sites == 10**6))
+    protocol = Protocol(MEASUREMENT, burn_in, duration, initial)
     means = []
     for number in itertools.count():
         results = one_group(simulated, protocol, number, lanes)

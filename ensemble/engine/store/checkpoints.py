@@ -11,6 +11,7 @@ from ensemble import __version__
 from ensemble.engine.store.folder import PRIVATE, Folder
 from ensemble.study.kinds.base import Arrays
 from ensemble.study.model import Point
+from ensemble.study.specification import Specification
 
 _PREFIX = f"{PRIVATE}/checkpoints"
 
@@ -20,10 +21,16 @@ def _name(point: Point) -> str:
 
 
 class Checkpoints:
-    """One file for each point and range of realizations."""
+    """One file for each point and range of realizations.
 
-    def __init__(self, folder: Folder) -> None:
-        self.folder = folder
+    They hold for one version of the package, and for the same rows of any array of rates, since a
+    group's clocks depend on rows that are not asked for.
+    """
+
+    def __init__(self, folder: Folder, study: Specification) -> None:
+        rates = study.tables.get("rates", {}).values()
+        arrays = [given["fingerprint"] for given in rates if isinstance(given, dict)]
+        self.folder, self.version = folder, " ".join([__version__, *arrays])
         self.kept: dict[str, set[range]] = defaultdict(set)
         for key in folder.keys(_PREFIX):
             name, *ends = key.rpartition("/")[2].removesuffix(".npz").split("-")
@@ -39,7 +46,7 @@ class Checkpoints:
 
     def save(self, point: Point, realizations: range, state: Arrays) -> None:
         content = io.BytesIO()
-        np.savez(content, allow_pickle=False, **state, version=np.array(__version__))
+        np.savez(content, allow_pickle=False, **state, version=np.array(self.version))
         self.kept[_name(point)].add(realizations)
         self.folder.put(self._key(point, realizations), content.getvalue())
 
@@ -54,7 +61,7 @@ class Checkpoints:
                 }
         except (zipfile.BadZipFile, ValueError, OSError, EOFError, RuntimeError):
             return None
-        return state if str(state.pop("version", "")) == __version__ else None
+        return state if str(state.pop("version", "")) == self.version else None
 
     def discard(self, point: Point, finished: range) -> None:
         for kept in [r for r in self.ranges(point) if r.start in finished]:

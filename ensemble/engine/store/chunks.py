@@ -1,46 +1,77 @@
-"""The bytes of a chunk: little-endian values, compressed by zstd, then a CRC-32C."""
+"""How arrays are encoded. The codecs are named once, here, and zarr applies them."""
 
 import functools
+import threading
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+_CHUNK = "c/0"
 
-@functools.cache
-def _codecs() -> tuple[Any, Any]:
-    from numcodecs import Zstd
-    from numcodecs.checksum32 import CRC32C
 
-    return Zstd(level=1), CRC32C(location="end")
+def array_in(files: dict[str, Any], **options: Any) -> Any:
+    """A zarr array whose files go into a dict: little-endian values, zstd, then a CRC-32C."""
+    import zarr
+    from zarr.codecs import Crc32cCodec, ZstdCodec
+
+    return zarr.create_array(
+        zarr.storage.MemoryStore(files),
+        compressors=[ZstdCodec(level=1), Crc32cCodec()],
+        config={"write_empty_chunks": True},
+        zarr_format=3,
+        **options,
+    )
 
 
 def blank(shape: tuple[int, ...], dtype: str) -> NDArray[Any]:
-    return np.full(shape, complex(np.nan, np.nan) if "complex" in dtype else np.nan, _little(dtype))
+    return np.full(shape, complex(np.nan, np.nan) if "complex" in dtype else np.nan, dtype)
 
 
-def _little(dtype: str) -> np.dtype[Any]:
-    return np.dtype(dtype).newbyteorder("<")
+_own = threading.local()
+
+
+def _one_chunk(size: int, dtype: str) -> tuple[Any, dict[str, Any]]:
+    """An array of one chunk and its files, which only this thread uses."""
+    if not hasattr(_own, "arrays"):
+        _own.arrays = functools.lru_cache(32)(_new_chunk)
+    return _own.arrays(size, dtype)
+
+
+def _new_chunk(size: int, dtype: str) -> tuple[Any, dict[str, Any]]:
+    files: dict[str, Any] = {}
+    return array_in(files, shape=(size,), chunks=(size,), dtype=dtype), files
 
 
 def encode(values: NDArray[Any]) -> bytes:
-    compression, checksum = _codecs()
-    return bytes(checksum.encode(compression.encode(values)))
-
-
-def is_intact(content: bytes) -> bool:
-    try:
-        return len(content) > 4 and _codecs()[1].decode(content) is not None
-    except RuntimeError:
-        return False
+    array, files = _one_chunk(values.size, values.dtype.name)
+    array[:] = values.ravel()
+    return files.pop(_CHUNK).to_bytes()
 
 
 def decode(content: bytes, shape: tuple[int, ...], dtype: str) -> NDArray[Any] | None:
     """None if the chunk is damaged."""
-    if not is_intact(content):
-        return None
+    array, files = _one_chunk(int(np.prod(shape)), dtype)
+    files[_CHUNK] = buffer(content)
     try:
-        raw = _codecs()[0].decode(content[:-4])
-        return np.frombuffer(raw, _little(dtype)).reshape(shape)
+        return array[:].reshape(shape)
     except (RuntimeError, ValueError):
         return None
+    finally:
+        del files[_CHUNK]
+
+
+def buffer(content: bytes) -> Any:
+    from zarr.buffer.cpu import Buffer
+
+    return Buffer.from_bytes(content)
+
+
+def has_its_checksum(content: bytes) -> bool:
+    """For a chunk whose last codec is the CRC-32C."""
+    from numcodecs.checksum32 import CRC32C
+
+    try:
+        return len(content) > 4 and CRC32C(location="end").decode(content) is not None
+    except RuntimeError:
+        return False

@@ -1,13 +1,16 @@
-"""A place for files, on disk or in an object store. Each file is written whole or not at all."""
+"""A place for files: on disk, on S3 or in a zip file. Each is written whole or not at all."""
 
 import contextlib
 import errno
+import functools
 import os
 import shutil
 import uuid
+import zipfile
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, NoReturn, Protocol
 
 from ensemble.errors import InputError, RunError
 
@@ -23,6 +26,9 @@ class Folder(Protocol):
     def put(self, key: str, content: bytes, sync: bool = True) -> None: ...
 
     def delete(self, key: str) -> None: ...
+
+    def stamp(self, key: str) -> str | None:
+        """Text that changes whenever the file is replaced; None if there is no such file."""
 
     def entries(self) -> list[str]:
         """The names at the top; none if there is no such folder."""
@@ -40,7 +46,9 @@ def folder_at(location: Location) -> Folder:
         return Bucket(text)
     if "://" in text or not text:
         raise InputError(f"a store is a path or starts with s3://, and {location!r} is neither")
-    return Directory(text)
+    # A path that cannot be looked at is reported where it is first used.
+    is_zip = os.path.isfile(path := Path(text).expanduser()) and zipfile.is_zipfile(path)  # noqa: PTH113
+    return Zip(text) if is_zip else Directory(text)
 
 
 @contextlib.contextmanager
@@ -52,6 +60,14 @@ def _failing_as(what: str, kind: type[Exception] = RunError) -> Iterator[None]:
         advice = "; make room and run the same command to go on" if is_full else ""
         message = f"cannot {what}: {error.strerror or error}{advice}"
         raise (RunError if is_full else kind)(message) from None
+
+
+def _stamp(path: Path) -> str | None:
+    try:
+        found = path.stat()
+    except OSError:
+        return None
+    return f"{found.st_size} {found.st_mtime_ns}"
 
 
 class Directory:
@@ -88,6 +104,9 @@ class Directory:
     def delete(self, key: str) -> None:
         with _failing_as(f"delete {self}/{key}"):
             (self.path / key).unlink(missing_ok=True)
+
+    def stamp(self, key: str) -> str | None:
+        return _stamp(self.path / key)
 
     def entries(self) -> list[str]:
         with _failing_as(f"use {self} as a store", InputError):
@@ -169,6 +188,12 @@ class Bucket:
         with self._request("delete from"), contextlib.suppress(FileNotFoundError):
             self.files.rm_file(f"{self.root}/{key}")
 
+    def stamp(self, key: str) -> str | None:
+        with self._request("read"), contextlib.suppress(FileNotFoundError):
+            found = self.files.info(f"{self.root}/{key}")
+            return f"{found.get('ETag')} {found.get('LastModified')}"
+        return None
+
     def entries(self) -> list[str]:
         bucket, _, prefix = self.root.partition("/")
         with self._request("use the bucket of", InputError):
@@ -186,3 +211,50 @@ class Bucket:
 
     def exclusive(self) -> contextlib.AbstractContextManager[bool]:
         return contextlib.nullcontext(False)
+
+
+class Zip:
+    """A store in a zip file, at its top or in one folder there. It can only be read."""
+
+    def __init__(self, path: str) -> None:
+        self.name, self.path = path, Path(path).expanduser().absolute()
+        names = [n for n in self._archive().namelist() if not n.startswith("__MACOSX/")]
+        roots = [n for n in names if n.rpartition("/")[2] in ("zarr.json", ".zgroup")]
+        folder = min(roots, key=lambda name: name.count("/"), default="").rpartition("/")[0]
+        self.prefix = folder and f"{folder}/"
+        self.names = {name.removeprefix(self.prefix) for name in names if not name.endswith("/")}
+
+    def __str__(self) -> str:
+        return self.name
+
+    def _archive(self) -> zipfile.ZipFile:
+        return _opened(self.path, _stamp(self.path))
+
+    def get(self, key: str) -> bytes | None:
+        with _failing_as(f"read {self}"):
+            try:
+                return self._archive().read(self.prefix + key)
+            except KeyError:
+                return None
+            except (zipfile.BadZipFile, zlib.error) as error:
+                raise RunError(f"{self} is damaged: {error}") from None
+
+    def stamp(self, key: str) -> str | None:
+        return _stamp(self.path) if key in self.names else None
+
+    def entries(self) -> list[str]:
+        return list({name.partition("/")[0] for name in self.names})
+
+    def keys(self, prefix: str) -> Iterator[str]:
+        return (name for name in self.names if name.startswith(f"{prefix}/"))
+
+    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
+        raise InputError(f"{self} is a zip file, which can be read but not added to; unpack it")
+
+    put = delete = exclusive = _refuse
+
+
+@functools.lru_cache(maxsize=4)
+def _opened(path: Path, stamp: str | None) -> zipfile.ZipFile:
+    """Kept open, since finding a zip file's contents takes as long as it has files."""
+    return zipfile.ZipFile(path)

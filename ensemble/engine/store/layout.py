@@ -8,17 +8,18 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ensemble.errors import InputError
+from ensemble.physics.variables import Variable
+from ensemble.study import growth
 from ensemble.study.groups import Groups
-from ensemble.study.kinds.base import Arrays, Variable
+from ensemble.study.kinds.base import Arrays
 from ensemble.study.model import FREQUENCIES
-from ensemble.study.study import Study
+from ensemble.study.specification import Specification
 
 Patch = tuple[int, ...]
 """A chunk's position along the swept dimensions. With a position along `realization`, a tile."""
@@ -33,25 +34,25 @@ class Layout:
     """`study` covers all that the store has room for; `chunks` has a length for each dimension.
 
     A store that was begun in format 1 had room for `older` realizations then. Until it next
-    grows, it `is_format_1`, and lacks the checks of a simulation.
+    grows, it `is_format_1`, and lacks a coordinate and the checks of a simulation.
     """
 
-    study: Study
+    study: Specification
     chunks: dict[str, int]
     older: int = 0
     is_format_1: bool = False
 
     @classmethod
-    def new(cls, study: Study) -> Self:
+    def new(cls, study: Specification) -> Self:
         sweep = {name: sorted(values) for name, values in study.sweep.items()}
-        unchunked = cls(Study(**study._tables() | {"sweep": sweep}), {})
+        unchunked = cls(study.extended(sweep, study.realizations), {})
         return cls(unchunked.study, unchunked._choose_chunks())
 
     def _choose_chunks(self) -> dict[str, int]:
         """The same for any number of realizations, and fit for a store that grows."""
-        sizes = {dim: len(labels) for dim, labels in self.labels().items()}
+        sizes = {name: dim.size() for name, dim in self.study.dimensions.items()}
         if "sites" in self.study.sweep:
-            room = {"site": 1024, "mode": 1024, "iteration": 32, "distance": 10}
+            room = {"site": 1024, "bond": 1024, "mode": 1024, "iteration": 32, "distance": 10}
             sizes = {dim: max(size, room.get(dim, 1)) for dim, size in sizes.items()}
         chunks: dict[str, int] = {}
         cells = _TILE_CELLS
@@ -69,36 +70,17 @@ class Layout:
             points, cells = points // chunks[dim], cells // chunks[dim]
         return chunks | {"realization": min(2 ** (cells.bit_length() - 1), 2**14)}
 
-    def grown(self, study: Study, place: str) -> "Layout":
+    def grown(self, study: Specification, place: str) -> "Layout":
         """Room for `study` as well. Refuses a study that differs in anything but its extent."""
-        old, new = self.study._identity(), study._identity()
-        fields = ["kind"] if old["kind"] != new["kind"] else {**old, **new}
-        differences = [
-            f"\n  {field}: {_shown(old.get(field))} in the store, {_shown(new.get(field))} now"
-            + _first_difference(old.get(field), new.get(field))
-            for field in fields
-            if old.get(field) != new.get(field)
-        ]
-        if differences:
-            raise InputError(
-                f"{place} holds a different study; choose another store."
-                f" Only realizations and swept values can be added.{''.join(differences)}"
-            )
-        sweep = {
-            name: [*values, *sorted({*study.sweep[name]} - {*values})]
-            for name, values in self.study.sweep.items()
-        }
-        extent = {"sweep": sweep, "realizations": max(study.realizations, self.study.realizations)}
-        return Layout(Study(**study._tables() | extent), self.chunks, self.older)
+        return Layout(growth.covering(self.study, study, place), self.chunks, self.older)
 
-    @functools.cached_property
-    def variables(self) -> dict[str, Variable]:
-        variables = self.study._kind.variables()
-        return {n: v for n, v in variables.items() if not (v.is_check and self.is_format_1)}
+    @property
+    def variables(self) -> Mapping[str, Variable]:
+        return self.study.variables
 
     @property
     def groups(self) -> Groups | None:
-        return Groups(self.older) if self.study._kind.has_groups else None
+        return Groups(self.older) if self.study.has_groups else None
 
     def by_group(self, span: range) -> Iterable[range]:
         return self.groups.split(span) if self.groups else [span]
@@ -120,18 +102,15 @@ class Layout:
         """Realizations in a tile."""
         return self.chunks["realization"]
 
-    def labels(self, sites: int | None = None) -> Arrays:
-        """Of the variables' own dimensions, for a chain of this length or for the longest."""
-        study = self.study
-        return study._kind.coordinates(sites or max(study._lengths), not study._model.ends)
-
     @functools.cached_property
     def extents(self) -> dict[int, dict[str, tuple[int, ...]]]:
         """For each length of chain, the shape of a cell of each variable."""
+        dims = self.study.dimensions
         return {
-            sites: {n: tuple(len(labels[d]) for d in v.dims) for n, v in self.variables.items()}
-            for sites in self.study._lengths
-            for labels in [self.labels(sites)]
+            sites: {
+                n: tuple(dims[d].size(sites) for d in v.dims) for n, v in self.variables.items()
+            }
+            for sites in self.study.lengths
         }
 
     def cell_bytes(self, sites: int) -> int:
@@ -159,7 +138,7 @@ class Layout:
 
     def sites(self, patch: Patch) -> int:
         """A patch holds one length of chain."""
-        return self.study._lengths[dict(zip(self.axes, patch, strict=True)).get("sites", 0)]
+        return self.study.lengths[dict(zip(self.axes, patch, strict=True)).get("sites", 0)]
 
     def chunk_shape(self, name: str) -> tuple[int, ...]:
         """With the patch's points in one dimension."""
@@ -181,21 +160,8 @@ class Layout:
             for choice in itertools.product(*along)
         ]
 
-    def asked(self, study: Study) -> NDArray[np.bool_]:
+    def asked(self, study: Specification) -> NDArray[np.bool_]:
         """The points of the store's sweep that belong to `study`."""
         mask = np.zeros(self.shape, bool)
         mask[np.ix_(*(np.isin(v, study.sweep[name]) for name, v in self.axes.items()))] = True
         return mask
-
-
-def _shown(value: Any) -> str:
-    text = "not given" if value is None else str(value)
-    return text if len(text) < 70 else text[:66] + " ..."
-
-
-def _first_difference(old: Any, new: Any) -> str:
-    if isinstance(old, list | tuple) and isinstance(new, list | tuple):
-        for k, (a, b) in enumerate(zip(old, new, strict=False)):
-            if a != b:
-                return f" (entry {k} was {a} and is {b})"
-    return ""

@@ -1,14 +1,13 @@
 """All of a store but its results: zarr's documents and the coordinates, made from the layout.
 
 The root document carries the layout and the consolidated metadata, so that replacing that one
-file is what makes a store, or makes it larger.
+file is what makes a store larger for its readers.
 """
 
 import functools
 import importlib.metadata
 import json
 import platform
-import warnings
 import zlib
 from typing import Any
 
@@ -16,22 +15,23 @@ import numpy as np
 
 from ensemble import __version__
 from ensemble.engine.store import chunks
-from ensemble.engine.store.folder import PRIVATE, Folder
+from ensemble.engine.store.documents import ROOT, SPARE, Document
+from ensemble.engine.store.folder import Folder
 from ensemble.engine.store.layout import Layout
 from ensemble.errors import InputError
-from ensemble.study.kinds.base import LONG_NAMES
-from ensemble.study.study import from_json
+from ensemble.study.stored import specification_in
 
 FORMAT_VERSION = 2
-ROOT, SPARE = "zarr.json", f"{PRIVATE}/zarr.json"
+SEED = "disorder_seed"
 
-Attributes = dict[str, Any]
-
-_SWEPT_NAMES = {
+_LONG_NAMES = {
     "omega": "frequency ω (real part)",
     "omega_im": "frequency ω (imaginary part)",
     "p": "rate p of hops to the right",
     "q": "rate q of hops to the left",
+    "realization": "disorder realization",
+    "group": "group of realizations that share random numbers",
+    SEED: "seed of the study",
 }
 
 
@@ -42,12 +42,13 @@ def _versions() -> dict[str, str]:
     return {"ensemble": __version__, "python": platform.python_version(), **found}
 
 
-def _checksum(attributes: Attributes) -> int:
-    older = attributes["older_realizations"] if attributes["format_version"] > 1 else ""
-    return zlib.crc32(f"{attributes['study']}{attributes['chunks']}{older}".encode())
+def _checksum(attributes: Document) -> str:
+    more = ("specification", "older_realizations") if attributes["format_version"] > 1 else ()
+    covered = "".join(str(attributes[name]) for name in ("study", "chunks", *more))
+    return str(zlib.crc32(covered.encode()))
 
 
-def attributes_for(layout: Layout, before: Attributes) -> Attributes:
+def attributes_for(layout: Layout, before: Document) -> Document:
     """Attributes that the user added stay, and so do the versions of earlier runs."""
     versions = json.loads(before.get("versions", "{}"))
     for name, version in _versions().items():
@@ -57,8 +58,8 @@ def attributes_for(layout: Layout, before: Attributes) -> Attributes:
     attributes = before | {
         "format_version": FORMAT_VERSION,
         "software": "ensemble",
-        "kind": layout.study.kind,
-        "study": layout.study._json(),
+        "kind": layout.study.name,
+        **layout.study.attributes(),
         "chunks": json.dumps(layout.chunks),
         "older_realizations": layout.older,
         "versions": json.dumps(versions),
@@ -66,98 +67,112 @@ def attributes_for(layout: Layout, before: Attributes) -> Attributes:
     return attributes | {"checksum": _checksum(attributes)}
 
 
-def _attributes_in(folder: Folder, key: str) -> Attributes | None:
-    """None unless they are ours and intact."""
-    try:
-        attributes = json.loads(folder.get(key) or b"")["attributes"]
-        version = attributes["format_version"] if attributes["software"] == "ensemble" else None
-        if version is not None and version > FORMAT_VERSION:
-            raise InputError(
-                f"{folder} has format version {version}, which is newer than the"
-                f" {FORMAT_VERSION} that ensemble {__version__} reads; upgrade ensemble"
-            )
-        return attributes if version and attributes["checksum"] == _checksum(attributes) else None
-    except InputError:
-        raise
-    except (ValueError, KeyError, TypeError, RecursionError):
-        return None
-
-
-def read(folder: Folder) -> tuple[Layout, Attributes] | None:
-    """None where a store may be made. Refuses a folder that holds anything else."""
-    entries = {*folder.entries()} - {".DS_Store"}
-    if not entries:
-        return None
-    attributes = _attributes_in(folder, ROOT) or _attributes_in(folder, SPARE)
-    if attributes:
-        study, is_format_1 = from_json(attributes["study"]), attributes["format_version"] == 1
-        older = study.realizations if is_format_1 else attributes["older_realizations"]
-        return Layout(study, json.loads(attributes["chunks"]), older, is_format_1), attributes
-    if entries == {PRIVATE}:
-        return None
-    if PRIVATE in entries:
-        raise InputError(f"both {ROOT} and its copy {SPARE} in {folder} are damaged or missing")
-    raise InputError(f"{folder} is not an ensemble store, and is not empty; it was left as it is")
-
-
-def require(folder: Folder) -> tuple[Layout, Attributes]:
-    if found := read(folder):
-        return found
-    raise InputError(f"there is no store at {folder}")
-
-
-def files(layout: Layout, attributes: Attributes) -> dict[str, bytes]:
-    """By key, in an order that is safe to write and to stop writing at any point."""
-    import zarr
-
-    written: dict[str, Any] = {}
-    root = zarr.create_group(zarr.storage.MemoryStore(written), attributes=attributes)
-    spare = written[ROOT]
-    _add_arrays(root, layout)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Consolidated metadata")
-        zarr.consolidate_metadata(root.store)
-    ordered = sorted(written, key=lambda key: (key == ROOT, key.endswith(ROOT), key))
-    return {SPARE: spare.to_bytes()} | {key: written[key].to_bytes() for key in ordered}
-
-
-def _add_arrays(root: Any, layout: Layout) -> None:
-    study, groups = layout.study, layout.groups
-    labels = {**layout.axes, "realization": np.arange(study.realizations), **layout.labels()}
-    for dim, values in labels.items():
-        _add_coordinate(root, dim, dim, values)
-    if groups:
-        _add_coordinate(root, "group", "realization", groups.labels(labels["realization"]))
-    for name, variable in layout.variables.items():
-        dims = (*layout.axes, "realization", *variable.dims)
-        _add_array(
-            root,
-            name,
-            dims,
-            {"coordinates": "group"} if groups else {},
-            shape=tuple(len(labels[dim]) for dim in dims),
-            chunks=tuple(layout.chunks[dim] for dim in dims),
-            dtype=variable.dtype,
-            fill_value=chunks.blank((), variable.dtype)[()],
+def layout_in(attributes: Document, folder: Folder) -> Layout | None:
+    """None unless the attributes are ours and intact."""
+    version = attributes.get("format_version") if attributes.get("software") == "ensemble" else None
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise InputError(
+            f"{folder} has format version {version}, which is newer than the"
+            f" {FORMAT_VERSION} that ensemble {__version__} reads; upgrade ensemble"
         )
+    try:
+        if not version or str(attributes["checksum"]) != _checksum(attributes):
+            return None
+        study = specification_in(attributes)
+        if study is None:
+            return None
+        older = study.realizations if version == 1 else attributes["older_realizations"]
+        return Layout(study, json.loads(attributes["chunks"]), older, version == 1)
+    except (ValueError, KeyError, TypeError):
+        return None
 
 
-def _add_coordinate(root: Any, name: str, dim: str, values: Any) -> None:
-    dtype = str if values.dtype == object else values.dtype
-    size = 2**16 if dim in ("realization", "site") else 2**10
-    options = {"shape": values.shape, "chunks": (size,), "config": {"write_empty_chunks": True}}
-    _add_array(root, name, (dim,), {}, dtype=dtype, **options)[:] = values
+def seeds(layout: Layout) -> Any:
+    """Kept for each realization, so that it stays right when runs are joined."""
+    seed, count = layout.study.seed, layout.study.realizations
+    return np.full(count, seed, np.int64) if seed < 2**63 else np.full(count, str(seed), object)
 
 
-def _add_array(
-    root: Any, name: str, dims: tuple[str, ...], more: Attributes, **options: Any
-) -> Any:
-    from zarr.codecs import Crc32cCodec, ZstdCodec
+def coordinates(layout: Layout) -> dict[str, tuple[str, Any]]:
+    """The dimension and the values of each."""
+    study, realizations = layout.study, np.arange(layout.study.realizations)
+    own = {name: dim.labels() for name, dim in study.dimensions.items()}
+    found = {n: (n, v) for n, v in {**layout.axes, "realization": realizations, **own}.items()}
+    if layout.groups:
+        found["group"] = "realization", layout.groups.labels(realizations)
+    return found if layout.is_format_1 else found | {SEED: ("realization", seeds(layout))}
 
-    return root.create_array(
-        name,
-        dimension_names=dims,
-        attributes={"long_name": (LONG_NAMES | _SWEPT_NAMES).get(name, name)} | more,
-        compressors=[ZstdCodec(level=1), Crc32cCodec()],
-        **options,
-    )
+
+def arrays(layout: Layout) -> tuple[dict[str, Document], dict[str, bytes]]:
+    """The document of each array by name, and the chunks of the coordinates by key."""
+    study, labelled = layout.study, coordinates(layout)
+    long_names = _LONG_NAMES | {name: dim.long_name for name, dim in study.dimensions.items()}
+    found: dict[str, Document] = {}
+    files: dict[str, bytes] = {}
+    for name, (dim, values) in labelled.items():
+        written: dict[str, Any] = {}
+        dtype = str if values.dtype == object else values.dtype
+        size = 2**16 if dim in ("realization", "site") else 2**10
+        chunks.array_in(written, shape=values.shape, chunks=(size,), dtype=dtype)[:] = values
+        document = json.loads(written.pop(ROOT).to_bytes())
+        found[name] = _named(document, [dim], {"long_name": long_names.get(name, name)})
+        files |= {f"{name}/{key}": content.to_bytes() for key, content in written.items()}
+    beside = " ".join(name for name, (dim, _) in labelled.items() if name != dim)
+    for name, variable in study.variables.items():
+        dims = [*layout.axes, "realization", *variable.dims]
+        shape = tuple(len(labelled[dim][1]) for dim in dims)
+        document = _of_results(shape, tuple(layout.chunks[dim] for dim in dims), variable.dtype)
+        described = {"long_name": variable.long_name} | ({"coordinates": beside} if beside else {})
+        found[name] = _named(document, dims, described)
+    return found, files
+
+
+@functools.lru_cache(maxsize=16)
+def _of_results(shape: tuple[int, ...], chunk_shape: tuple[int, ...], dtype: str) -> Document:
+    written: dict[str, Any] = {}
+    fill = chunks.blank((), dtype)[()]
+    chunks.array_in(written, shape=shape, chunks=chunk_shape, dtype=dtype, fill_value=fill)
+    return json.loads(written[ROOT].to_bytes())
+
+
+def _named(document: Document, dims: list[str], attributes: Document) -> Document:
+    return document | {"dimension_names": dims, "attributes": attributes}
+
+
+def files(layout: Layout, attributes: Document, present: dict[str, Document]) -> dict[str, Any]:
+    """Documents and chunks by key, in an order that is safe to write and to stop at any point.
+
+    The user's arrays among those `present` stay, and grow with their dimensions. So do the
+    attributes that the user has given to ours.
+    """
+    ours, labels = arrays(layout)
+    sizes = {n: array["shape"][0] for n, array in ours.items() if array["dimension_names"] == [n]}
+    theirs = {name: node for name, node in present.items() if name not in ours}
+    nodes = {name: node if "/" in name else _resized(node, sizes) for name, node in theirs.items()}
+    for name, array in ours.items():
+        nodes[name] = array | {"attributes": _merged(array, present.get(name, {}))}
+    group = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+    consolidated = {"kind": "inline", "must_understand": False, "metadata": nodes}
+    apart = {f"{name}/{ROOT}": node for name, node in nodes.items()}
+    return {SPARE: group} | labels | apart | {ROOT: group | {"consolidated_metadata": consolidated}}
+
+
+def _merged(ours: Document, present: Document) -> Document:
+    both = ours["attributes"], present.get("attributes", {})
+    beside = dict.fromkeys(" ".join(part.get("coordinates", "") for part in both).split())
+    return both[0] | both[1] | ({"coordinates": " ".join(beside)} if beside else {})
+
+
+def _resized(node: Document, sizes: dict[str, int]) -> Document:
+    if not node.get("dimension_names"):
+        return node
+    old = zip(node["dimension_names"], node["shape"], strict=True)
+    return node | {"shape": [sizes.get(dim, size) for dim, size in old]}
+
+
+def write(folder: Folder, wanted: dict[str, Any]) -> None:
+    """Whatever differs from what is there."""
+    for key, file in wanted.items():
+        content = file if isinstance(file, bytes) else json.dumps(file, indent=2).encode()
+        if folder.get(key) != content:
+            folder.put(key, content)

@@ -1,63 +1,111 @@
 """A store as a lazy xarray Dataset, and how far along it is."""
 
 import dataclasses
+import itertools
 import math
-from collections.abc import Iterator, Mapping
+import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ensemble.engine.store import chunks, lease, metadata
+from ensemble.engine.store import documents, inspection, lease, metadata
+from ensemble.engine.store.documents import ROOT, SPARE
 from ensemble.engine.store.folder import Folder, Location, folder_at
+from ensemble.engine.store.identity import identity_of
+from ensemble.engine.store.layout import Layout
 from ensemble.engine.store.tiles import Tiles
-from ensemble.errors import RunError
+from ensemble.errors import AccuracyWarning, InputError
+from ensemble.study.stored import specification_in
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
-class _CheckedFiles(Mapping[str, Any]):
-    """What zarr sees: the store's chunks, checked, and documents made from its layout.
-
-    So a reader has one consistent view of a growing store, and runs no codec that a store names.
-    """
-
-    def __init__(self, folder: Folder, documents: dict[str, bytes]) -> None:
-        self.folder, self.documents = folder, documents
-
-    def __getitem__(self, key: str) -> Any:
-        from zarr.core.buffer.cpu import Buffer
-
-        content = self.documents.get(key)
-        if content is None and "/c/" in key:
-            content = self.folder.get(key)
-            if content is not None and not chunks.is_intact(content):
-                raise RunError(
-                    f"chunk {key} of {self.folder} is damaged (wrong checksum);"
-                    " run the study again to repair it"
-                )
-        if content is None:
-            raise KeyError(key)
-        return Buffer.from_bytes(content)
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.documents)
-
-    def __len__(self) -> int:
-        return len(self.documents)
-
-
 def open_store(store: Location) -> "xr.Dataset":
-    """The results in a store, lazily, with sorted coordinates. Cells not yet computed are NaN."""
-    import xarray as xr
-    from zarr.storage import MemoryStore
+    """What xarray shows of a store or of a copy, lazily, with the swept values sorted.
 
+    Cells not yet computed are NaN. Reading raises a `RunError` once the store has gone.
+    """
     folder = folder_at(store)
-    layout, attributes = metadata.require(folder)
-    files: Any = _CheckedFiles(folder, metadata.files(layout, attributes))
-    dataset = xr.open_zarr(MemoryStore(files, read_only=True), consolidated=True, zarr_format=3)
-    order = {name: np.argsort(v) for name, v in layout.axes.items() if (np.diff(v) < 0).any()}
-    return dataset[list(layout.variables)].isel(order).drop_encoding()
+    spare = documents.attributes(documents.read(folder, SPARE))
+    layout = metadata.layout_in(spare, folder)
+    dataset = _opened(folder, can_mend=layout is not None)
+    dataset.attrs = spare | dataset.attrs
+    if "checksum" in dataset.attrs:
+        # As a number, it can be too large for netCDF.
+        dataset.attrs["checksum"] = str(dataset.attrs["checksum"])
+    if layout:
+        _warn_of_relabelling(dataset, layout, folder)
+        dataset = _with_seeds(dataset, layout)
+    study = specification_in(dataset.attrs)
+    swept = [name for name in (study.sweep if study else ()) if name in dataset.indexes]
+    order = {n: np.argsort(dataset[n].values) for n in swept if (np.diff(dataset[n]) < 0).any()}
+    declared = [name for name in (study.variables if study else ()) if name in dataset]
+    return dataset[list(dict.fromkeys([*declared, *dataset.variables]))].isel(order).drop_encoding()
+
+
+def _opened(folder: Folder, can_mend: bool) -> "xr.Dataset":
+    """By the documents that are there, or, if they are damaged, by those of the layout."""
+    from ensemble.engine.store.guard import DamageError
+
+    identity, found = identity_of(folder), documents.as_xarray_sees(folder)
+    attributes = documents.attributes(found.get(ROOT)) or found.get(".zattrs", {})
+    is_ours = metadata.layout_in(attributes, folder) or attributes.get("software") == "ensemble"
+    if not can_mend:
+        documents.require_safe(found, folder)
+    if found and not documents.unsafe_codecs(found):
+        try:
+            dataset = _through_xarray(folder, identity, found)
+        except (DamageError, ValueError, KeyError, TypeError) as error:
+            if not can_mend:
+                raise InputError(f"{folder} cannot be opened: {error}") from None
+        else:
+            if is_ours or can_mend or "realization" in dataset.dims:
+                return dataset
+    mended = inspection.require(folder)
+    documents.require_safe(mended.nodes, folder)
+    files = metadata.files(mended.layout, mended.attributes, mended.nodes)
+    return _through_xarray(folder, identity, files)
+
+
+def _through_xarray(folder: Folder, identity: str | None, files: dict[str, Any]) -> "xr.Dataset":
+    import xarray as xr
+
+    from ensemble.engine.store.guard import guarded
+
+    is_consolidated = ".zmetadata" in files or bool(
+        files.get(ROOT, {}).get("consolidated_metadata")
+    )
+    options: Any = {"consolidated": is_consolidated, "zarr_format": 3 if ROOT in files else 2}
+    dataset = xr.open_zarr(guarded(folder, identity, files), **options)
+    for name in {"group", metadata.SEED} & {*dataset.coords}:
+        labels = dataset[name].variable.load(scheduler="sync")
+        # A seed over 2**63 is kept as text, which as objects can be joined with numbers.
+        labels.data = labels.data.astype(object) if labels.dtype.kind == "T" else labels.data
+    return dataset
+
+
+def _with_seeds(dataset: "xr.Dataset", layout: Layout) -> "xr.Dataset":
+    """A store of format 1 lacks them. If it has been appended to, they are not known."""
+    if (
+        metadata.SEED in dataset.coords
+        or dataset.sizes.get("realization") != layout.study.realizations
+    ):
+        return dataset
+    return dataset.assign_coords({metadata.SEED: ("realization", metadata.seeds(layout))})
+
+
+def _warn_of_relabelling(dataset: "xr.Dataset", layout: Layout, folder: Folder) -> None:
+    """Adding a variable with `to_zarr` rewrites its coordinates too, in its own order."""
+    for name, stored in layout.axes.items():
+        shown = dataset[name].values if name in dataset.indexes else stored
+        if not np.array_equal(shown, stored) and np.array_equal(np.sort(shown), np.sort(stored)):
+            warnings.warn(
+                f"{name} in {folder} has been rewritten in another order than the run's, which was"
+                f" {stored.tolist()}; variables that were not rewritten with it are mislabelled",
+                AccuracyWarning,
+                stacklevel=3,
+            )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,10 +123,10 @@ class Status:
 def status(store: Location) -> Status:
     """Reads every chunk, so that damage shows."""
     folder = folder_at(store)
-    layout, _ = metadata.require(folder)
+    layout = inspection.require(folder).layout
     study, tiles = layout.study, Tiles(folder, layout)
     rows = range(math.ceil(study.realizations / layout.rows))
-    done = sum(int(tiles.done(patch, row).sum()) for patch in layout.patches() for row in rows)
+    done = sum(int(cells.sum()) for cells in tiles.done(itertools.product(layout.patches(), rows)))
     cells = math.prod(layout.shape) * study.realizations
     record = lease.read(folder)
-    return Status(study.kind, done, cells, len(tiles.damaged), bool(study.target), record)
+    return Status(study.name, done, cells, len(tiles.damaged), bool(study.target), record)

@@ -2,16 +2,22 @@
 
 import bisect
 import dataclasses
+import math
 from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ensemble.engine.ahead import ahead
 from ensemble.engine.store import chunks
 from ensemble.engine.store.folder import Folder
 from ensemble.engine.store.layout import Layout, Patch
 from ensemble.study.kinds.base import Arrays
+
+_READS = 4
+"""How many tiles are read at a time."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,17 +52,21 @@ class Tiles:
     def _form(self, name: str) -> tuple[tuple[int, ...], str]:
         return self.layout.chunk_shape(name), self.layout.variables[name].dtype
 
-    def done(self, patch: Patch, row: int) -> NDArray[np.bool_]:
-        """Over a tile's (point, realization)."""
+    def done(self, tiles: Iterable[tuple[Patch, int]]) -> Iterator[NDArray[np.bool_]]:
+        """For each (patch, row), the cells that are done, over (point, realization)."""
+        return ahead(lambda tile: self._done(*tile), tiles, _READS)
+
+    def _done(self, patch: Patch, row: int) -> NDArray[np.bool_]:
         layout = self.layout
-        done = np.ones(layout.chunk_shape(next(iter(layout.variables)))[:2], bool)
+        done = np.ones((math.prod(layout.patch_shape), layout.rows), bool)
         is_older = row * layout.rows + np.arange(layout.rows) < layout.older
         for name, variable in layout.variables.items():
             for key, part in layout.chunks_of(name, patch, row):
-                values, is_there = self._read(name, key), np.False_
+                values = self._read(name, key)
+                is_there: Any = False
                 if values is not None:
                     is_there = ~np.isnan(values[_filled(part)]).reshape(*done.shape, -1).any(axis=2)
-                done &= is_there | (is_older & variable.is_check)
+                done &= is_there | (is_older & (variable.role == "check"))
         return done
 
     def values(self, name: str, patch: Patch, row: int) -> NDArray[Any]:
@@ -77,7 +87,7 @@ class Tiles:
                 by_tile[cells.patch, row].append(cells)
         for (patch, row), within in by_tile.items():
             # The checks go first, since a cell of an older store counts as done without them.
-            for name in reversed(self.layout.variables):
+            for name in reversed(list(self.layout.variables)):
                 # A cell's first value goes last, so that readers can tell by it alone.
                 for key, part in reversed(self.layout.chunks_of(name, patch, row)):
                     self._update(name, key, row * rows, part, within)
@@ -86,7 +96,7 @@ class Tiles:
         self, name: str, key: str, first: int, part: tuple[slice, ...], results: list[Cells]
     ) -> None:
         old = self._read(name, key)
-        chunk = chunks.blank(*self._form(name)) if old is None else old.copy()
+        chunk = chunks.blank(*self._form(name)) if old is None else old
         for cells in results:
             given = cells.realizations
             low, high = (bisect.bisect_left(given, r) for r in (first, first + self.layout.rows))

@@ -5,7 +5,7 @@ import numpy as np
 from ensemble.errors import InputError
 from ensemble.physics.chain import Chain, Floats, Initial, occupation_probabilities
 from ensemble.physics.exact import costs, fermions
-from ensemble.physics.observables import Measurement
+from ensemble.physics.observables import OBSERVABLES, Measurement
 
 MASTER_SITES = 18
 """The longest chain whose master equation is solved."""
@@ -41,8 +41,8 @@ def solve(chain: Chain, measurement: Measurement, initial: Initial = "empty") ->
     wanted = {name: np.asarray(results[name]) for name in measurement.observables}
     for name, value in wanted.items():
         # Rounding can carry a probability just past 0 or 1.
-        if name != "current":
-            np.clip(value, 0, 1, out=value)
+        if OBSERVABLES[name].bounds != (None, None):
+            np.clip(value, *OBSERVABLES[name].bounds, out=value)
     return wanted
 
 

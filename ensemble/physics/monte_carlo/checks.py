@@ -16,6 +16,7 @@ from ensemble.physics.monte_carlo.moves import Shape, can_move
 from ensemble.physics.monte_carlo.schedule import Protocol
 from ensemble.physics.monte_carlo.tally import HOPS, KEPT, PAIRS, QUARTERS
 from ensemble.physics.monte_carlo.trajectory import Trajectory
+from ensemble.physics.variables import Variable
 
 DRIFTS = {
     "check_density": "density",
@@ -27,7 +28,14 @@ DRIFTS = {
 """Each is the first quarter of the looks less the last, in units of its own thermal error."""
 
 TIME, STUCK = "check_time", "check_stuck"
-CHECKS = (*DRIFTS, TIME, STUCK)
+CHECKS = {
+    name: Variable(long_name, role="check")
+    for name, long_name in {
+        **{name: f"drift of the {what}, in thermal errors" for name, what in DRIFTS.items()},
+        TIME: "longest correlation time seen",
+        STUCK: "share of the sites that have hardly moved",
+    }.items()
+}
 
 BYTES_PER_LANE = 60_000
 """For the looks, the batches of the density, and the working on both."""

@@ -5,8 +5,16 @@ import numpy as np
 from ensemble.physics import simd
 from ensemble.physics.chain import Floats
 from ensemble.physics.jit import kernel, tight
+from ensemble.physics.variables import Variable
 
-DIAGNOSTICS = ("thermal_error", "autocorrelation_time", "density_drift")
+DIAGNOSTICS = {
+    name: Variable(long_name, role="diagnostic")
+    for name, long_name in {
+        "thermal_error": "thermal standard error of one sample's density",
+        "autocorrelation_time": "autocorrelation time of the density",
+        "density_drift": "density in the first eighth less that in the last half",
+    }.items()
+}
 
 
 def diagnostics(means: Floats, variance: Floats, step: float, samples: int) -> dict[str, Floats]:

@@ -1,4 +1,4 @@
-"""The kinds of study. To add one, subclass `Kind` in a module here and list it."""
+"""The kinds of study. To ship another, subclass `Kind` in a module here and list it."""
 
 from ensemble.study.kinds.base import Kind
 from ensemble.study.kinds.exact import Exact

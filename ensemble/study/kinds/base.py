@@ -11,55 +11,19 @@ from numpy.typing import NDArray
 
 from ensemble.errors import Doubt
 from ensemble.physics.chain import Chain, Floats
-from ensemble.physics.monte_carlo.checks import DRIFTS
 from ensemble.physics.monte_carlo.convergence import Evidence
+from ensemble.physics.variables import Variable
 
 Arrays = dict[str, NDArray[Any]]
 ChainOf = Callable[[int], Chain]
 
-INNER_DIMENSIONS = ("site", "distance", "time", "lag", "mode", "coefficient", "iteration")
-LONG_NAMES = {
-    "realization": "disorder realization",
-    "group": "group of realizations that share random numbers",
-    "site": "site",
-    "distance": "distance in sites",
-    "time": "time since the initial state",
-    "lag": "time lag",
-    "mode": "mode, by real part",
-    "coefficient": "coefficient in the equations of motion",
-    "iteration": "decimations",
-    "inv_xi_p": "inverse localization length 1/ξ_p",
-    "inv_xi_q": "inverse localization length 1/ξ_q",
-    "log_magnitude": "natural log of the coefficient's magnitude",
-    "phase": "phase of the coefficient",
-    "density": "density",
-    "current": "net hopping current to the right",
-    "profile": "density profile",
-    "pair": "pair correlation <n_i n_(i+distance)>",
-    "autocorrelation": "autocorrelation <n_i(lag) n_i(0)>",
-    "density_t": "density at a time",
-    "profile_t": "density profile at a time",
-    "thermal_error": "thermal standard error of one sample's density",
-    "autocorrelation_time": "autocorrelation time of the density",
-    "density_drift": "density in the first eighth less that in the last half",
-    **{name: f"drift of the {what}, in thermal errors" for name, what in DRIFTS.items()},
-    "check_time": "longest correlation time seen",
-    "check_stuck": "share of the sites that have hardly moved",
-    "eigenvalues": "eigenvalue of the spin matrix",
-    "gap": "spectral gap",
-}
-
 
 @dataclasses.dataclass(frozen=True)
-class Variable:
-    """`dims` come after the swept dimensions and `realization`.
+class Labels:
+    """The coordinate along one of a variable's own dimensions."""
 
-    A variable that `is_check` serves the warnings only, and cells of format 1 lack it.
-    """
-
-    dims: tuple[str, ...] = ()
-    dtype: str = "float64"
-    is_check: bool = False
+    long_name: str
+    values: NDArray[Any]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,6 +44,7 @@ class Block:
     """Cells that share a point of the sweep but for their frequency.
 
     If realizations come in groups, these are all among the `members` of one.
+    `value_of` gives a swept name or a helper at this point.
     """
 
     chain_of: ChainOf
@@ -88,6 +53,7 @@ class Block:
     sites: int
     omega: NDArray[np.complex128]
     seed: int
+    value_of: Callable[[str], float]
     saved: Arrays | None
     should_pause: Callable[[], bool]
 
@@ -104,10 +70,10 @@ class Paused:
 
 @dataclasses.dataclass(frozen=True)
 class Averages(Evidence):
-    """With each point's length, and a way to its first chain and its frequency."""
+    """With each point's length, and a way to its first chain, if known, and its frequency."""
 
     sites: Floats
-    sample: Callable[[tuple[int, ...]], tuple[Chain, complex]]
+    sample: Callable[[tuple[int, ...]], tuple[Chain | None, complex]]
 
 
 class Kind(pydantic.BaseModel, abc.ABC):
@@ -126,7 +92,7 @@ class Kind(pydantic.BaseModel, abc.ABC):
     @abc.abstractmethod
     def variables(self) -> dict[str, Variable]: ...
 
-    def coordinates(self, sites: int, is_ring: bool) -> Arrays:
+    def coordinates(self, sites: int, is_ring: bool) -> dict[str, Labels]:
         """The labels of the variables' own dimensions. A longer chain may only add labels."""
         return {}
 
@@ -154,8 +120,9 @@ class Kind(pydantic.BaseModel, abc.ABC):
     def options(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in sorted(self.model_fields_set)}
 
-    def identity(self) -> dict[str, Any]:
-        return {n: getattr(self, n) for n in type(self).model_fields if n not in self.incidental}
+    def resolved_options(self) -> dict[str, Any]:
+        """Every option, with its default filled in."""
+        return {name: getattr(self, name) for name in type(self).model_fields}
 
 
 def stacked(results: Iterable[Mapping[str, Any]]) -> Arrays:

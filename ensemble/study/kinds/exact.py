@@ -1,15 +1,21 @@
 """What `simulation` estimates, without the sampling noise."""
 
+import dataclasses
 from typing import ClassVar
 
 from ensemble.physics import exact
 from ensemble.physics.chain import Chain
+from ensemble.physics.variables import Variable
 from ensemble.study.kinds.base import Arrays, Block, ChainOf, Cost, stacked
 from ensemble.study.kinds.measured import Measured
 
 
 class Exact(Measured):
     incidental: ClassVar[tuple[str, ...]] = ("checkpoint_seconds", "burn_in", "duration")
+
+    def variables(self) -> dict[str, Variable]:
+        declared = super().variables()
+        return {name: dataclasses.replace(v, error="scatter") for name, v in declared.items()}
 
     def check(self, chain: Chain) -> None:
         super().check(chain)

@@ -17,6 +17,7 @@ from ensemble.physics.scaling.flow import (
     iterations,
     largest_rate,
 )
+from ensemble.physics.variables import Variable
 from ensemble.study.kinds.base import (
     Arrays,
     Averages,
@@ -24,7 +25,7 @@ from ensemble.study.kinds.base import (
     ChainOf,
     Cost,
     Kind,
-    Variable,
+    Labels,
     stacked,
 )
 
@@ -33,11 +34,18 @@ class Flow(Kind):
     has_frequency: ClassVar[bool] = True
 
     def variables(self) -> dict[str, Variable]:
-        return dict.fromkeys(("log_magnitude", "phase"), Variable(("coefficient", "iteration")))
+        dims = "coefficient", "iteration"
+        return {
+            "log_magnitude": Variable("natural log of the coefficient's magnitude", dims),
+            "phase": Variable("phase of the coefficient", dims, bounds=(-np.pi, np.pi)),
+        }
 
-    def coordinates(self, sites: int, is_ring: bool) -> Arrays:
+    def coordinates(self, sites: int, is_ring: bool) -> dict[str, Labels]:
         names = np.array(COEFFICIENTS, object)
-        return {"coefficient": names, "iteration": np.arange(iterations(sites) + 1)}
+        return {
+            "coefficient": Labels("coefficient in the equations of motion", names),
+            "iteration": Labels("decimations", np.arange(iterations(sites) + 1)),
+        }
 
     def check(self, chain: Chain) -> None:
         check_ring(chain)
@@ -55,5 +63,5 @@ class Flow(Kind):
         largest = functools.lru_cache(1)(largest_rate)
         for index in np.ndindex(is_near.shape):
             chain, omega = averages.sample(index)
-            is_near[index] = abs(omega) < LOWEST * largest(chain)
+            is_near[index] = abs(omega) < LOWEST * (largest(chain) if chain else 1.0)
         yield Doubt(is_near, MOVED)

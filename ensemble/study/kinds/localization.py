@@ -10,8 +10,9 @@ from ensemble.errors import Doubt
 from ensemble.physics.chain import Chain
 from ensemble.physics.scaling.channel import check_ring
 from ensemble.physics.scaling.localization import METHODS, inverse_lengths_of
+from ensemble.physics.variables import Variable
 from ensemble.study import fields
-from ensemble.study.kinds.base import Arrays, Averages, Block, ChainOf, Cost, Kind, Variable
+from ensemble.study.kinds.base import Arrays, Averages, Block, ChainOf, Cost, Kind
 
 _SAFE_LENGTHS = 10
 """A ring this many localization lengths long stands for an endless chain."""
@@ -24,7 +25,7 @@ class Localization(Kind):
     reviewed: ClassVar[tuple[str, ...]] = ("inv_xi_p", "inv_xi_q")
 
     def variables(self) -> dict[str, Variable]:
-        return dict.fromkeys(self.reviewed, Variable())
+        return {f"inv_xi_{r}": Variable(f"inverse localization length 1/ξ_{r}") for r in "pq"}
 
     def check(self, chain: Chain) -> None:
         check_ring(chain)

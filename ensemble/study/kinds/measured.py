@@ -14,17 +14,20 @@ from ensemble.physics.observables import (
     Measurement,
     implied_observables,
 )
+from ensemble.physics.variables import Variable
 from ensemble.study import fields, limits
-from ensemble.study.kinds.base import Arrays, Kind, Variable
+from ensemble.study.kinds.base import Kind, Labels
 
 
 def _initial(value: Any) -> str | float | tuple[float, ...]:
+    value = fields.plain(value)
     if isinstance(value, str) and value.strip()[:1].isalpha():
         return fields.choice(value, ("empty", "full", "alternating"))
-    return tuple(map(fields.number, value)) if fields.is_list(value) else fields.number(value)
+    return fields.numbers(value) if fields.is_list(value) else fields.number(value)
 
 
 def _observables(value: Any) -> tuple[str, ...]:
+    value = fields.plain(value)
     words = value.split(",") if isinstance(value, str) else value
     if not fields.is_list(words) or not len(words):
         raise InputError(f"expected a list of some of {', '.join(OBSERVABLES)}")
@@ -65,20 +68,25 @@ class Measured(Kind):
         measurement = Measurement(self.wanted, self.times, self.lags, distances)
         return Protocol(measurement, self.burn_in, self.duration, self.initial)
 
-    def identity(self) -> dict[str, Any]:
-        return super().identity() | {"observables": self.wanted}
+    def resolved_options(self) -> dict[str, Any]:
+        implied = {
+            "observables": self.wanted,
+            "max_distance": self.max_distance or DEFAULT_DISTANCES,
+        }
+        return super().resolved_options() | implied
 
     def variables(self) -> dict[str, Variable]:
-        return {name: Variable(OBSERVABLES[name]) for name in self.wanted}
+        return {name: OBSERVABLES[name] for name in self.wanted}
 
-    def coordinates(self, sites: int, is_ring: bool) -> Arrays:
+    def coordinates(self, sites: int, is_ring: bool) -> dict[str, Labels]:
+        distances = self.protocol(sites).measurement.max_distance
         labels = {
-            "site": lambda: np.arange(sites),
-            "distance": lambda: np.arange(self.protocol(sites).measurement.max_distance) + 1,
-            "time": lambda: np.array(self.times),
-            "lag": lambda: np.array(self.lags),
+            "site": lambda: Labels("site", np.arange(sites)),
+            "distance": lambda: Labels("distance in sites", np.arange(distances) + 1),
+            "time": lambda: Labels("time since the initial state", np.array(self.times)),
+            "lag": lambda: Labels("time lag", np.array(self.lags)),
         }
-        return {dim: labels[dim]() for name in self.wanted for dim in OBSERVABLES[name]}
+        return {dim: labels[dim]() for name in self.wanted for dim in OBSERVABLES[name].dims}
 
     def check(self, chain: Chain) -> None:
         self.protocol(chain.sites).measurement.check_fits(chain.sites)

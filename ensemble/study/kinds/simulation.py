@@ -12,7 +12,8 @@ from ensemble.physics.monte_carlo.checks import CHECKS, TIME
 from ensemble.physics.monte_carlo.clocks import FIRST_MEMBERS, Clocks, Method
 from ensemble.physics.monte_carlo.moves import Shape, rates_by_state
 from ensemble.physics.monte_carlo.noise import DIAGNOSTICS
-from ensemble.study.kinds.base import Arrays, Averages, Block, ChainOf, Cost, Paused, Variable
+from ensemble.physics.variables import Variable
+from ensemble.study.kinds.base import Arrays, Averages, Block, ChainOf, Cost, Paused
 from ensemble.study.kinds.measured import Measured
 
 
@@ -21,9 +22,9 @@ class Simulation(Measured):
     reviewed: ClassVar[tuple[str, ...]] = ("density", *DIAGNOSTICS, *CHECKS)
 
     def variables(self) -> dict[str, Variable]:
-        diagnostics = dict.fromkeys(DIAGNOSTICS if "density" in self.wanted else (), Variable())
-        checks = CHECKS if self.protocol(2).measurement.is_steady else ()
-        return super().variables() | diagnostics | dict.fromkeys(checks, Variable(is_check=True))
+        diagnostics = DIAGNOSTICS if "density" in self.wanted else {}
+        checks = CHECKS if self.protocol(2).measurement.is_steady else {}
+        return super().variables() | diagnostics | checks
 
     def cost(self, chain: Chain, chain_of: ChainOf) -> Cost:
         protocol, shape = self.protocol(chain.sites), Shape.of(chain)

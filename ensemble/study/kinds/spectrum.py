@@ -4,15 +4,19 @@ import numpy as np
 
 from ensemble.physics import spectrum
 from ensemble.physics.chain import Chain
-from ensemble.study.kinds.base import Arrays, Block, ChainOf, Cost, Kind, Variable
+from ensemble.physics.variables import Variable
+from ensemble.study.kinds.base import Arrays, Block, ChainOf, Cost, Kind, Labels
 
 
 class Spectrum(Kind):
     def variables(self) -> dict[str, Variable]:
-        return {"eigenvalues": Variable(("mode",), "complex128"), "gap": Variable()}
+        return {
+            "eigenvalues": Variable("eigenvalue of the spin matrix", ("mode",), "complex128"),
+            "gap": Variable("spectral gap", bounds=(0.0, None)),
+        }
 
-    def coordinates(self, sites: int, is_ring: bool) -> Arrays:
-        return {"mode": np.arange(sites + (not is_ring))}
+    def coordinates(self, sites: int, is_ring: bool) -> dict[str, Labels]:
+        return {"mode": Labels("mode, by real part", np.arange(sites + (not is_ring)))}
 
     def check(self, chain: Chain) -> None:
         spectrum.check(chain.sites)

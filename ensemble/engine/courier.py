@@ -1,0 +1,79 @@
+"""Getting a specification to the workers: a small one with each task, a large one only once.
+
+A worker that lacks a large one answers a task with its address, and is then sent it. That needs
+nothing of the scheduler, and serves workers that join late.
+"""
+
+import asyncio
+import collections
+import contextlib
+import hashlib
+import pickle
+import threading
+import time
+from typing import Any
+
+from ensemble.study.specification import Specification
+
+Parcel = tuple[str, bytes | None]
+"""The digest of a pickled specification, and the pickle if it is small."""
+
+_SMALL_BYTES = 2**15
+_KEPT = 4
+"""How many a worker keeps, for the runs that share it."""
+
+_received: collections.OrderedDict[str, Any] = collections.OrderedDict()
+_lock = threading.RLock()
+
+
+class Courier:
+    """The driver's side."""
+
+    def __init__(self, study: Specification) -> None:
+        self.content = pickle.dumps(study, protocol=5)
+        self.digest = hashlib.sha256(self.content).hexdigest()
+        self.parcel: Parcel = (
+            self.digest,
+            self.content if len(self.content) < _SMALL_BYTES else None,
+        )
+        self._deliveries: dict[str, asyncio.Task[float]] = {}
+
+    async def deliver(self, client: Any, worker: str, asked_at: float) -> None:
+        """To a worker that lacked it for a task sent at `asked_at`, unless it has come since."""
+        earlier = self._deliveries.get(worker)
+        if earlier is None or (earlier.done() and earlier.result() < asked_at):
+            self._deliveries[worker] = asyncio.create_task(self._send(client, worker))
+        await self._deliveries[worker]
+
+    async def _send(self, client: Any, worker: str) -> float:
+        # This travels by value, so that the scheduler need not have the package.
+        def hand_over(digest: str, content: bytes) -> None:
+            from ensemble.engine import courier
+
+            courier.receive(digest, content)
+
+        # If the worker has died, its task goes to another, which asks for itself.
+        with contextlib.suppress(OSError, KeyError):
+            await client.run(hand_over, self.digest, self.content, workers=[worker])
+        return time.monotonic()
+
+
+def receive(digest: str, content: bytes) -> None:
+    with _lock:
+        _received.setdefault(digest, content)
+        while len(_received) > _KEPT:
+            _received.popitem(last=False)
+
+
+def opened(parcel: Parcel) -> Specification | None:
+    """On a worker. None if it has not been sent the specification."""
+    digest, content = parcel
+    with _lock:
+        if content is not None:
+            receive(digest, content)
+        if digest not in _received:
+            return None
+        _received.move_to_end(digest)
+        if isinstance(_received[digest], bytes):
+            _received[digest] = pickle.loads(_received[digest])
+        return _received[digest]

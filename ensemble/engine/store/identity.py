@@ -1,0 +1,21 @@
+"""What tells a store from another that has taken its place. It survives growth."""
+
+import uuid
+
+from ensemble.engine.store.documents import ROOT, SPARE
+from ensemble.engine.store.folder import PRIVATE, Folder
+
+_KEY = f"{PRIVATE}/identity"
+
+
+def identity_of(folder: Folder) -> str | None:
+    """None if there is no store. One of format 1, or a copy by xarray, goes by a file's stamp."""
+    if given := folder.get(_KEY):
+        return given.decode(errors="replace")
+    return next(filter(None, map(folder.stamp, (SPARE, ROOT, ".zgroup"))), None)
+
+
+def give_identity(folder: Folder) -> None:
+    """Before a run writes anything else, so that Datasets which are open stay valid."""
+    if not folder.get(_KEY):
+        folder.put(_KEY, (identity_of(folder) or uuid.uuid4().hex).encode())

@@ -1,0 +1,179 @@
+"""Whether a folder is still the store that its attributes describe, so that a run may go on.
+
+xarray copies the attributes into every selection that it saves, and overwrites them when it
+appends. So they are believed only as far as the arrays bear them out.
+"""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from ensemble.engine.store import documents, metadata
+from ensemble.engine.store.documents import ROOT, SPARE, Document
+from ensemble.engine.store.folder import PRIVATE, Folder
+from ensemble.engine.store.identity import identity_of
+from ensemble.engine.store.layout import Layout
+from ensemble.errors import InputError
+from ensemble.study import growth
+
+_ENCODING = ("data_type", "chunk_grid", "chunk_key_encoding", "codecs", "dimension_names")
+
+
+@dataclasses.dataclass(frozen=True)
+class Found:
+    """`nodes` has the document of each array and group in the store, the user's included."""
+
+    layout: Layout
+    attributes: Document
+    nodes: dict[str, Document]
+
+    def check_room(self, grown: Layout, folder: Folder) -> None:
+        """Refuse to grow into a user's variable, or to pad one with numbers that look real."""
+        before, after = (_sizes(layout) for layout in (self.layout, grown))
+        theirs = {n: node for n, node in self.nodes.items() if n not in _names(self.layout)}
+        for name, node in theirs.items():
+            if name in _names(grown):
+                raise InputError(
+                    f"{folder} has a variable {name} of yours, and now needs that name"
+                )
+            dims = [d for d in node.get("dimension_names") or () if before.get(d) != after.get(d)]
+            if dims and "/" not in name and "NaN" not in str(node.get("fill_value")):
+                raise InputError(
+                    f"{folder} cannot grow along {dims[0]}, because your variable {name} has no"
+                    " NaN to mark the new cells with; save it as floats, or in another store"
+                )
+
+
+def _sizes(layout: Layout) -> dict[str, int]:
+    own = {name: dim.size() for name, dim in layout.study.dimensions.items()}
+    return (
+        dict(zip(layout.axes, layout.shape, strict=True))
+        | own
+        | {"realization": layout.study.realizations}
+    )
+
+
+def _names(layout: Layout) -> set[str]:
+    beside = ["group"] * bool(layout.groups) + [metadata.SEED] * (not layout.is_format_1)
+    return {*_sizes(layout), *layout.study.variables, *beside}
+
+
+def inspect(folder: Folder) -> Found | None:
+    """None where a store may be made. Refuses a folder that holds anything else."""
+    entries = {*folder.entries()} - {".DS_Store"}
+    root, spare = (documents.attributes(documents.read(folder, key)) for key in (ROOT, SPARE))
+    shown, kept = (metadata.layout_in(attributes, folder) for attributes in (root, spare))
+    # The spare is written first, and xarray never touches it.
+    layout = kept or shown
+    if layout is None:
+        if entries <= {PRIVATE}:
+            return None
+        raise InputError(_why_no_store(folder, entries))
+    nodes = _nodes(folder, entries - {PRIVATE})
+    if kept:
+        found = Found(layout, root | spare, nodes)
+    else:
+        found = Found(_as_selected(folder, layout, nodes), root, nodes)
+    problem = _changed_arrays(folder, found, is_original=bool(kept))
+    if not problem and kept and shown and growth.differences(shown.study, kept.study):
+        problem = "it has been given the attributes of another study, and perhaps its cells"
+    if problem:
+        raise InputError(
+            f"{folder} is no longer as a run left it: {problem}. It can be read, but a run needs"
+            " the original, or a new store"
+        )
+    return found
+
+
+def require(folder: Folder) -> Found:
+    if found := inspect(folder):
+        return found
+    raise InputError(f"there is no store at {folder}")
+
+
+def _as_selected(folder: Folder, layout: Layout, nodes: dict[str, Document]) -> Layout:
+    """A copy of some swept values and the first realizations is the store of a smaller study."""
+    study, sweep = layout.study, dict(layout.study.sweep)
+    for name, values in study.sweep.items():
+        labels = _labels(folder, name, nodes[name]) if name in nodes else None
+        chosen = labels.tolist() if labels is not None and labels.ndim == 1 else []
+        if chosen and len({*chosen} & {*values}) == len(chosen):
+            sweep[name] = tuple(chosen)
+    count = math.prod(nodes.get("realization", {}).get("shape", ())) or 1
+    return dataclasses.replace(layout, study=study.extended(sweep, min(count, study.realizations)))
+
+
+def _why_no_store(folder: Folder, entries: set[str]) -> str:
+    if PRIVATE in entries:
+        return f"both {ROOT} and its copy {SPARE} in {folder} are damaged or missing"
+    if (documents.read(folder, ".zattrs") or {}).get("software") == "ensemble":
+        return (
+            f"{folder} is a copy in zarr's format 2. It can be read, but a run needs the original"
+        )
+    return f"{folder} is not an ensemble store, and is not empty; it was left as it is"
+
+
+def _nodes(folder: Folder, entries: set[str]) -> dict[str, Document]:
+    found = documents.read_all(folder, [f"{entry}/{ROOT}" for entry in sorted(entries)])
+    groups = [key.rpartition("/")[0] for key, node in found.items() if "shape" not in node]
+    below = [key for group in groups for key in folder.keys(group) if key.endswith(ROOT)]
+    found |= documents.read_all(folder, below)
+    return {key.rpartition("/")[0]: node for key, node in found.items()}
+
+
+def _changed_arrays(folder: Folder, found: Found, is_original: bool) -> str:
+    """In the original, an array that is missing or short only shows a growth that was cut off."""
+    expected, _ = metadata.arrays(found.layout)
+    labels = metadata.coordinates(found.layout)
+    for name, array in expected.items():
+        node = found.nodes.get(name)
+        if node is None:
+            if not is_original:
+                return f"it lacks {name}"
+        elif node.get("dimension_names") != array["dimension_names"]:
+            return f"{name} has other dimensions"
+        elif problem := _changed_size(node, array, is_original):
+            return problem
+    for name, node in found.nodes.items():
+        if name in labels and not _has_labels(folder, name, node, labels[name][1]):
+            return f"{name} has other values than the run gave it, or has them in another order"
+    for name, array in expected.items():
+        node = found.nodes.get(name, array)
+        is_filled = name in labels or node.get("fill_value") == array["fill_value"]
+        if not is_filled or any(node.get(key) != array[key] for key in _ENCODING):
+            return f"{name} has been saved with other chunks or another encoding"
+    return ""
+
+
+def _changed_size(node: Document, array: Document, is_original: bool) -> str:
+    for dim, size, room in zip(
+        array["dimension_names"], node["shape"], array["shape"], strict=True
+    ):
+        if size > room:
+            return f"something has been appended along {dim}, which has {size} values for {room}"
+        if size < room and not is_original:
+            return f"it is a selection, with {size} of the {room} values of {dim}"
+    return ""
+
+
+def _has_labels(folder: Folder, name: str, node: Document, expected: Any) -> bool:
+    """Damaged labels pass, since a run writes them again."""
+    labels = _labels(folder, name, node)
+    return labels is None or np.array_equal(
+        labels.astype(object) if labels.dtype.kind == "T" else labels, expected[: len(labels)]
+    )
+
+
+def _labels(folder: Folder, name: str, node: Document) -> Any:
+    import zarr
+
+    from ensemble.engine.store.guard import DamageError, guarded
+
+    documents.require_safe(node, folder)
+    try:
+        store = guarded(folder, identity_of(folder), {f"{name}/{ROOT}": node})
+        return np.asarray(zarr.open_array(store, path=name, mode="r", zarr_format=3)[...])
+    except DamageError:
+        return None

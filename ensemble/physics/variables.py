@@ -1,0 +1,23 @@
+"""What is declared of a result, beside its values."""
+
+import dataclasses
+from typing import Literal
+
+
+@dataclasses.dataclass(frozen=True)
+class Variable:
+    """`dims` come after the swept dimensions and `realization`. A bound of None is no bound.
+
+    Every error comes from the scatter over realizations. Beyond that, the `error` "thermal" lets a
+    single realization take its thermal_error, and "occupation" is for samples that are 0 or 1.
+
+    A "diagnostic" describes the noise of a result. A "check" serves the warnings only, and
+    cells of format 1 lack it.
+    """
+
+    long_name: str
+    dims: tuple[str, ...] = ()
+    dtype: str = "float64"
+    bounds: tuple[float | None, float | None] = (None, None)
+    error: Literal["scatter", "thermal", "occupation"] = "scatter"
+    role: Literal["result", "diagnostic", "check"] = "result"

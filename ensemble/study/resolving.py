@@ -1,0 +1,73 @@
+"""From a Study to its specification. Functions are taken as they are at this moment."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from ensemble.errors import InputError
+from ensemble.study import names
+from ensemble.study.frozen import Frozen
+from ensemble.study.function import not_repeatable
+from ensemble.study.kinds.base import Kind
+from ensemble.study.kinds.measurement import UsersFunction
+from ensemble.study.model import Model, Point, naming
+from ensemble.study.parts import Parts
+from ensemble.study.specification import Dimension, Specification, frozen
+from ensemble.study.study import Study
+from ensemble.study.supplied import RateFunction
+
+
+def resolve(study: Study) -> Specification:
+    parts, tables = Parts(study), study._tables()
+    model, kind = parts.model, parts.kind
+    firsts = {name.lower(): values[0] for name, values in study.sweep.items()}
+    points: list[Point] = [firsts | {"sites": sites} for sites in parts.lengths]
+    _freeze_rates(model, points[0])
+    if parts.function:
+        with naming("kind"):
+            parts.function.freeze()
+            kind = UsersFunction.tried(parts.function, model, points)
+        names.check_results(kind.variables(), study.sweep, study.target)
+        tables["kind"] = parts.function.description
+    rates = {name: model.supplied.get(name.lower(), given) for name, given in study.rates.items()}
+    if rates:
+        tables["rates"] = {n: _described(given) for n, given in rates.items()}
+    return Specification(
+        tables=frozen(tables),
+        options=frozen(kind.resolved_options()),
+        variables=Frozen(kind.variables()),
+        dimensions=_dimensions(kind, parts.lengths, not model.ends),
+        shared=parts.shared,
+        has_groups=kind.has_groups,
+        live=(kind, Frozen(rates)),
+    )
+
+
+def _described(given: Any) -> Any:
+    return given.describe() if hasattr(given, "describe") else given
+
+
+def _freeze_rates(model: Model, point: Point) -> None:
+    bonds, value_of = model.bonds(int(point["sites"])), functools.partial(model.value, point=point)
+    for name, given in model.supplied.items():
+        if isinstance(given, RateFunction):
+            with naming(model.field(name)):
+                given.function.freeze()
+                first, again = (given.on_bonds(bonds, model.seed, 0, value_of) for _ in range(2))
+                if not np.array_equal(first, again, equal_nan=True):
+                    raise not_repeatable(given.function)
+
+
+def _dimensions(kind: Kind, lengths: tuple[int, ...], is_ring: bool) -> Frozen:
+    found: dict[str, Dimension] = {}
+    for sites in lengths:
+        for name, labels in kind.coordinates(sites, is_ring).items():
+            own = Dimension.of(sites, labels)
+            if (joined := found.get(name, own).joined(own)) is None:
+                raise InputError(
+                    f"the labels of {name} differ between lengths of chain, and a longer chain may"
+                    " only add to them; label it by index"
+                )
+            found[name] = joined
+    return Frozen(found)

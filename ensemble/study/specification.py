@@ -1,0 +1,172 @@
+"""A study resolved: all that the engine, the reader and the analysis know of it.
+
+A store keeps it, so that what the store holds does not depend on later defaults or declarations.
+"""
+
+import dataclasses
+import functools
+import json
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+
+from ensemble.physics.variables import Variable
+from ensemble.study.frozen import Frozen
+from ensemble.study.kinds import KINDS
+from ensemble.study.kinds.base import Kind, Labels
+from ensemble.study.model import ENDS, Model
+
+Table = Mapping[str, Any]
+
+
+@dataclasses.dataclass(frozen=True)
+class Dimension:
+    """One of the variables' own dimensions, with its size for each length of chain.
+
+    A chain has the first of the `listed` labels, or else whole numbers from `first` on.
+    """
+
+    long_name: str
+    sizes: tuple[tuple[int, int], ...]
+    first: int = 0
+    listed: tuple[Any, ...] | None = None
+
+    @classmethod
+    def of(cls, sites: int, labels: Labels) -> Self:
+        values, sizes = labels.values, ((sites, len(labels.values)),)
+        if values.dtype.kind in "iu" and (np.diff(values) == 1).all():
+            return cls(labels.long_name, sizes, int(values[0]))
+        return cls(labels.long_name, sizes, listed=tuple(values.tolist()))
+
+    def size(self, sites: int | None = None) -> int:
+        """For a chain of this length, or the largest."""
+        return dict(self.sizes)[sites] if sites else max(size for _, size in self.sizes)
+
+    def labels(self) -> Any:
+        if self.listed is None:
+            return np.arange(self.first, self.first + self.size())
+        return np.array(self.listed, object if isinstance(self.listed[0], str) else None)
+
+    def joined(self, other: "Dimension") -> "Dimension | None":
+        """For the lengths of both; None if they disagree on a size or a label."""
+        sizes, common = dict(self.sizes) | dict(other.sizes), min(self.size(), other.size())
+        is_counted = self.listed is None and other.listed is None and self.first == other.first
+        if not (is_counted or np.array_equal(self.labels()[:common], other.labels()[:common])):
+            return None
+        if not {*self.sizes} <= {*sizes.items()}:
+            return None
+        longer = max(self, other, key=Dimension.size)
+        return dataclasses.replace(longer, sizes=tuple(sizes.items()))
+
+
+@dataclasses.dataclass(frozen=True)
+class Specification:
+    """`tables` are the study as it was given, with a description for any function or array.
+
+    `options` have all defaults filled in. The chain stays the same along the `shared` swept
+    frequencies. If it `has_groups`, realizations share random numbers.
+
+    `live` is the kind and the rates as objects that can compute. One that is read from a store
+    has none, so nothing in a store is ever run.
+    """
+
+    tables: Table
+    options: Table
+    variables: Mapping[str, Variable]
+    dimensions: Mapping[str, Dimension]
+    shared: tuple[str, ...]
+    has_groups: bool
+    live: tuple[Kind, Table] | None = dataclasses.field(default=None, compare=False)
+
+    @property
+    def name(self) -> str:
+        kind = self.tables["kind"]
+        return kind if isinstance(kind, str) else kind["function"]
+
+    @property
+    def seed(self) -> int:
+        return self.tables["seed"]
+
+    @property
+    def realizations(self) -> int:
+        return self.tables["realizations"]
+
+    @property
+    def sweep(self) -> Mapping[str, tuple[float, ...]]:
+        return self.tables.get("sweep", {})
+
+    @property
+    def target(self) -> Mapping[str, float]:
+        return self.tables.get("target", {})
+
+    @property
+    def lengths(self) -> tuple[int, ...]:
+        return tuple(map(int, self.sweep.get("sites") or [self.tables["sites"]]))
+
+    @property
+    def is_ring(self) -> bool:
+        return not any(name in ENDS for name in (*self.tables.get("boundary", ()), *self.sweep))
+
+    @property
+    def is_opaque(self) -> bool:
+        """Whether a function or an array has a part in it."""
+        given = self.tables["kind"], *self.tables.get("rates", {}).values()
+        return any(isinstance(part, Mapping) for part in given)
+
+    @property
+    def kind(self) -> Kind:
+        assert self.live, "a specification from a store cannot compute"
+        return self.live[0]
+
+    @functools.cached_property
+    def reviewer(self) -> Kind | None:
+        """The shipped kind, with the stored options, for its warnings."""
+        known = KINDS.get(self.name) if isinstance(self.tables["kind"], str) else None
+        return known.model_construct(**self.options) if known else None
+
+    @functools.cached_property
+    def model(self) -> Model:
+        rates = self.live[1] if self.live else self.tables.get("rates", {})
+        return Model(rates, self.tables.get("boundary", {}), self.sweep, self.seed)
+
+    def point(self, swept: Table) -> dict[str, float]:
+        """What decides a chain: `sites` and the swept values, by default the first of each."""
+        names = (name for name in self.sweep if name not in self.shared)
+        values = {name.lower(): swept.get(name, self.sweep[name][0]) for name in names}
+        return {"sites": self.lengths[0]} | values
+
+    def extended(self, sweep: Table, realizations: int, **more: Any) -> Self:
+        extent = {"sweep": frozen(sweep)} if sweep else {}
+        tables = Frozen({**self.tables, **extent, "realizations": realizations})
+        return dataclasses.replace(self, tables=tables, **more)
+
+    def attributes(self) -> dict[str, str]:
+        """As a store keeps it."""
+        resolved = {
+            "options": self.options,
+            "variables": {name: vars(variable) for name, variable in self.variables.items()},
+            "dimensions": {name: vars(dim) for name, dim in self.dimensions.items()},
+            "shared": self.shared,
+            "has_groups": self.has_groups,
+        }
+        return {"study": json.dumps(self.tables), "specification": json.dumps(resolved)}
+
+    @classmethod
+    def from_json(cls, study: str, specification: str) -> Self:
+        resolved = dict(frozen(json.loads(specification)))
+        for field, part in ("variables", Variable), ("dimensions", Dimension):
+            resolved[field] = Frozen({name: part(**v) for name, v in resolved[field].items()})
+        return cls(frozen(json.loads(study)), **resolved)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+
+def frozen(value: Any) -> Any:
+    """Tables and lists, to any depth, as ones that cannot be changed."""
+    if isinstance(value, Mapping):
+        return Frozen({name: frozen(part) for name, part in value.items()})
+    if isinstance(value, list | tuple):
+        return tuple(map(frozen, value) if value and isinstance(value[0], list | tuple) else value)
+    return value
