@@ -55,10 +55,12 @@ def _grouping(dataset: xr.Dataset) -> Grouping | None:
         if name in dataset.coords and "realization" in dataset[name].dims:
             values = dataset[name].variable.to_base_variable().compute(scheduler="sync")
             # Runs that were joined along a new dimension are told apart by that.
-            first = values.isel({dim: 0 for dim in values.dims if dim != "realization"}).values
-            kinds, numbers = np.unique(
-                first.astype(str) if first.dtype == object else first, return_inverse=True
-            )
+            joins = [dim for dim in values.dims if dim != "realization"]
+            if values.dtype.kind in "OT":
+                values = values.astype(object).astype(str).isel(dict.fromkeys(joins, 0))
+            elif joins:
+                values = values.max(joins)
+            kinds, numbers = np.unique(values.values, return_inverse=True)
             labels = labels * len(kinds) + numbers
     grouping = Grouping(labels)
     return grouping if "group" in dataset.coords or len(grouping.ends) < len(labels) else None

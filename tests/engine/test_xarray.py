@@ -177,6 +177,10 @@ def test_joined_seeds_keep_their_control_variates_and_their_groups(run):
     means = np.ravel([part.density.groupby("group").mean() for part in parts])
     joined = ensemble.average(xr.concat(parts, "realization")).density_err.item()
     assert joined == pytest.approx(means.std(ddof=1) / 12**0.5)
+    parts[0] = parts[0].isel(realization=slice(7))
+    uneven = xr.concat(parts, "seed", coords="different", compat="equals", join="outer")
+    errors = [ensemble.average(part).density_err.item() for part in parts]
+    assert ensemble.average(uneven).density_err.values == pytest.approx(errors)
 
 
 @pytest.mark.parametrize("kind", ["localization", "flow", "simulation", "exact", "spectrum"])
