@@ -18,7 +18,7 @@ class Writer:
     def __init__(self, tiles: Tiles, checkpoints: Checkpoints, lease: Lease) -> None:
         self.tiles, self.checkpoints, self.lease = tiles, checkpoints, lease
         self._held: list[tuple[Piece, Arrays]] = []
-        self._bytes, self._due = 0, 0.0
+        self._bytes, self._due = 0, time.monotonic() + _HELD_SECONDS
 
     def add(self, outcomes: list[Outcome]) -> None:
         finished = [result for outcome in outcomes for result in outcome.finished]

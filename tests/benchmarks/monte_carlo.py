@@ -5,7 +5,7 @@ Each yields (work, ours, baseline, ratio, ratio per independent sample of the de
 
 import numpy as np
 
-from tests.benchmarks.bench import ROUNDS, best, study
+from tests.benchmarks.bench import best, study
 from tests.benchmarks.kernels import against, agree, per_step
 
 TASEP = {"rates": {"q": 0, "deposition": 0, "evaporation": 0}}
@@ -19,7 +19,7 @@ def inflation(dataset):
     return float(by_group.mean().var(ddof=1) * by_group.count().mean() / density.var(ddof=1))
 
 
-def _row(bench, work, whole, loop, sweeps, many=None, rounds=ROUNDS):
+def _row(bench, work, whole, loop, sweeps, many=None, rounds=6):
     """`many` is a like study with enough groups to measure the inflation."""
     steps = whole.sites * whole.options["duration"] * whole.realizations
     with bench.workers() as timed:
@@ -43,22 +43,24 @@ def _steady(sites, realizations, duration, p=0.7, initial=2 / 3, **tables):
 
 
 def small(bench):
-    whole = _steady(1000, 1024, 40000)
+    whole = _steady(1000, 512, 40000)
     many = whole.set(realizations=400 * 64, duration=1000)
-    yield _row(bench, "paper's disorder, 1,000 sites", whole, "sweeps", 1200000, many)
+    yield _row(bench, "paper's disorder, 1,000 sites", whole, "sweeps", 500000, many)
 
 
 def pure(bench):
     for sites in (100, 1000):
-        whole = _steady(sites, 1024, 4e7 / sites, rates={"deposition": 0.8})
+        whole = _steady(sites, 512, 4e7 / sites, rates={"deposition": 0.8})
         many = whole.set(realizations=400 * 64, duration=1000)
-        yield _row(bench, f"pure, p = 0.7, {sites:,} sites", whole, "pure", 10**9 // sites, many)
+        yield _row(
+            bench, f"pure, p = 0.7, {sites:,} sites", whole, "pure", 4 * 10**8 // sites, many
+        )
 
 
 def tasep(bench):
-    whole = _steady(100, 1024, 4e5, 1, 0.5, **TASEP)
+    whole = _steady(100, 512, 4e5, 1, 0.5, **TASEP)
     many = whole.set(realizations=400 * 64, burn_in=2000, duration=20000)
-    yield _row(bench, "pure open TASEP, 100 sites", whole, "tasep", 10**7, many)
+    yield _row(bench, "pure open TASEP, 100 sites", whole, "tasep", 5 * 10**6, many)
 
 
 def large(bench):
@@ -71,7 +73,7 @@ def large(bench):
 
 
 def single(bench):
-    yield _row(bench, "one realization of 10^7 sites", _steady(10**7, 1, 100), "sweeps", 4)
+    yield _row(bench, "one realization of 10^7 sites", _steady(10**7, 1, 100), "sweeps", 4, None, 2)
 
 
 UNEVEN = {

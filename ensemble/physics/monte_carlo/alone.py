@@ -42,9 +42,10 @@ def attempt(t: Alone, tally: Tally, words: Any, batch: Batch, count: int) -> Non
     for k in range(np.uint64(count)):
         l, m = batch.left[k], batch.right[k]
         a, b = np.int64(sites[l]), np.int64(sites[m])
-        flip = batch.number[k] < t.high[np.uint64(batch.row[k] + 2 * a + b)]
-        sites[l], sites[m] = a ^ flip, b ^ flip
-        net += (a - b) * flip
+        # All ones if the attempt is accepted, and else zero.
+        accept = (np.int64(batch.number[k]) - t.high[np.uint64(batch.row[k] + 2 * a + b)]) >> 63
+        sites[l], sites[m] = a ^ (accept & 1), b ^ (accept & 1)
+        net += (a - b) & accept
     tally.hops[0] += net
 
 

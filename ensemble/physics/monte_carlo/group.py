@@ -110,14 +110,25 @@ class _Group:
     def _clocks(self, members: range) -> Clocks:
         return Clocks(valid_chains(self.chain_of, members, self.wanted), self.shape)
 
+    def _first_members(self, members: range) -> tuple[int, Clocks]:
+        """How many members set the clocks of the first pass, and those clocks.
+
+        Under clocks that differ from bond to bond, later members seldom fit. Then half the group
+        sets them, so that a run of 100 needs only one pass.
+        """
+        clocks = self._clocks(members[:FIRST_MEMBERS])
+        if clocks.is_even or clocks.cheapest(may_share=True) is not Method.SLICED:
+            return FIRST_MEMBERS, clocks
+        return LANES // 2, self._clocks(members[: LANES // 2])
+
     def jobs(self, members: range | None, todo: list[int]) -> Iterator[_Job]:
         """A member whose rates outrun the clocks of the first members waits for a second pass."""
         if members and costs.may_share(self.protocol, self.shape.sites):
-            clocks = self._clocks(members[:FIRST_MEMBERS])
+            first, clocks = self._first_members(members)
             if clocks.cheapest(may_share=True) is Method.SLICED:
                 todo = yield from self._together(members, todo, clocks, "first pass")
                 if todo:
-                    clocks = self._clocks(members)
+                    clocks = self._clocks(members[first:])
                     todo = yield from self._together(members, todo, clocks, "second pass")
         yield from map(self._alone, todo)
 
