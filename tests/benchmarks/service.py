@@ -51,7 +51,7 @@ def start_up(bench):
     tiny()
     asking, running = best(lambda: seconds(lambda: ensemble("--help")), tiny)
     yield "`ensemble --help`", f"{asking:.2f} s", "", ""
-    yield "a tiny study, once compiled", f"{running:.1f} s", "", ""
+    yield "a simulation of 36 points, once compiled", f"{running:.1f} s", "", ""
 
 
 def _answer_at_once(version, message):
@@ -106,7 +106,7 @@ def growth(bench):
     families = {
         "transfer": (study("localization", 10**6, 64, 0.55, sweep=sweep), 10**6),
         "flow": (study("flow", 10**6, 8, 0.55, sweep={"omega": [0.3, 1.8]}), 10**6),
-        "Monte Carlo": (study("simulation", 10**5, 16, 0.7, options={"duration": 400}), 10**5),
+        "Monte Carlo": (study("simulation", 10**5, 1, 0.7, options={"duration": 400}), 10**5),
         "exact": (study("exact", 10**5, 8, 0.7), 10**5),
     }
     for name, (whole, sites) in families.items():

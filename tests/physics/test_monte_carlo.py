@@ -143,6 +143,15 @@ def test_some_lanes_have_the_bits_of_the_whole_group(sites, first, count, is_ope
         assert np.array_equal(values[first : first + count], some[name]), name
 
 
+def test_the_first_sample_of_a_long_chain_is_the_same_alone_and_among_others():
+    chain, protocol = paper_chain(12000), Protocol(Measurement(), 5, 20, "empty")
+    one, some = (
+        group.simulate_group(lambda _: chain, range(64), range(count), protocol, 0)[1]
+        for count in (1, 3)
+    )
+    assert all(one[name][0] == some[name][0] for name in one) and len({*some["density"]}) == 3
+
+
 def late_outlier(realization):
     """The first members are a pure TASEP, whose clocks and kernel do not suit lanes 40 and 50."""
     p = {40: [1, 1, 5, 1], 50: [1, 0.3, 1, 1]}.get(realization % 64, [1, 1, 1, 1])

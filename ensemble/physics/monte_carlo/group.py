@@ -35,6 +35,9 @@ from ensemble.physics.streams import key
 
 ChainOf = Callable[[int], Chain]
 
+_LONE_FIRST_SITES = 10_000
+"""On longer chains realization 0 runs alone, so that one sample needs no tables of a group."""
+
 
 def simulate_group(
     chain_of: ChainOf,
@@ -123,14 +126,16 @@ class _Group:
 
     def jobs(self, members: range | None, todo: list[int]) -> Iterator[_Job]:
         """A member whose rates outrun the clocks of the first members waits for a second pass."""
-        if members and costs.may_share(self.protocol, self.shape.sites):
+        lone = [r for r in todo if r == 0 and self.shape.sites > _LONE_FIRST_SITES]
+        todo = todo[len(lone) :]
+        if todo and members and costs.may_share(self.protocol, self.shape.sites):
             first, clocks = self._first_members(members)
             if clocks.cheapest(may_share=True) is Method.SLICED:
                 todo = yield from self._together(members, todo, clocks, "first pass")
                 if todo:
                     clocks = self._clocks(members[first:])
                     todo = yield from self._together(members, todo, clocks, "second pass")
-        yield from map(self._alone, todo)
+        yield from map(self._alone, lone + todo)
 
     def _together(
         self, members: range, todo: list[int], clocks: Clocks, name: str
