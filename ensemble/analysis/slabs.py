@@ -17,7 +17,7 @@ from ensemble.errors import InputError
 from ensemble.study import stored
 
 SLAB_BYTES = 2**22
-_SLABS_AHEAD, _READS = 2, 8
+_SLABS_AHEAD, _READS = 2, 4
 
 Values = NDArray[Any]
 Region = tuple[slice, ...]
@@ -52,7 +52,7 @@ def _grouping(dataset: xr.Dataset) -> Grouping | None:
         return None
     labels = np.zeros(dataset.sizes["realization"], np.int64)
     for name in ("group" if "group" in dataset.coords else "realization", SEED):
-        if name in dataset.coords and "realization" in dataset[name].dims:
+        if name in (*dataset.coords, "realization") and "realization" in dataset[name].dims:
             values = dataset[name].variable.to_base_variable().compute(scheduler="sync")
             # Runs that were joined along a new dimension are told apart by that.
             joins = [dim for dim in values.dims if dim != "realization"]

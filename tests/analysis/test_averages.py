@@ -78,6 +78,12 @@ def test_too_few_groups_give_no_error_and_say_why():
         assert ("groups" in average(dataset).y_err.attrs.get("comment", "")) != has_error
 
 
+def test_realizations_without_labels_are_independent(run):
+    dataset = run(study())
+    unlabelled = average(dataset.drop_vars("realization"))
+    assert np.array_equal(unlabelled.inv_xi_p_err, average(dataset).inv_xi_p_err)
+
+
 def in_runs(dataset, size):
     """One long run as many independent short ones, along a dimension `run`."""
     runs = dataset.coarsen(realization=size).construct(realization=("run", "sample"))

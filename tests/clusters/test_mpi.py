@@ -17,6 +17,7 @@ LAUNCH = (
     not (shutil.which("mpirun") and can_run("unshare", "-rn", "ip", "link", "set", "lo", "up")),
     reason="needs network namespaces, and the packages openmpi-bin and iproute2",
 )
+@pytest.mark.slow
 def test_the_batch_script_runs_a_study_through_mpi(tmp_path, store, run):
     """mpirun listens on every interface, so it gets a network that has only loopback."""
     made = study("simulation", 200, 100, sweep={"w": [0.1, 0.2]})

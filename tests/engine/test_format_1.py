@@ -40,6 +40,7 @@ def test_it_opens_whole_and_is_left_as_it_is(name, store):
 
 
 @pytest.mark.parametrize("name", FINISHED)
+@pytest.mark.slow
 def test_it_grows_by_the_cells_of_a_fresh_store_and_keeps_its_own(name, store, run):
     made, plain = unpacked(name, store)
     count, larger = made.realizations, made.set(realizations=made.realizations + 70)

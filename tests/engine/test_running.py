@@ -90,6 +90,7 @@ def test_simulation_agrees_with_exact_sample_by_sample(run):
     assert ((simulated.density - solved.density.values[::-1]) / simulated.thermal_error).std() > 4
 
 
+@pytest.mark.slow
 def test_a_script_needs_no_main_guard(tmp_path):
     script = tmp_path / "script.py"
     (tmp_path / "random.py").write_text("raise SystemExit('shadowed')")

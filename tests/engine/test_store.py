@@ -46,6 +46,7 @@ def test_growth_computes_only_new_cells_and_equals_a_fresh_run(run, store, compu
     assert_same_bits(xr.open_zarr(store).sortby(["p", "omega"]).transpose("omega", ...), fresh)
 
 
+@pytest.mark.slow
 @settings(max_examples=3)
 @given(
     st.lists(

@@ -94,6 +94,7 @@ def test_a_rare_boundary_rate_is_met_once_in_a_sample():
     assert 500 <= to_meet(made) <= 1000
 
 
+@pytest.mark.slow
 def test_a_target_is_not_met_by_the_samples_without_a_defect(client, store):
     rates = {"p": 0.7, "deposition": "binary(0.8, 0.1, 1e-3)"}
     made = study("exact", 20, 32, rates, seed=2, target={"density": 1e-5})

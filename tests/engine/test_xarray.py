@@ -82,6 +82,7 @@ def test_an_edit_is_shown_as_xarray_shows_it_and_refused_by_run(name, stored, st
 
 
 @pytest.mark.parametrize("chosen", [{}, {"w": [0.2]}, {"w": [0.2, 0], "realization": slice(3)}])
+@pytest.mark.slow
 def test_a_copy_of_whole_cells_is_read_rightly_and_grows(stored, store, run, chosen):
     part = xr.open_zarr(stored(MADE)).sel(chosen).load()
     part.to_zarr(store)

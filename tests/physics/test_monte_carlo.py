@@ -42,7 +42,10 @@ def everything(chain, duration=300, initial="alternating"):
     return Protocol(measurement, 40, duration, initial)
 
 
-@pytest.fixture(params=["sliced", "sliced blocks", "alone", "alone blocks", "events"])
+ONE_LANE = [pytest.param(p, marks=pytest.mark.slow) for p in ("alone", "alone blocks", "events")]
+
+
+@pytest.fixture(params=["sliced", "sliced blocks", *ONE_LANE])
 def lanes(request, monkeypatch):
     """Takes one of the kernels' paths, and gives a size of group that is quick on it."""
     method = Method[request.param.split()[0].upper()]
@@ -184,6 +187,7 @@ def test_every_lane_has_its_own_noise_where_all_rates_are_equal(chain):
     assert len(np.unique(one_group(chain, protocol, 0)["profile"], axis=0)) == 64
 
 
+@pytest.mark.slow
 def test_runs_are_independent_and_give_the_diffusion_constant():
     """The value is that of Derrida, Evans and Mukamel. 1,200 runs fix it to 4%."""
     chain, options = Chain(1, 0, 0, 0, sites=20), {"burn_in": 200, "duration": 2000}
