@@ -258,10 +258,11 @@ def test_a_driver_on_another_machine_holds_the_store_while_it_renews(run, store,
 
 
 PEAK = """
-import resource, sys, ensemble
+import sys, ensemble
 study = ensemble.Study.load("localization").set(sites=16, realizations=int(sys.argv[1]))
 ensemble.average(ensemble.run(study.set({"sweep.omega": range(200)}), sys.argv[2], workers=2))
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024)
+# getrusage would give the peak of the parent, if that is larger.
+print(1024 * int(open("/proc/self/status").read().partition("VmHWM:")[2].split()[0]))
 """
 
 
@@ -272,4 +273,5 @@ def test_twenty_million_cells_take_few_files_and_no_more_memory(tmp_path):
         for count in ("10000", "100000")
     )
     assert len([path for path in (tmp_path / "100000").rglob("*") if path.is_file()]) < 2000
+    print(tenth, whole)
     assert whole < 500e6 and whole < 1.1 * tenth, (tenth, whole)
