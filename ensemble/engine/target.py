@@ -23,7 +23,7 @@ _GROWTH = 2**0.5
 
 
 def stages(study: Specification) -> Iterator[int]:
-    """A simulation's end at whole groups, since a part of a group costs as much as all of it."""
+    """For a simulation they end at whole groups, since part of one costs as much as all of it."""
     has_groups = study.has_groups
     count, unit, second = (128, groups.SIZE, groups.DEALT) if has_groups else (32, 16, 0)
     while study.target and count < study.realizations:
@@ -37,8 +37,6 @@ def unmet(
 ) -> NDArray[np.bool_]:
     """The active points whose errors are too large, or that may yet meet rare disorder."""
     layout, ratio = tiles.layout, np.zeros(active.shape)
-    if not study.target:
-        return ratio > 1
     grouping = Grouping(layout.groups.labels(np.arange(count))) if layout.groups else None
     for patch in layout.patches():
         window: Any = (*layout.window(patch), ...)

@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 from ensemble.errors import Doubt
 from ensemble.physics.chain import Chain, Floats
 from ensemble.physics.monte_carlo.convergence import Evidence
+from ensemble.physics.monte_carlo.group import ChainOf
 from ensemble.physics.variables import Variable
 
 Arrays = dict[str, NDArray[Any]]
-ChainOf = Callable[[int], Chain]
 
 
 @dataclasses.dataclass(frozen=True)
