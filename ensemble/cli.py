@@ -33,12 +33,16 @@ def _option(name: str, metavar: str, text: str) -> Any:
     return typer.Option(name, metavar=metavar, help=text, show_default=False)
 
 
-def _print_warnings(averages: Any) -> None:
+def _print_warnings(texts: list[str]) -> None:
+    sys.stdout.flush()
+    for text in texts:
+        print(f"warning: {text}", file=sys.stderr)
+
+
+def _print_doubts(averages: Any) -> None:
     from ensemble.analysis import doubts
 
-    sys.stdout.flush()
-    for doubt in doubts.of_averages(averages):
-        print(f"warning: {doubt}", file=sys.stderr)
+    _print_warnings(doubts.of_averages(averages))
 
 
 def _preload(*modules: str) -> None:
@@ -110,7 +114,7 @@ def run(
         pool = standing.standing(scheduler)
     else:
         pool = batch.batch(file) if file else local.local(workers)
-    _print_averages(run_on(loaded, store, pool), False, 41)
+    _print_averages(run_on(loaded, store, pool, warn=_print_warnings), False, 41)
     print(f"\nstore: {store}")
 
 
@@ -118,14 +122,16 @@ def _print_estimate(study: Any, store: str, file: Any) -> None:
     from dask.utils import format_bytes
 
     from ensemble.engine.clusters import batch
-    from ensemble.engine.driver import layout_for
+    from ensemble.engine.driver import room_for
     from ensemble.engine.store.folder import folder_at
     from ensemble.engine.survey import survey
     from ensemble.study.resolving import resolve
+    from ensemble.study.unused import warnings_of
 
     resolved = resolve(study)
+    _print_warnings(warnings_of(resolved))
     estimate = survey(resolved)
-    layout_for(resolved, folder_at(store))
+    room_for(resolved, folder_at(store))
     most = "at most " * bool(study.target)
     print(f"cells: {most}{estimate.cells:,}")
     print(f"core-hours: {most}about {estimate.seconds / 3600:.2g} ({estimate.seconds:,.0f} s)")
@@ -147,7 +153,7 @@ def _print_averages(dataset: Any, reduce_variance: bool, most_rows: int) -> None
         print("(one realization: only density has an error, and that is thermal only)")
     elif "group" in dataset.coords and 1 < most < 5:
         print("(with under 5 realizations, the errors are themselves very uncertain)")
-    _print_warnings(averages)
+    _print_doubts(averages)
 
 
 @app.command()
@@ -188,7 +194,7 @@ def summary(
     if csv:
         averages = averages_of(open_store(store), reduce_variance)
         tables.write_csv(averages, sys.stdout)
-        _print_warnings(averages)
+        _print_doubts(averages)
     else:
         _print_averages(open_store(store), reduce_variance, 2000)
 
@@ -210,7 +216,7 @@ def plot(
     dataset = open_store(store)
     averages = averages_of(dataset, reduce_variance)
     print(plots.save(plots.draw(dataset, averages), out))
-    _print_warnings(averages)
+    _print_doubts(averages)
 
 
 @app.command()

@@ -1,7 +1,8 @@
 """What can go wrong, by who can put it right."""
 
+import contextlib
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 
@@ -26,6 +27,15 @@ class Doubt(NamedTuple):
     @property
     def applies(self) -> Any:
         return self.severity > 0
+
+
+@contextlib.contextmanager
+def naming(field: str) -> Iterator[None]:
+    """Say where bad input is."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{field}: {error}") from None
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

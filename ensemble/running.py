@@ -1,6 +1,8 @@
 """A study from end to end: run it, open what it asked for, and say what to distrust."""
 
 import os
+import warnings
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from ensemble.engine.clusters.local import local
@@ -8,10 +10,11 @@ from ensemble.engine.clusters.pool import PoolFactory, of_client
 from ensemble.engine.driver import drive
 from ensemble.engine.store.folder import Location, folder_at
 from ensemble.engine.store.reader import open_store
-from ensemble.errors import InputError
+from ensemble.errors import AccuracyWarning, InputError
 from ensemble.progress import reporter
 from ensemble.study.resolving import resolve
 from ensemble.study.study import Study
+from ensemble.study.unused import warnings_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -36,17 +39,33 @@ def run(
         raise InputError(f"study must be a Study or a path, not {type(study).__name__}")
     study = study if isinstance(study, Study) else Study.load(study)
     pool = local(workers) if client is None else of_client(client)
-    dataset = run_on(study, store, pool, progress)
+    dataset = run_on(study, store, pool, progress, _warn_the_caller)
     from ensemble.analysis import doubts
 
     doubts.warn(doubts.of_cells(dataset))
     return dataset
 
 
-def run_on(study: Study, store: Location, pool: PoolFactory, progress: bool = True) -> "xr.Dataset":
-    """The study's cells, under its own swept values where the store has their twins."""
+def _warn_the_caller(texts: list[str]) -> None:
+    for text in texts:
+        warnings.warn(text, AccuracyWarning, stacklevel=4)
+
+
+def run_on(
+    study: Study,
+    store: Location,
+    pool: PoolFactory,
+    progress: bool = True,
+    warn: Callable[[list[str]], None] = lambda _: None,
+) -> "xr.Dataset":
+    """The study's cells, under its own swept values where the store has their twins.
+
+    `warn` is given the warnings that are known before any work is done.
+    """
+    resolved = resolve(study)
+    warn(warnings_of(resolved))
     with reporter(progress) as shown:
-        stored = drive(resolve(study), folder_at(store), pool, shown)
+        stored = drive(resolved, folder_at(store), pool, shown)
     dataset = open_store(store)
     sizes = {name: dim.size() for name, dim in stored.dimensions.items()}
     sizes["realization"] = study.realizations

@@ -6,7 +6,7 @@ Site i of state number `s` is bit i of `s`. Rates should lie within a few decade
 import numpy as np
 import scipy.linalg
 
-from ensemble.physics.chain import occupation_probabilities
+from ensemble.physics.initial import Filling, occupation_probabilities
 
 
 def occupations(sites):
@@ -29,6 +29,8 @@ def events(chain):
         if ends := chain.boundary:
             yield state, state ^ 1, ends.left_out if n[0] else ends.left_in
             yield state, state ^ (1 << chain.sites - 1), ends.right_out if n[-1] else ends.right_in
+        for i in range(chain.sites):
+            yield state, state ^ (1 << i), (chain.desorption if n[i] else chain.adsorption)[i]
 
 
 def generator(chain):
@@ -57,6 +59,9 @@ def propagator(w, time):
 
 def start(chain, initial):
     """The probability of each state at time 0."""
+    if isinstance(initial, Filling):
+        fits = occupations(chain.sites).sum(axis=1) == round(initial.share * chain.sites)
+        return fits / fits.sum()
     chances = occupation_probabilities(initial, chain.sites)
     return np.where(occupations(chain.sites), chances, 1 - chances).prod(axis=1)
 
@@ -78,6 +83,21 @@ def steady_observables(chain, steady, max_distance):
     }
 
 
+def transport(chain, w, first, time):
+    """The mean net hops per bond, as one more variable that grows at the rate of the current."""
+    n = occupations(chain.sites)
+    here, right = n[:, : chain.bonds], np.roll(n, -1, axis=1)[:, : chain.bonds]
+    row = (chain.p * here * (1 - right) - chain.q * (1 - here) * right).mean(axis=1)
+    doublings = int(np.ceil(np.log2(max(1.0, time * np.abs(w).max()))))
+    larger = np.block([[w, np.zeros((len(w), 1))], [row, 0]])
+    whole = scipy.linalg.expm(larger * (time / 2.0**doublings))
+    step, row = propagator(w, time / 2.0**doublings), whole[-1, :-1]
+    for _ in range(doublings):
+        step, row = step @ step, row + row @ step
+        step /= step.sum(axis=0)
+    return row @ first
+
+
 def measure(chain, measurement, initial="empty"):
     """The requested observables; the steady state is the long-time limit from `initial`."""
     w, n, first = generator(chain), occupations(chain.sites), start(chain, initial)
@@ -89,4 +109,5 @@ def measure(chain, measurement, initial="empty"):
     ]
     found["profile_t"] = [propagator(w, time) @ first @ n for time in measurement.times]
     found["density_t"] = [profile.mean() for profile in found["profile_t"]]
+    found["transport_t"] = [transport(chain, w, first, time) for time in measurement.times]
     return {name: np.asarray(found[name]) for name in measurement.observables}

@@ -35,6 +35,8 @@ def study(kind="localization", sites=64, realizations=20, rates=None, sweep=None
     if sweep is None:
         sweep = {"omega": [0.3, 0.9]} if kind in ("localization", "flow") else {}
     rates = {name: value for name, value in (RATES | (rates or {})).items() if name not in sweep}
+    if "w" not in re.findall(r"\w+", " ".join(map(str, rates.values()))):
+        rates.pop("w", None)
     sites = None if "sites" in sweep else sites
     return ensemble.Study(
         kind=kind, sites=sites, realizations=realizations, rates=rates, sweep=sweep, **tables

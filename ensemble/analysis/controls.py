@@ -1,6 +1,6 @@
 """Control variates: take from each sample what its own draws predict.
 
-Every draw is an inverse CDF of uniform numbers, so polynomials of those have known means for any
+Every draw is made from uniform numbers, so polynomials of those have known means for any
 distribution. They are made again from the study's seed, and take no room in the store.
 """
 
@@ -14,8 +14,9 @@ import numpy as np
 
 from ensemble.analysis.slabs import Region, Samples, Slab, Values
 from ensemble.errors import InputError
-from ensemble.study.draws import Stream, stream_of
-from ensemble.study.model import Point
+from ensemble.study import probing
+from ensemble.study.definitions import Point
+from ensemble.study.draws import correlated, neighbour_correlation, stream_of
 from ensemble.study.stored import required_in
 
 _SAMPLES_PER_CONTROL = 12
@@ -23,24 +24,32 @@ _SAMPLES_PER_CONTROL = 12
 
 @dataclasses.dataclass(frozen=True)
 class _Draw:
-    """`chance` is that of a binary draw, if it is the same on all bonds."""
+    """A draw on the first `bonds` bonds.
+
+    `parameter` is the chance of a binary draw or the length of a correlated one, if that is fixed.
+    """
 
     name: str
     number: int
     distribution: str
-    chance: float | None
+    parameter: float | None
+    bonds: int
+    is_ring: bool
 
 
-def _means(draw: _Draw, stream: Stream) -> list[float]:
+def _means(draw: _Draw, seed: int, realization: int) -> list[float]:
     """Four means over the bonds, each of expectation 0, the most telling first."""
-    if draw.chance is not None:
-        x = (stream.uniforms() > 1 - draw.chance) - draw.chance
+    stream = stream_of(seed, realization, draw.name, draw.number, range(draw.bonds), draw.is_ring)
+    if draw.distribution == "binary" and draw.parameter is not None:
+        x = (stream.uniforms() > 1 - draw.parameter) - draw.parameter
         neighbours = x[1:] * x[:-1]
         return [x.mean(), _mean(neighbours), _mean(x[2:] * x[:-2]), _mean(x[2:] * neighbours[:-1])]
-    is_normal = draw.distribution in ("normal", "lognormal")
-    x = stream.normals() if is_normal else stream.uniforms(-(3**0.5), 3**0.5)
-    square = x * x
-    return [x.mean(), square.mean() - 1, _mean(x[1:] * x[:-1]), (square * x).mean()]
+    if draw.distribution in ("normal", "lognormal", "correlated"):
+        x = correlated(stream, np.float64(draw.parameter or 0))
+    else:
+        x = stream.uniforms(-(3**0.5), 3**0.5)
+    square, expected = x * x, neighbour_correlation(draw.parameter or 0, draw.bonds, draw.is_ring)
+    return [x.mean(), square.mean() - 1, _mean(x[1:] * x[:-1] - expected), (square * x).mean()]
 
 
 def _mean(values: Values) -> float:
@@ -75,29 +84,29 @@ class Controls:
         # Where one of the joined runs is shorter, the seed is NaN and the cells are unfinished.
         return [int(s) if s == s else 0 for s in np.broadcast_to(given, self.samples.count)]
 
-    def _design(self, index: tuple[int, ...]) -> tuple[int, tuple[_Draw, ...], Any]:
+    def _design(self, index: tuple[int, ...]) -> tuple[tuple[_Draw, ...], Any]:
         point, model = self._point(index), self.study.model
-        draws = []
-        for name, number, distribution, arguments in model.bulk_draws(point):
-            is_plain_binary = distribution == "binary" and not arguments[2].ndim
-            chance = float(arguments[2]) if is_plain_binary else None
-            draws.append(_Draw(name, number, distribution, chance))
+        bonds, draws = model.bonds(int(point["sites"])), []
+        for use in probing.uses(model, model.in_bulk, point):
+            last = use.arguments[-1]
+            is_fixed = use.distribution in ("binary", "correlated") and not np.isnan(last)
+            # On one bond, the value of a correlated draw is not that which the whole chain gives.
+            count = 1 if use.offset is None and use.distribution != "correlated" else bonds
+            which = use.name, use.number, use.distribution
+            draws.append(_Draw(*which, last if is_fixed else None, count, not model.ends))
         joins = () if self.samples.seeds is None else self.samples.seeds.dims
         place = tuple((d, k) for d, k in zip(self.samples.swept, index, strict=True) if d in joins)
-        return model.bonds(int(point["sites"])), tuple(draws), place
+        return tuple(dict.fromkeys(draws)), place
 
-    def _table_for(self, bonds: int, draws: tuple[_Draw, ...], place: Any) -> Values:
+    def _table_for(self, draws: tuple[_Draw, ...], place: Any) -> Values:
         """(realization, control), with a first column of ones."""
         realizations = self.samples.realizations.tolist()
         means = [
-            [
-                _means(draw, stream_of(seed, r, draw.name, draw.number, range(bonds)))
-                for draw in draws
-            ]
+            [np.multiply(_means(draw, seed, r), draw.bonds**0.5) for draw in draws]
             for seed, r in zip(self._seeds(place), realizations, strict=True)
         ]
         controls = np.reshape(means, (len(realizations), len(draws), 4)).swapaxes(1, 2)
-        controls = controls.reshape(len(realizations), -1) * bonds**0.5
+        controls = controls.reshape(len(realizations), -1)
         return np.column_stack([np.ones(len(realizations)), controls])
 
     def read(self) -> Iterator[tuple[Region, Iterator[Slab]]]:

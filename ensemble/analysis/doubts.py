@@ -17,6 +17,7 @@ from ensemble.study.kinds.base import Averages
 from ensemble.study.rare import realizations_to_meet
 from ensemble.study.specification import Specification
 from ensemble.study.stored import required_in, specification_in
+from ensemble.study.unused import warnings_of
 
 _MOST_POINTS = 6
 
@@ -32,7 +33,7 @@ def of_cells(dataset: xr.Dataset) -> list[str]:
     study = required_in(dataset.attrs)
     reviewed = study.reviewer.reviewed if study.reviewer else ()
     if not (study.reviewer or study.target):
-        return []
+        return warnings_of(study)
     name = next(iter(study.variables))
     corner = dataset[name].variable.isel(dict.fromkeys(study.variables[name].dims, 0))
     needed = [name for name in study.variables if name in (*reviewed, *study.target)]
@@ -47,7 +48,7 @@ def of_averages(averages: xr.Dataset) -> list[str]:
     doubts = [*sweep.review(), sweep.without_errors(), *sweep.missed()]
     has_cells = sweep.count.values > 0
     doubts = [Doubt(np.where(has_cells, doubt.severity, 0), doubt.text) for doubt in doubts]
-    return [sweep.placed(doubt) for doubt in doubts if doubt.applies.any()]
+    return warnings_of(study) + [sweep.placed(doubt) for doubt in doubts if doubt.applies.any()]
 
 
 class _Sweep:
@@ -95,8 +96,18 @@ class _Sweep:
             count=count,
             groups=np.where(self.without_errors().applies, 1, least_groups),
             sites=self._worst(sites),
+            options=self._options(),
             sample=self._sample,
         )
+
+    def _options(self) -> dict[str, Any]:
+        """Over the sweep, each option that is an expression."""
+        model = self.study.model
+        found = {name: np.zeros(self.count.shape) for name in model.options}
+        for index in np.ndindex(self.count.shape) if found else ():
+            for name, value in model.option_values(self.study.point(self._values(index))).items():
+                found[name][index] = value
+        return found
 
     def without_errors(self) -> Doubt:
         name = measured(self.averages)[0]

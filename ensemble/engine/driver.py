@@ -15,11 +15,12 @@ from ensemble.engine.clusters.pool import Need, Pool, PoolFactory
 from ensemble.engine.courier import Courier
 from ensemble.engine.dispatch import Dispatcher
 from ensemble.engine.plan import Amount, Plan
-from ensemble.engine.store import metadata
+from ensemble.engine.store import metadata, rate_files
 from ensemble.engine.store.checkpoints import Checkpoints
+from ensemble.engine.store.documents import SPARE
 from ensemble.engine.store.folder import Folder
 from ensemble.engine.store.identity import give_identity
-from ensemble.engine.store.inspection import inspect
+from ensemble.engine.store.inspection import Found, inspect
 from ensemble.engine.store.layout import Layout
 from ensemble.engine.store.lease import Lease
 from ensemble.engine.store.tiles import Tiles
@@ -52,18 +53,27 @@ class Reporter(Protocol):
     def note(self, message: str) -> None: ...
 
 
-def layout_for(study: Specification, folder: Folder) -> tuple[Layout, dict[str, Any]]:
-    """The layout, and the files that give it to the store.
+def room_for(study: Specification, folder: Folder) -> Found:
+    """What the folder has, with a layout that has room for the study too.
 
     Refuses, without writing, a folder that the study cannot go into.
     """
-    if found := inspect(folder):
-        layout = found.layout.grown(study, str(folder))
-        found.check_room(layout, folder)
-        attributes, nodes = found.attributes, found.nodes
-    else:
-        layout, attributes, nodes = Layout.new(study), {}, {}
-    return layout, metadata.files(layout, metadata.attributes_for(layout, attributes), nodes)
+    if not (found := inspect(folder)):
+        return Found(Layout.new(study), {}, {})
+    layout = found.layout.grown(study, str(folder))
+    found.check_room(layout, folder)
+    return dataclasses.replace(found, layout=layout)
+
+
+def _lay_out(study: Specification, folder: Folder) -> Layout:
+    room = room_for(study, folder)
+    nodes, chunks = rate_files.arrays(study)
+    attributes = metadata.attributes_for(room.layout, room.attributes)
+    give_identity(folder)
+    files = metadata.files(room.layout, attributes, room.nodes | nodes)
+    # The spare comes first, since a folder without it would not be known for a store.
+    metadata.write(folder, {SPARE: files[SPARE]} | chunks | files)
+    return room.layout
 
 
 def drive(
@@ -73,11 +83,9 @@ def drive(
     estimate = survey(study)
     # Once to refuse before the folder is touched, and again under the lease, when it is ours alone.
     if folder.entries():
-        layout_for(study, folder)
+        room_for(study, folder)
     with _terminating_as_interrupt(), Lease.on(folder) as lease, contextlib.ExitStack() as stack:
-        layout, files = layout_for(study, folder)
-        give_identity(folder)
-        metadata.write(folder, files)
+        layout = _lay_out(study, folder)
         study = as_stored(layout.study, study)
         writer = Writer(Tiles(folder, layout, repair=True), Checkpoints(folder, study), lease)
         run = _Run(study, estimate, writer, reporter, lambda n: stack.enter_context(workers(n)))

@@ -13,8 +13,8 @@ import numpy as np
 from ensemble.engine.store.layout import Layout
 from ensemble.errors import InputError
 from ensemble.study import limits
+from ensemble.study.definitions import Point
 from ensemble.study.kinds.base import Cost
-from ensemble.study.model import Point
 from ensemble.study.specification import Specification
 
 _CHAINS = 1000
@@ -65,13 +65,13 @@ def _points(study: Specification, sites: int, budget: int) -> list[Point]:
 
 
 def _cost(study: Specification, sites: int) -> Cost:
-    kind, model = study.kind, study.model
+    model = study.model
     budget = max(1, min(_CHAINS, _SITES // sites) // len(study.lengths))
     points, costs = _points(study, sites, 4 * budget), []
     samples = min(study.realizations, max(1, budget // len(points))) if model.is_random else 1
     for realization, point in itertools.product(range(samples), points):
         with _at(study, point, realization):
-            chain = model.chain(point, realization)
+            kind, chain = study.kind_at(point), model.chain(point, realization)
             kind.check(chain)
             if not realization:
                 model.frequencies(point, {})
@@ -79,7 +79,7 @@ def _cost(study: Specification, sites: int) -> Cost:
     return Cost(
         float(np.mean([cost.setup for cost in costs])),
         float(np.mean([cost.per_frequency for cost in costs])),
-        max(cost.memory for cost in costs),
+        max(cost.memory for cost in costs) + model.memory(sites),
         max(cost.lanes for cost in costs),
     )
 

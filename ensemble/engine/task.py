@@ -19,8 +19,8 @@ from ensemble.engine import courier
 from ensemble.engine.store.layout import Patch
 from ensemble.engine.survey import describe
 from ensemble.errors import InputError, RunError
+from ensemble.study.definitions import Point
 from ensemble.study.kinds.base import Arrays, Block, Paused
-from ensemble.study.model import Point
 from ensemble.study.specification import Specification
 
 
@@ -160,7 +160,7 @@ def _compute_step(
     saved: Arrays | None,
     should_pause: Callable[[], bool],
 ) -> Arrays | Paused:
-    kind, model, reading = study.kind, study.model, [step.start]
+    kind, model, reading = study.kind_at(piece.point), study.model, [step.start]
 
     drawn = functools.partial(model.chain, piece.point)
     only = functools.cache(lambda: drawn(0))

@@ -1,24 +1,24 @@
-"""One sample of the model: four rates on each bond of a ring or an open chain."""
+"""One sample of the model: the rates on the bonds and the sites of a ring or an open chain."""
 
 import dataclasses
 import math
-from collections.abc import Sequence
 from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ensemble.errors import InputError, suggestion
+from ensemble.errors import InputError
 from ensemble.unwrapping import plain
 
 Floats: TypeAlias = NDArray[np.float64]
-Initial: TypeAlias = str | float | Sequence[float] | NDArray[np.generic]
 
 RATES = ("p", "q", "deposition", "evaporation")
+MONOMERS = ("adsorption", "desorption")
 FREE_FERMION_TOLERANCE = 1e-12
 """The largest |p + q - deposition - evaporation|, over their sum, that counts as rounding."""
 
 _INFINITY_BITS = np.float64(np.inf).view(np.uint64)
+_ZERO = np.zeros(())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,10 +41,14 @@ class Chain:
     """Bond l joins sites l and l + 1, and turns 10 into 01 at rate `p`, 01 into 10 at `q`,
     00 into 11 at `deposition`, and 11 into 00 at `evaporation`.
 
-    Each rate is a number or has one number per bond. The chain is a ring unless `boundary` is
-    given; an open chain has `sites - 1` bonds. `sites` is needed only if all rates are numbers.
-    The attributes are read-only arrays over bonds, of stride 0 where a number was given.
+    A single site fills at rate `adsorption` and empties at `desorption` (Langmuir kinetics).
+
+    Each rate is a number, or has one number for each bond or site. The chain is a ring unless
+    `boundary` is given; an open chain has `sites - 1` bonds. `sites` is needed only if all rates
+    are numbers. The attributes are read-only arrays, of stride 0 where a number was given.
     """
+
+    _monomers = _ZERO, _ZERO
 
     def __init__(
         self,
@@ -55,32 +59,52 @@ class Chain:
         *,
         sites: int | None = None,
         boundary: Boundary | None = None,
+        adsorption: ArrayLike = _ZERO,
+        desorption: ArrayLike = _ZERO,
     ) -> None:
         given = zip(RATES, (p, q, deposition, evaporation), strict=True)
-        rates = {name: _checked(name, rate) for name, rate in given}
+        rates = {name: _checked(name, rate, "bond") for name, rate in given}
+        self._monomers = (
+            _checked("adsorption", adsorption, "site"),
+            _checked("desorption", desorption, "site"),
+        )
         sites = plain(sites)
         missing_bonds = int(boundary is not None)
         if sites is None:
-            lengths = [len(rate) for rate in rates.values() if rate.ndim]
+            lengths = [len(rate) + missing_bonds for rate in rates.values() if rate.ndim]
+            lengths += [len(rate) for rate in self._monomers if rate.ndim]
             if not lengths:
                 raise InputError("give sites, since every rate is a single number")
-            sites = lengths[0] + missing_bonds
+            sites = lengths[0]
         if sites < 2 or sites != int(sites):
             raise InputError(f"sites is {sites}; a chain needs a whole number, at least 2")
         self.boundary = boundary
         self.sites = int(sites)
         self.bonds = self.sites - missing_bonds
+        for name, rate in rates.items():
+            if rate.ndim and len(rate) != self.bonds:
+                raise InputError(
+                    f"{name} has {len(rate)} values, but {self} has {self.bonds} bonds"
+                )
+        for name, rate in zip(MONOMERS, self._monomers, strict=True):
+            if rate.ndim and len(rate) != self.sites:
+                raise InputError(f"{name} has {len(rate)} values, but this is {self}")
         self.p, self.q, self.deposition, self.evaporation = (
-            self._over_bonds(name, rate) for name, rate in rates.items()
+            _spread(rate, self.bonds) for rate in rates.values()
         )
 
-    def _over_bonds(self, name: str, rate: Floats) -> Floats:
-        if rate.ndim and len(rate) != self.bonds:
-            raise InputError(f"{name} has {len(rate)} values, but {self} has {self.bonds} bonds")
-        # np.broadcast_to does the same, but costs as much as drawing a short chain.
-        view = np.ndarray(self.bonds, np.float64, rate, 0, (8 * rate.ndim,))
-        view.flags.writeable = False
-        return view
+    @property
+    def adsorption(self) -> Floats:
+        return _spread(self._monomers[0], self.sites)
+
+    @property
+    def desorption(self) -> Floats:
+        return _spread(self._monomers[1], self.sites)
+
+    @property
+    def has_monomers(self) -> bool:
+        """Whether any site has adsorption or desorption."""
+        return any(rate is not _ZERO and rate.any() for rate in self._monomers)
 
     def __repr__(self) -> str:
         return f"{'a ring' if self.is_ring else 'an open chain'} of {self.sites} sites"
@@ -96,8 +120,8 @@ class Chain:
 
     @property
     def is_free_fermion(self) -> bool:
-        """Whether p + q = deposition + evaporation on every bond."""
-        return not self._interacting_bonds().any()
+        """Whether p + q = deposition + evaporation on every bond, and there are no monomers."""
+        return not (self.has_monomers or self._interacting_bonds().any())
 
     def _interacting_bonds(self) -> NDArray[np.bool_]:
         hopping, dimers = self.p + self.q, self.deposition + self.evaporation
@@ -105,6 +129,11 @@ class Chain:
 
     def require_free_fermion(self) -> None:
         """Refuse rates that break the free-fermion condition, naming the first such bond."""
+        if self.has_monomers:
+            raise InputError(
+                "monomers break the free-fermion condition, which allows no adsorption or"
+                " desorption on single sites"
+            )
         if (broken := self._interacting_bonds()).any():
             l = int(broken.argmax())
             raise InputError(
@@ -113,37 +142,31 @@ class Chain:
             )
 
 
-def _checked(name: str, given: ArrayLike) -> Floats:
+def _spread(rate: Floats, count: int) -> Floats:
+    # np.broadcast_to does the same, but costs as much as drawing a short chain.
+    view = np.ndarray(count, np.float64, rate, 0, (8 * rate.ndim,))
+    view.flags.writeable = False
+    return view
+
+
+def _checked(name: str, given: ArrayLike, part: str) -> Floats:
+    """`part` is what the rate belongs to: a bond or a site."""
+    if given is _ZERO:
+        return _ZERO
     try:
         rate = np.asarray(given, dtype=np.float64, order="C")
     except (TypeError, ValueError):
         rate = None
     if rate is None or rate.ndim > 1:
-        raise InputError(f"{name} must be a number, or a list with one number per bond")
+        raise InputError(f"{name} must be a number, or a list with one number per {part}")
     # As integers, the negative and non-finite doubles are the largest: one pass finds them all.
     bits = rate.view(np.uint64)
     if (bits.max(initial=0) if rate.ndim else bits.item()) >= _INFINITY_BITS:
         bad = np.flatnonzero(~(np.isfinite(rate) & (rate >= 0)))
         if bad.size:
-            place = f" on bond {bad[0]}" if rate.ndim else ""
+            place = f" on {part} {bad[0]}" if rate.ndim else ""
             raise InputError(
                 f"{name} is {rate.flat[bad[0]]:g}{place}; a rate must be finite and not negative"
             )
         rate = np.asarray(np.abs(rate))
     return rate
-
-
-def occupation_probabilities(initial: Initial, sites: int) -> Floats:
-    """The chance that each site starts occupied. Sites start independently."""
-    initial = plain(initial)
-    if isinstance(initial, str):
-        patterns = {"empty": [0.0], "full": [1.0], "alternating": [1.0, 0.0]}
-        if initial not in patterns:
-            raise InputError(f"initial: unknown state '{initial}'; {suggestion(initial, patterns)}")
-        return np.tile(patterns[initial], sites // len(patterns[initial]) + 1)[:sites]
-    chances = np.asarray(initial, dtype=np.float64)
-    if chances.ndim and chances.shape != (sites,):
-        raise InputError(f"initial has {chances.size} values, but there are {sites} sites")
-    if not ((chances >= 0) & (chances <= 1)).all():
-        raise InputError("initial must lie between 0 and 1")
-    return np.broadcast_to(chances, sites)

@@ -9,11 +9,12 @@ from numpy.typing import ArrayLike
 
 from ensemble.errors import AccuracyWarning, InputError
 from ensemble.physics import exact
-from ensemble.physics.chain import Chain, Initial
+from ensemble.physics.chain import Chain
+from ensemble.physics.initial import BOTH_GIVEN, Filling, Independent, Initial
 from ensemble.physics.monte_carlo import convergence
 from ensemble.physics.monte_carlo.checks import CHECKS
 from ensemble.physics.monte_carlo.group import simulate_group
-from ensemble.physics.monte_carlo.schedule import Protocol
+from ensemble.physics.monte_carlo.schedule import Protocol, Window
 from ensemble.physics.observables import DEFAULT_DISTANCES, Measurement, implied_observables
 from ensemble.unwrapping import plain
 
@@ -34,19 +35,27 @@ def _measurement(
     return Measurement(names, at_times, at_lags, distances)
 
 
+def _start(initial: Independent | None, filling: float | None) -> Initial:
+    if filling is None:
+        return "empty" if initial is None else plain(initial)
+    if initial is not None:
+        raise InputError(BOTH_GIVEN)
+    return Filling(plain(filling))
+
+
 def solve(
     chain: Chain,
     observables: Iterable[str] | None = None,
     *,
-    initial: Initial = "empty",
+    initial: Independent | None = None,
+    filling: float | None = None,
     times: ArrayLike = (),
     lags: ArrayLike = (),
     max_distance: int | None = None,
 ) -> dict[str, Any]:
     """Each observable exactly, as by the kind `exact`, whose options these are."""
-    results = exact.solve(
-        chain, _measurement(chain, observables, times, lags, max_distance), initial
-    )
+    measurement = _measurement(chain, observables, times, lags, max_distance)
+    results = exact.solve(chain, measurement, _start(initial, filling))
     return {name: values[()] for name, values in results.items()}
 
 
@@ -56,7 +65,8 @@ def simulate(
     *,
     burn_in: float = 100.0,
     duration: float = 1000.0,
-    initial: Initial = "empty",
+    initial: Independent | None = None,
+    filling: float | None = None,
     times: ArrayLike = (),
     lags: ArrayLike = (),
     max_distance: int | None = None,
@@ -68,13 +78,13 @@ def simulate(
     With `runs`, that many independent trajectories make a first axis. A run that has not relaxed
     gives an `AccuracyWarning`.
     """
-    burn_in, duration, initial, seed, runs = map(plain, (burn_in, duration, initial, seed, runs))
+    burn_in, duration, seed, runs = map(plain, (burn_in, duration, seed, runs))
     if runs is not None and runs < 1:
         raise InputError("runs must be at least 1")
     measurement = _measurement(chain, observables, times, lags, max_distance)
-    protocol = Protocol(measurement, burn_in, duration, initial)
+    protocol = Protocol(measurement, burn_in, duration, _start(initial, filling))
     _, results = simulate_group(lambda _: chain, None, range(runs or 1), protocol, seed)
-    for doubt in convergence.review(protocol, _evidence(results, runs or 1)):
+    for doubt in convergence.review(Window(burn_in, duration), _evidence(results, runs or 1)):
         warnings.warn(doubt.text, AccuracyWarning, stacklevel=2)
     return {name: v if runs else v[0] for name, v in results.items() if name not in CHECKS}
 

@@ -18,6 +18,7 @@ OBSERVABLES = {
     "profile_t": Variable(
         "density profile at a time", ("time", "site"), bounds=_PROBABILITY, error="occupation"
     ),
+    "transport_t": Variable("net hops to the right since time 0, per bond", ("time",)),
 }
 """The one declaration of each observable. Its `error` is that of a simulation."""
 

@@ -1,12 +1,13 @@
 """Rate expressions: parsed into a tree of known operations, and never run as Python."""
 
 import ast
+import dataclasses
 import functools
 import itertools
 import math
 import re
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -14,9 +15,46 @@ from ensemble.errors import InputError, suggestion
 from ensemble.study import limits
 from ensemble.study.draws import DRAWS
 
-Draw = Callable[[int, str, list[Any]], Any]
-"""Gives the values of an expression's n-th draw, from its distribution and arguments."""
-_Term = Callable[[Mapping[str, Any], Draw], Any]
+Node: TypeAlias = "np.float64 | str | Apply | Draw | Shift | Once"
+"""A number, a name, or an operation on other nodes."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Apply:
+    """A function of values on the same bond."""
+
+    function: Callable[..., Any]
+    operands: tuple[Node, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Draw:
+    """`number` counts the draws of one expression, from the left."""
+
+    number: int
+    distribution: str
+    operands: tuple[Node, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Shift:
+    """The first operand on another bond, as far to the right as the second says."""
+
+    operands: tuple[Node, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Once:
+    """The operand's value on bond 0, for all bonds."""
+
+    operands: tuple[Node, ...]
+
+
+def walk(node: Node, into_once: bool = True) -> Iterator[Node]:
+    yield node
+    if into_once or not isinstance(node, Once):
+        for operand in getattr(node, "operands", ()):
+            yield from walk(operand, into_once)
 
 
 def _where(condition: Any, a: Any, b: Any) -> Any:
@@ -46,7 +84,8 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Eq: np.equal,
     ast.NotEq: np.not_equal,
 }
-CALLS = {**_FUNCTIONS, **DRAWS}
+_ACROSS_BONDS = {"shift": (Shift, ("x", "bonds")), "once": (Once, ("x",))}
+CALLS: dict[str, tuple[Any, tuple[str, ...]]] = {**_FUNCTIONS, **DRAWS, **_ACROSS_BONDS}
 NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]*")
 
 _TOKEN = re.compile(
@@ -62,11 +101,13 @@ def fold(name: str) -> str:
 
 
 class Expression:
-    """`names` are those it reads, `draws` its distributions in order, and `text` is the same
-    however it was spaced or spelt."""
+    """`text` is the same however the source was spaced or spelt.
+
+    It reads `names`, and of those the `bulk_names` outside any `once`. It `is_local` if its value
+    on a bond needs no other bond but bond 0.
+    """
 
     def __init__(self, source: str) -> None:
-        self.names: set[str] = set()
         self.draws: list[str] = []
         if len(source) > limits.EXPRESSION_LENGTH:
             raise InputError(f"the expression is over {limits.EXPRESSION_LENGTH} characters long")
@@ -79,20 +120,21 @@ class Expression:
             if "nested" in error.msg:
                 raise _too_deep() from None
             raise InputError(f"cannot read '{source}': {_diagnosis(tokens)}") from None
-        self.evaluate = self._compile(tree, 1)
+        self.tree = self._compile(tree, 1)
+        self.names = {node for node in walk(self.tree) if isinstance(node, str)}
+        self.bulk_names = {node for node in walk(self.tree, False) if isinstance(node, str)}
+        has_shift = any(isinstance(node, Shift) for node in walk(self.tree))
+        self.is_local = not has_shift and "correlated" not in self.draws
         self.text = re.sub(r"\b_", "", ast.unparse(tree))
 
-    def _compile(self, node: ast.expr, depth: int) -> _Term:
+    def _compile(self, node: ast.expr, depth: int) -> Node:
         if depth > limits.EXPRESSION_DEPTH:
             raise _too_deep()
         match node:
             case ast.Constant(float() as number):
-                value = np.float64(number)
-                return lambda *_: value
+                return np.float64(number)
             case ast.Name(marked):
-                name = marked[1:]
-                self.names.add(name)
-                return lambda values, _: values[name]
+                return marked[1:]
             case ast.UnaryOp(op, operand):
                 return self._apply(_OPERATORS[type(op)], [operand], depth)
             case ast.BinOp(left, op, right):
@@ -106,20 +148,16 @@ class Expression:
                 raise InputError("a comma outside a function; write decimals with a point")
         raise InputError("an operator is missing or misplaced; write products with *")
 
-    def _apply(self, function: Callable[..., Any], operands: list[ast.expr], depth: int) -> _Term:
-        terms = [self._compile(operand, depth + 1) for operand in operands]
+    def _apply(self, function: Callable[..., Any], operands: list[ast.expr], depth: int) -> Node:
+        nodes = tuple(self._compile(operand, depth + 1) for operand in operands)
+        if any(isinstance(part, ast.Name) for operand in operands for part in ast.walk(operand)):
+            return Apply(function, nodes)
+        with np.errstate(all="ignore"):
+            if not np.isfinite(value := function(*nodes)):
+                raise InputError(f"part of the expression is {value}, and not finite")
+        return np.float64(value)
 
-        def result(values: Mapping[str, Any], draw: Draw) -> Any:
-            return function(*[term(values, draw) for term in terms])
-
-        parts = [part for operand in operands for part in ast.walk(operand)]
-        if not any(isinstance(part, ast.Name) for part in parts):
-            with np.errstate(all="ignore"):
-                if not np.isfinite(value := result({}, lambda *_: None)):
-                    raise InputError(f"part of the expression is {value}, and not finite")
-        return result
-
-    def _call(self, name: str, arguments: list[ast.expr], depth: int) -> _Term:
+    def _call(self, name: str, arguments: list[ast.expr], depth: int) -> Node:
         if name not in CALLS:
             raise InputError(f"unknown function '{name}'; {suggestion(name, CALLS)}")
         function, parameters = CALLS[name]
@@ -127,12 +165,12 @@ class Expression:
             raise InputError(
                 f"{name}({', '.join(parameters)}) was given {len(arguments)} argument(s)"
             )
-        if name not in DRAWS:
+        if name in _FUNCTIONS:
             return self._apply(function, arguments, depth)
         number = len(self.draws)
-        self.draws.append(name)
-        terms = [self._compile(argument, depth + 1) for argument in arguments]
-        return lambda values, draw: draw(number, name, [term(values, draw) for term in terms])
+        self.draws += [name] * (name in DRAWS)
+        operands = tuple(self._compile(argument, depth + 1) for argument in arguments)
+        return Draw(number, name, operands) if name in DRAWS else function(operands)
 
 
 def _as_python(token: re.Match[str]) -> str:

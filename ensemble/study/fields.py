@@ -1,6 +1,9 @@
 """The kinds of value in a study, as people write them, and pydantic's complaints in plain words."""
 
+import decimal
+import itertools
 import math
+import operator
 from collections.abc import Iterable, Mapping
 from fractions import Fraction
 from numbers import Integral, Real
@@ -10,8 +13,9 @@ import numpy as np
 import pydantic
 from pydantic import PlainValidator
 
-from ensemble.errors import InputError, suggestion
+from ensemble.errors import InputError, naming, suggestion
 from ensemble.study import limits, twins
+from ensemble.study.rate_files.source import RateFile
 from ensemble.unwrapping import plain as plain
 
 
@@ -84,15 +88,26 @@ def formula(value: Any) -> float | str:
 
 
 def definition(value: Any) -> Any:
-    """A number, an expression, a number for each bond, an array of those, or a function."""
+    """A number, an expression, a number for each bond, an array of those, a file or a function."""
     refuse_described(value)
-    if callable(value):
+    if callable(value) or isinstance(value, RateFile):
         return value
+    if isinstance(value, Mapping):
+        return _file(value)
     if set(getattr(value, "dims", ())) > {"realization"}:
         value = value.transpose("realization", ...)
     if not is_list(value):
         return formula(value)
     return _rows(value) if len(value) and is_list(value[0]) else numbers(value)
+
+
+def _file(value: Mapping[str, Any]) -> RateFile:
+    if {"start", "stop", "num"} & {str(key).lower() for key in value}:
+        raise InputError("a range belongs in [sweep]")
+    given = table(value, ("file", "column"))
+    if "file" not in given:
+        raise InputError('a table of rates needs a file, as in { file = "rates.csv" }')
+    return RateFile(**given)
 
 
 def _rows(value: Any) -> Any:
@@ -113,6 +128,11 @@ def _rows(value: Any) -> Any:
 def refuse_described(value: Any) -> None:
     """A store says which function or array its study had, and cannot give that back."""
     if isinstance(value, Mapping) and "fingerprint" in value:
+        if "file" in value:
+            raise InputError(
+                f"this only describes the file {value['file']}; give that file, or its values from"
+                " the store's group rate-files"
+            )
         what = f"the function {value['function']}" if "function" in value else "an array"
         raise InputError(f"this only describes {what}; give the thing itself, from Python")
 
@@ -139,15 +159,29 @@ def _tidy(value: float) -> float:
 
 
 def _range(value: Mapping[str, Any]) -> list[float]:
-    given = table(value, ("start", "stop", "num"))
+    given = table(value, ("start", "stop", "num", "log"))
+    is_log = plain(given.pop("log", False))
+    if not isinstance(is_log, bool):
+        raise InputError(f"log must be true or false, not {_shown(is_log)}")
     if len(given) < 3:
         raise InputError("a range needs start, stop and num")
-    start, stop = (Fraction(repr(number(given[end]))) for end in ("start", "stop"))
-    try:
+    ends = [repr(number(given[end])) for end in ("start", "stop")]
+    with naming("num"):
         count = whole(given["num"], 1, limits.SWEEP_VALUES)
-    except InputError as error:
-        raise InputError(f"num: {error}") from None
+    if is_log:
+        return _geometric(*map(decimal.Decimal, ends), count=count)
+    start, stop = map(Fraction, ends)
     return [float(start + (stop - start) * k / max(count - 1, 1)) for k in range(count)]
+
+
+def _geometric(start: decimal.Decimal, stop: decimal.Decimal, *, count: int) -> list[float]:
+    """With spare digits, so that a finer range has the very same values among its own."""
+    if start * stop <= 0:
+        raise InputError("a logarithmic range cannot reach or cross 0")
+    with decimal.localcontext(decimal.Context(prec=50)):
+        ratio = ((stop / start).ln() / max(count - 1, 1)).exp()
+        values = itertools.accumulate([ratio] * (count - 1), operator.mul, initial=start)
+        return [float(value) for value in values]
 
 
 def _listed(value: Any) -> tuple[float, ...]:
@@ -164,9 +198,14 @@ def series(value: Any) -> tuple[float, ...]:
     return _without_repeats(tuple(map(_tidy, _listed(value))))
 
 
+class Ranged(tuple[float, ...]):
+    """Values that come from a range, and so are rounded where a count is needed."""
+
+
 def swept(value: Any) -> tuple[float, ...]:
     """As `series`, where values that differ by rounding alone are one."""
-    return twins.distinct(_listed(value))
+    values = twins.distinct(_listed(value))
+    return Ranged(values) if isinstance(value, Mapping) else values
 
 
 def _without_repeats(values: tuple[float, ...]) -> tuple[float, ...]:
@@ -176,7 +215,6 @@ def _without_repeats(values: tuple[float, ...]) -> tuple[float, ...]:
     return values
 
 
-Number = Annotated[float, PlainValidator(number)]
 Positive = Annotated[float, PlainValidator(positive)]
 
 

@@ -19,13 +19,21 @@ _MARKS = (
 )
 # Word processors and web pages put these in place of plain quotes, spaces and minus signs.
 _TYPESET = str.maketrans("“”„‘’−\u00a0\u202f\u2009\u3000", '"""\'\'-    ', "\ufeff\u200b\x1a")
+_TYPESET |= str.maketrans("０１２３４５６７８９．", "0123456789.")
 
 
 def examples() -> dict[str, Path]:
     return {path.stem: path for path in sorted(_EXAMPLES.glob("*.toml"))}
 
 
+def example_data() -> dict[str, Path]:
+    """The rate files of the examples, by name. A copy of an example finds them from anywhere."""
+    return {path.name: path for path in _EXAMPLES.glob("example_*.csv")}
+
+
 def example(name: str) -> Path:
+    if name in example_data():
+        return example_data()[name]
     if name.lower() not in examples():
         raise InputError(f"no example is called '{name}'; {suggestion(name, examples())}")
     return examples()[name.lower()]
@@ -45,19 +53,39 @@ def find(source: str | os.PathLike[str]) -> Path:
     raise InputError(f"no study file or example is called '{source}'; {suggestion(name, known)}")
 
 
-def read_text(path: Path) -> str:
-    """Bytes that are not UTF-8 become U+FFFD, which is harmless in a comment only."""
+def read_bytes(path: Path, most: int) -> bytes:
     try:
         with path.open("rb") as file:
-            raw = file.read(limits.FILE_BYTES + 1)
+            # A pipe or a device has no size, and may have no end.
+            size = os.fstat(file.fileno()).st_size or min(most, limits.FILE_BYTES)
+            raw = file.read(size + 1) if size <= most else b""
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
-    if len(raw) > limits.FILE_BYTES:
-        raise InputError(f"{path} is over the limit of {limits.FILE_BYTES:,} bytes")
+    if size > most or len(raw) > size:
+        raise InputError(f"{path} is over the limit of {min(size, most):,} bytes")
+    return raw
+
+
+def decoded(raw: bytes, fallback: str = "utf-8") -> str:
+    """Text with plain line ends and punctuation. Bytes that `fallback` lacks too become U+FFFD."""
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in raw[:200]:
-        encoding = "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
-    return re.sub(r"\r+\n|\r", "\n", raw.decode(encoding, "replace")).translate(_TYPESET)
+    if encoding == "utf-8" and 8 * (start := raw[:4000]).count(0) > len(start):
+        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError:
+        text = raw.decode(fallback if encoding == "utf-8" else encoding, "replace")
+    if "\r" in text:
+        text = re.sub(r"\r+\n|\r", "\n", text) if "\r\r" in text else text.replace("\r\n", "\n")
+        text = text.replace("\r", "\n")
+    for typeset, plain in _TYPESET.items():
+        text = text.replace(chr(typeset), chr(plain) if plain else "")
+    return text
+
+
+def read_text(path: Path) -> str:
+    """Bytes that are not UTF-8 become U+FFFD, which is harmless in a comment only."""
+    return decoded(read_bytes(path, limits.FILE_BYTES))
 
 
 def read_toml(path: Path) -> dict[str, Any]:

@@ -35,7 +35,7 @@ class Function:
         self.call: Callable[..., Any] = function
         named = getattr(function, "func", function)
         self.name = getattr(named, "__name__", type(named).__name__)
-        self.description: dict[str, str] = {}
+        self.description: dict[str, Any] = {}
         self._pickled = b""
         self.keywords = self._keywords(leading, {*offered}, [*swept])
 
@@ -100,6 +100,7 @@ class Function:
         self.call = pickle.loads(self._pickled)
         python = "{}.{}".format(*sys.version_info)
         self.description = {"function": self.name, "fingerprint": digest, "python": python}
+        self.description["takes"] = sorted(self.keywords.values())
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"call": None} if self._pickled else vars(self)

@@ -11,20 +11,25 @@ from ensemble.study import twins
 from ensemble.study.expression import Expression
 from ensemble.study.frozen import Frozen
 from ensemble.study.specification import Specification
-from ensemble.study.supplied import Supplied
+from ensemble.study.supplied import RateArray, Supplied
+from ensemble.study.unused import unused
 
 
 def differences(stored: Specification, asked: Specification) -> list[str]:
     """A line for each thing but realizations, swept values and options that change no result."""
     incidental = asked.reviewer.incidental if asked.reviewer else ()
     old, new = (_identity(study, incidental) for study in (stored, asked))
-    for name, given in asked.model.supplied.items():
-        if given.continues(old.get(field := asked.model.field(name))):
-            old[field] = new[field]
+    files = {}
+    for name, given in asked.model.given.items():
+        values = RateArray(given) if isinstance(given, np.ndarray) else given
+        if isinstance(values, Supplied) and (field := asked.model.field(name)) in new:
+            files[field] = getattr(values, "name", None) if isinstance(values, RateArray) else None
+            if values.continues(old.get(field)):
+                old[field] = new[field]
     if _fingerprint(old["kind"]) == _fingerprint(new["kind"]):
         old["kind"] = new["kind"]
     fields = ["kind"] if old["kind"] != new["kind"] else {**old, **new}
-    lines = [_line(field, old.get(field), new.get(field)) for field in fields]
+    lines = [_line(field, old.get(field), new.get(field), files.get(field)) for field in fields]
     return [line for line in lines if line] or _other_results(stored, asked)
 
 
@@ -35,40 +40,54 @@ def _fingerprint(kind: Any) -> Any:
 def _identity(study: Specification, incidental: tuple[str, ...]) -> dict[str, Any]:
     found = {name: study.tables.get(name) for name in ("kind", "sites", "seed")}
     found |= {f"sweep.{name}": "swept" for name in study.sweep}
-    found |= {f"options.{n}": value for n, value in study.options.items() if n not in incidental}
-    described = {name.lower(): given for name, given in study.tables.get("rates", {}).items()}
-    for name, given in study.model.definitions.items():
+    found |= {f"options.{name}": value for name, value in study.options.items()}
+    described = {
+        f"{table}.{name.lower()}": given
+        for table in ("rates", "monomers")
+        for name, given in study.tables.get(table, {}).items()
+    }
+    for name, given in study.model.given.items():
         if isinstance(given, Supplied):
-            found[study.model.field(name)] = described[name]
+            found[study.model.field(name)] = described[study.model.field(name)]
         else:
             plain = given.text if isinstance(given, Expression) else np.asarray(given).tolist()
             found[study.model.field(name)] = plain if isinstance(plain, list) else str(plain)
-    return json.loads(json.dumps(found))
+    ignored = {f"options.{n}" for n in incidental} | {f"rates.{n.lower()}" for n in unused(study)}
+    return json.loads(json.dumps({field: v for field, v in found.items() if field not in ignored}))
 
 
-def _line(field: str, old: Any, new: Any) -> str:
+def _line(field: str, old: Any, new: Any, file: str | None = None) -> str:
+    """`file` is where the new values come from, if they do."""
     if old == new:
         return ""
-    if isinstance(old, Mapping) and isinstance(new, Mapping) and old.keys() == new.keys():
-        if "rows" in old:
-            return f"{field}: the array does not begin with the {old['rows']} rows that it had"
+    if file and isinstance(old, list | Mapping):
+        return f"{field}: the file {file} has other values than the store{_first_change(old, new)}"
+    shared = old.keys() & new.keys() if isinstance(old, dict) and isinstance(new, dict) else ()
+    if "rows" in shared:
+        return f"{field}: the array does not begin with the {old['rows']} rows that it had"
+    if "function" in shared:
         if old["python"] != new["python"]:
             return (
                 f"{field}: {old['function']} was run on Python {old['python']}, and on"
                 f" {new['python']} it cannot be shown to be the same function"
             )
         return f"{field}: the function {old['function']}, or something that it reads, has changed"
-    line = f"{field}: {_shown(old)} in the store, {_shown(new)} now"
+    return f"{field}: {_shown(old)} in the store, {_shown(new)} now{_first_change(old, new)}"
+
+
+def _first_change(old: Any, new: Any) -> str:
     if isinstance(old, list) and isinstance(new, list):
         for k, (a, b) in enumerate(zip(old, new, strict=False)):
             if a != b:
-                return f"{line} (entry {k} was {a} and is {b})"
-    return line
+                return f" (entry {k} was {a} and is {b})"
+        return f" (there were {len(old)} entries, and are {len(new)})"
+    return ""
 
 
 def _shown(value: Any) -> str:
     if isinstance(value, Mapping):
-        return f"the function {value['function']}" if "function" in value else "an array"
+        names = (f"the {word} {value[word]}" for word in ("function", "file") if word in value)
+        return next(names, "an array")
     text = "not given" if value is None else str(value)
     return text if len(text) < 70 else text[:66] + " ..."
 

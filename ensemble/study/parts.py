@@ -5,37 +5,50 @@ from typing import TYPE_CHECKING
 
 import pydantic
 
-from ensemble.errors import InputError
-from ensemble.study import fields, limits, names
+from ensemble.errors import InputError, naming
+from ensemble.study import fields, limits, lists, names
+from ensemble.study.definitions import FREQUENCIES
 from ensemble.study.function import Function
 from ensemble.study.kinds import KINDS
 from ensemble.study.kinds.base import Kind
 from ensemble.study.kinds.measurement import UsersFunction
-from ensemble.study.model import FREQUENCIES, Model, naming
-from ensemble.study.supplied import RateArray
+from ensemble.study.model import Model
 
 if TYPE_CHECKING:
     from ensemble.study.study import Study
 
 
 class Parts:
-    """`shared` are the swept frequencies along which the chain stays the same."""
+    """`shared` are the swept frequencies along which the chain stays the same.
 
-    def __init__(self, study: "Study") -> None:
-        self.kind, self.lengths = _kind(study), _lengths(study)
-        names.check_defined(study.rates, study.sweep, self.kind)
-        self.model = model = Model(study.rates, study.boundary, study.sweep, study.seed)
+    `implied` names those of `sites` and `realizations` that follow from the size of a list, and
+    `monomers` is the table of that name with the swept monomer rates added.
+    """
+
+    def __init__(self, study: "Study", realizations: int | None) -> None:
+        self.kind, tables = _kind(study), study._tables()
+        names.check_defined(study.rates, study.sweep, study.monomers, self.kind)
+        model = Model(tables, self.kind.formulas())
         self.function = _function(study, model) if callable(study.kind) else None
-        taken = self.function.keywords.values() if self.function else ()
+        taken = [*self.function.keywords.values()] if self.function else []
+        swept = names.swept_monomers(model, study.sweep, self.kind, taken)
+        self.monomers = study.monomers | {name: name for name in swept}
+        if swept:
+            model = Model(tables | {"monomers": self.monomers}, self.kind.formulas())
+        self.model, self.lengths = model, _lengths(study, model)
+        rows = None if realizations else lists.realizations_implied(model)
+        self.realizations = realizations or rows or 1
+        self.implied = ["sites"] * (study.sites is None) + ["realizations"] * bool(rows)
+        _check_size(study, self.realizations)
         names.check_used(model, study.sweep, self.kind, taken)
         for sites in self.lengths:
-            model.check_lists(sites)
-        _check_rows(model, study.realizations)
+            lists.check_lengths(model, sites)
+        lists.check_rows(model, self.realizations)
         if not self.function:
             names.check_results(self.kind.variables(), study.sweep, study.target)
-        read = {name for d in model.definitions.values() for name in getattr(d, "names", ())}
-        swept = study.sweep if self.kind.has_frequency else ()
-        self.shared = tuple(name for name in swept if name in FREQUENCIES and name not in read)
+        read = {name for given in model.given.values() for name in getattr(given, "names", ())}
+        frequencies = study.sweep if self.kind.has_frequency else ()
+        self.shared = tuple(n for n in frequencies if n in FREQUENCIES and n not in read)
 
 
 def _kind(study: "Study") -> Kind:
@@ -50,35 +63,31 @@ def _kind(study: "Study") -> Kind:
         raise fields.plainly(error, "options") from None
 
 
-def _lengths(study: "Study") -> tuple[int, ...]:
-    if (study.sites is None) == ("sites" not in study.sweep):
+def _lengths(study: "Study", model: Model) -> tuple[int, ...]:
+    swept = study.sweep.get("sites")
+    sites = study.sites or (None if swept else lists.sites_implied(model))
+    if (sites is None) == (swept is None):
         raise InputError("sites must be given once, at the top of the file or in [sweep]")
-    with naming("sweep.sites"):
-        given = study.sweep.get("sites", (study.sites,))
-        lengths = tuple(fields.whole(sites, 2, limits.SITES) for sites in given)
+    if isinstance(swept, fields.Ranged):
+        swept = tuple(dict.fromkeys(map(round, swept)))
+    with naming("sweep.sites" if swept else "sites, as the length of the rates gives it"):
+        return tuple(fields.whole(count, 2, limits.SITES) for count in swept or [sites])
+
+
+def _check_size(study: "Study", realizations: int) -> None:
     points = math.prod(map(len, study.sweep.values()))
     if points > limits.POINTS:
         raise InputError(f"sweep: {points:,} points are over the limit of {limits.POINTS:,}")
-    if points * study.realizations > limits.CELLS:
+    if points * realizations > limits.CELLS:
         raise InputError(
-            f"{points:,} points times {study.realizations:,} realizations are over the limit"
+            f"{points:,} points times {realizations:,} realizations are over the limit"
             f" of {limits.CELLS:,} cells"
         )
-    return lengths
 
 
 def _function(study: "Study", model: Model) -> Function:
-    offered = {*model.definitions, *map(str.lower, study.sweep), "sites", "L", "rng"}
+    offered = {*model.given, *map(str.lower, study.sweep), "sites", "L", "rng"}
     with naming("kind"):
         function = Function(study.kind, ("chain",), offered, study.sweep)
         model.require_constant(function.keywords.values())
     return function
-
-
-def _check_rows(model: Model, realizations: int) -> None:
-    for name, given in model.supplied.items():
-        if isinstance(given, RateArray) and len(given.rows) < realizations:
-            raise InputError(
-                f"rates.{name} has {len(given.rows)} rows, one for each realization, but"
-                f" realizations = {realizations}"
-            )

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from ensemble.physics.chain import RATES, Floats
+from ensemble.study import probing
+from ensemble.study.definitions import Point
 from ensemble.study.draws import Stream
-from ensemble.study.model import Point
 from ensemble.study.specification import Specification
 
 _ENCOUNTERS = 5
@@ -37,14 +38,24 @@ def realizations_to_meet(study: Specification, point: Point) -> int:
     # Each bond of a short chain stands here several times, and only some of a long one.
     probed = np.linspace(0, bonds - 1, _BONDS).round().astype(int)
     places: list[tuple[Any, Any, int]] = [(RATES, probed, bonds)]
+    places += [([key], probed, bonds) for key in model.monomers.values()]
     places += [([n], np.full(_BONDS, 0 if "left" in n else bonds - 1), 1) for n in model.ends]
     chances = [
-        copies * _chances_of_steps(model.with_draw(names, point, where, draw, _Tails))
-        for names, where, copies in places
-        for draw in model.draws(names)
+        _copies(use, count)
+        * _chances_of_steps(probing.with_stream(model, names, point, where, use, _Tails))
+        for names, where, count in places
+        for use in probing.uses(model, names, point)
     ]
     chance = np.ravel(chances)
     return math.ceil(_ENCOUNTERS / chance.min(where=chance > _NEGLIGIBLE * target, initial=np.inf))
+
+
+def _copies(use: probing.Use, bonds: int) -> float:
+    """How many independent values of a draw one sample has."""
+    if use.offset is None:
+        return 1
+    length = use.arguments[0] if use.distribution == "correlated" else 1
+    return max(bonds / np.fmax(length, 1), 1)
 
 
 def _chances_of_steps(rates: list[Floats]) -> Floats:

@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from ensemble.errors import InputError
+from ensemble.errors import InputError, naming
 from ensemble.study import names
+from ensemble.study.definitions import Point
 from ensemble.study.frozen import Frozen
 from ensemble.study.function import not_repeatable
 from ensemble.study.kinds.base import Kind
 from ensemble.study.kinds.measurement import UsersFunction
-from ensemble.study.model import Model, Point, naming
+from ensemble.study.model import Model
 from ensemble.study.parts import Parts
 from ensemble.study.specification import Dimension, Specification, frozen
 from ensemble.study.study import Study
@@ -19,7 +20,7 @@ from ensemble.study.supplied import RateFunction
 
 
 def resolve(study: Study) -> Specification:
-    parts, tables = Parts(study), study._tables()
+    parts, tables = Parts(study, study.realizations), study._tables()
     model, kind = parts.model, parts.kind
     firsts = {name.lower(): values[0] for name, values in study.sweep.items()}
     points: list[Point] = [firsts | {"sites": sites} for sites in parts.lengths]
@@ -30,9 +31,15 @@ def resolve(study: Study) -> Specification:
             kind = UsersFunction.tried(parts.function, model, points)
         names.check_results(kind.variables(), study.sweep, study.target)
         tables["kind"] = parts.function.description
-    rates = {name: model.supplied.get(name.lower(), given) for name, given in study.rates.items()}
-    if rates:
-        tables["rates"] = {n: _described(given) for n, given in rates.items()}
+    live: dict[str, dict[str, Any]] = {
+        "rates": {n: model.supplied.get(n.lower(), given) for n, given in study.rates.items()},
+        "monomers": {
+            n: model.supplied.get(model.monomers[n], v) for n, v in parts.monomers.items()
+        },
+    }
+    for name, table in live.items():
+        if table:
+            tables[name] = {n: _described(given) for n, given in table.items()}
     return Specification(
         tables=frozen(tables),
         options=frozen(kind.resolved_options()),
@@ -40,7 +47,7 @@ def resolve(study: Study) -> Specification:
         dimensions=_dimensions(kind, parts.lengths, not model.ends),
         shared=parts.shared,
         has_groups=kind.has_groups,
-        live=(kind, Frozen(rates)),
+        live=(kind, frozen(live)),
     )
 
 
@@ -49,12 +56,13 @@ def _described(given: Any) -> Any:
 
 
 def _freeze_rates(model: Model, point: Point) -> None:
-    bonds, value_of = model.bonds(int(point["sites"])), functools.partial(model.value, point=point)
+    sites, value_of = int(point["sites"]), functools.partial(model.value, point=point)
     for name, given in model.supplied.items():
         if isinstance(given, RateFunction):
             with naming(model.field(name)):
                 given.function.freeze()
-                first, again = (given.on_bonds(bonds, model.seed, 0, value_of) for _ in range(2))
+                count = sites if given.part == "site" else model.bonds(sites)
+                first, again = (given.on_bonds(count, model.seed, 0, value_of) for _ in range(2))
                 if not np.array_equal(first, again, equal_nan=True):
                     raise not_repeatable(given.function)
 

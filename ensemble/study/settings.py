@@ -6,12 +6,16 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from ensemble.errors import InputError, suggestion
+from ensemble.physics.chain import MONOMERS
+from ensemble.study.definitions import ENDS, FREQUENCIES
+from ensemble.study.expression import NAME
 from ensemble.study.fields import is_list, plain
 from ensemble.study.kinds import KINDS
-from ensemble.study.model import ENDS, FREQUENCIES
+from ensemble.study.rate_files.source import RateFile
 
 SCALARS = ("kind", "sites", "realizations", "seed")
-TABLES = ("rates", "boundary", "sweep", "options", "target")
+TABLES = ("rates", "boundary", "monomers", "sweep", "options", "target")
+SWEEPABLE = {name for kind in KINDS.values() for name in kind.sweepable}
 
 Tables = dict[str, Any]
 
@@ -36,7 +40,8 @@ def changed(tables: Mapping[str, Any], changes: Mapping[str, Any]) -> Tables:
     result = _copied(tables)
     for key, value in sorted(changes.items(), key=lambda item: item[0].lower() != "kind"):
         path = key.split(".")
-        if path[0].lower() not in TABLES:
+        is_helper = any(_spelt(_table(result, table), path[0]) for table in ("rates", "sweep"))
+        if path[0].lower() not in TABLES or (key.lower() == "monomers" and is_helper):
             path = _home(result, path[0].lower(), value) + path
         _put(result, path, value)
         _drop_replaced(result, [part.lower() for part in path])
@@ -71,7 +76,7 @@ def _home(tables: Tables, name: str, value: Any) -> list[str]:
     if name in SCALARS:
         return []
     homes = dict.fromkeys(FREQUENCIES, "sweep") | dict.fromkeys(ENDS, "boundary")
-    homes |= dict.fromkeys(_options(tables), "options")
+    homes |= dict.fromkeys(MONOMERS, "monomers") | dict.fromkeys(_options(tables), "options")
     homes |= {key.lower(): "rates" for key in _table(tables, "rates")}
     if name not in homes:
         known = [*SCALARS, *_table(tables, "sweep"), *homes]
@@ -89,11 +94,15 @@ def _put(table: Any, path: list[str], value: Any) -> None:
         key = _spelt(table, part) or part
         if depth == len(path) - 1:
             table[key] = _copied(value)
+        elif isinstance(table.get(key), RateFile):
+            table[key] = table[key].table()
         table = table.setdefault(key, {})
 
 
 def _drop_replaced(tables: Tables, path: list[str]) -> None:
     """A name moves between fixed and swept, and a new kind sheds the old kind's options."""
+    if path[0] in ("sweep", "monomers") and path[-1] in MONOMERS:
+        _drop_monomer(tables, *path[-2:])
     match path:
         case ["sweep", "sites"]:
             tables.pop(_spelt(tables, "sites") or "", None)
@@ -101,6 +110,9 @@ def _drop_replaced(tables: Tables, path: list[str]) -> None:
             fixed = "boundary" if name in ENDS else "rates"
             other = _table(tables, fixed if home == "sweep" else "sweep")
             other.pop(_spelt(other, name) or "", None)
+        case ["options", "initial" | "filling" as name]:
+            options = _table(tables, "options")
+            options.pop(_spelt(options, "filling" if name == "initial" else "initial") or "", None)
         case ["kind"]:
             options = _table(tables, "options")
             foreign = {n for kind in KINDS.values() for n in kind.model_fields} - {
@@ -108,3 +120,12 @@ def _drop_replaced(tables: Tables, path: list[str]) -> None:
             }
             for key in [key for key in options if key.lower() in foreign]:
                 del options[key]
+
+
+def _drop_monomer(tables: Tables, home: str, name: str) -> None:
+    """Unless the monomer's rate is an expression in the swept name."""
+    monomers = _table(tables, "monomers")
+    given = monomers.get(_spelt(monomers, name) or "")
+    if not (isinstance(given, str) and name in NAME.findall(given.lower())):
+        other = monomers if home == "sweep" else _table(tables, "sweep")
+        other.pop(_spelt(other, name) or "", None)

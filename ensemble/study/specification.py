@@ -12,10 +12,11 @@ from typing import Any, Self
 import numpy as np
 
 from ensemble.physics.variables import Variable
+from ensemble.study.definitions import ENDS, Point
 from ensemble.study.frozen import Frozen
 from ensemble.study.kinds import KINDS
 from ensemble.study.kinds.base import Kind, Labels
-from ensemble.study.model import ENDS, Model
+from ensemble.study.model import Model
 
 Table = Mapping[str, Any]
 
@@ -67,8 +68,8 @@ class Specification:
     `options` have all defaults filled in. The chain stays the same along the `shared` swept
     frequencies. If it `has_groups`, realizations share random numbers.
 
-    `live` is the kind and the rates as objects that can compute. One that is read from a store
-    has none, so nothing in a store is ever run.
+    `live` is the kind and the tables of rates, as objects that can compute. One that is read from
+    a store has none, so nothing in a store is ever run.
     """
 
     tables: Table
@@ -109,15 +110,24 @@ class Specification:
         return not any(name in ENDS for name in (*self.tables.get("boundary", ()), *self.sweep))
 
     @property
+    def descriptions(self) -> list[Table]:
+        """What stands in the tables for its functions, arrays and long files."""
+        rates = [v for name in ("rates", "monomers") for v in self.tables.get(name, {}).values()]
+        return [part for part in (self.tables["kind"], *rates) if isinstance(part, Mapping)]
+
+    @property
     def is_opaque(self) -> bool:
-        """Whether a function or an array has a part in it."""
-        given = self.tables["kind"], *self.tables.get("rates", {}).values()
-        return any(isinstance(part, Mapping) for part in given)
+        """Whether its tables alone cannot give its chains and results."""
+        return bool(self.descriptions)
 
     @property
     def kind(self) -> Kind:
         assert self.live, "a specification from a store cannot compute"
         return self.live[0]
+
+    def kind_at(self, point: Point) -> Kind:
+        """With numbers for the options that are expressions."""
+        return self.kind.at(self.model.option_values(point))
 
     @functools.cached_property
     def reviewer(self) -> Kind | None:
@@ -127,8 +137,8 @@ class Specification:
 
     @functools.cached_property
     def model(self) -> Model:
-        rates = self.live[1] if self.live else self.tables.get("rates", {})
-        return Model(rates, self.tables.get("boundary", {}), self.sweep, self.seed)
+        tables = {**self.tables, **(self.live[1] if self.live else {})}
+        return Model(tables, self.reviewer.formulas() if self.reviewer else {})
 
     def point(self, swept: Table) -> dict[str, float]:
         """What decides a chain: `sites` and the swept values, by default the first of each."""

@@ -11,17 +11,20 @@ import pydantic
 from pydantic import BeforeValidator, PlainValidator
 
 from ensemble.errors import InputError
-from ensemble.physics.chain import RATES, Chain
+from ensemble.physics.chain import MONOMERS, Chain
 from ensemble.study import fields, files, limits, names, settings
+from ensemble.study.definitions import ENDS
 from ensemble.study.frozen import Frozen
 from ensemble.study.kinds import KINDS
-from ensemble.study.model import ENDS
 from ensemble.study.parts import Parts
+from ensemble.study.rate_files.source import anchor
 
 _Definition = Annotated[Any, PlainValidator(fields.definition)]
 _Formula = Annotated[Any, PlainValidator(fields.formula)]
 _Swept = Annotated[Any, PlainValidator(fields.swept)]
 _Table = BeforeValidator(fields.table)
+_Ends = BeforeValidator(lambda value: fields.table(value, ENDS))
+_Monomers = BeforeValidator(lambda value: fields.table(value, MONOMERS))
 
 
 def _kind(value: Any) -> Any:
@@ -49,7 +52,8 @@ class Study(pydantic.BaseModel):
     realizations: Annotated[int, fields.counting(1, limits.REALIZATIONS)] = 1
     seed: Annotated[int, fields.counting(0, 2**128)] = 0
     rates: Annotated[dict[str, _Definition], _Table] = {}
-    boundary: Annotated[dict[str, _Formula], BeforeValidator(lambda v: fields.table(v, ENDS))] = {}
+    boundary: Annotated[dict[str, _Formula], _Ends] = {}
+    monomers: Annotated[dict[str, _Definition], _Monomers] = {}
     sweep: Annotated[dict[str, _Swept], _Table] = {}
     options: Annotated[dict[str, Any], _Table] = {}
     target: Annotated[dict[str, fields.Positive], _Table] = {}
@@ -60,34 +64,41 @@ class Study(pydantic.BaseModel):
         except pydantic.ValidationError as error:
             raise fields.plainly(error) from None
         # Each table is put into its one spelling, and then frozen.
-        formulas, state = [*self.rates.values(), *self.boundary.values()], vars(self)
+        defining = self.rates, self.boundary, self.monomers
+        formulas, state = [given for table in defining for given in table.values()], vars(self)
+        formulas += [v for name, v in self.options.items() if name.lower() in settings.SWEEPABLE]
         state.update(
             rates=names.respelt(self.rates, formulas), sweep=names.respelt(self.sweep, formulas)
         )
         if not callable(self.kind):
             state.update(target=names.respelt(self.target, ()))
-        rows = [len(given) for given in self.rates.values() if isinstance(given, np.ndarray)]
-        if rows and "realizations" not in self.model_fields_set:
-            state.update(realizations=min(rows))
-        state.update(options=self._parts.kind.options())
+        parts = self._parts
+        state.update(options=parts.kind.options(), realizations=parts.realizations)
         if "sites" in self.sweep:
-            self.sweep["sites"] = self._parts.lengths
+            self.sweep["sites"] = parts.lengths
+        else:
+            state.update(sites=parts.lengths[0])
         state.update({name: Frozen(state[name]) for name in settings.TABLES})
 
     @classmethod
     def load(cls, source: str | os.PathLike[str], changes: Mapping[str, Any] | None = None) -> Self:
         """Read a study file or a shipped example. `changes` are as for `set`."""
-        return cls(**settings.changed(files.read_toml(files.find(source)), changes or {}))
+        path = files.find(source)
+        tables = files.read_toml(path)
+        anchor(tables, path.parent)
+        tables = settings.changed(tables, changes or {})
+        anchor(tables, path.parent, if_missing=True)
+        return cls(**tables)
 
     def set(self, changes: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
         """A copy with some keys changed, as by `--set`: `study.set({"sweep.w": [0.1]}, seed=2)`."""
-        return type(self)(**settings.changed(self._tables(), {**(changes or {}), **more}))
+        return type(self)(**settings.changed(self._given(), {**(changes or {}), **more}))
 
     def chain(self, realization: int = 0, **point: float) -> Chain:
         """The sample behind one cell. Give a value for each swept name that the rates use."""
         given = fields.table(point, [name.lower() for name in self.sweep] or ["nothing swept"])
         parts = self._parts
-        used = {"sites", *parts.model.needs([*parts.model.definitions, *RATES, *ENDS])}
+        used = {"sites", *parts.model.needs([*parts.model.in_bulk, *ENDS])}
         for name, values in self.sweep.items():
             if name.lower() in used - {*given} and len(values) > 1:
                 raise InputError(f"{name} is swept; say which value, as {name}={values[0]}")
@@ -98,21 +109,27 @@ class Study(pydantic.BaseModel):
 
     @functools.cached_property
     def _parts(self) -> Parts:
-        return Parts(self)
+        given = self.realizations if "realizations" in self.model_fields_set else None
+        return Parts(self, given)
 
     def _tables(self) -> dict[str, Any]:
         tables = {name: getattr(self, name) for name in type(self).model_fields}
         return {name: value for name, value in tables.items() if value not in (None, {})}
 
+    def _given(self) -> dict[str, Any]:
+        """Without the numbers of sites and realizations that only follow from its rates."""
+        implied = self._parts.implied
+        return {name: value for name, value in self._tables().items() if name not in implied}
+
     def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
         """pydantic's own would skip the checks, and keep what was derived from the old values."""
-        return type(self)(**self._tables() | dict(update or {}))
+        return type(self)(**self._given() | dict(update or {}))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Study) and _is_same(self._tables(), other._tables())
 
     def __reduce__(self) -> Any:
-        return _rebuilt, (self._tables(),)
+        return _rebuilt, (self._given(),)
 
 
 def _is_same(one: Any, other: Any) -> bool:

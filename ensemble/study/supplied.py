@@ -1,4 +1,4 @@
-"""Rates that come from the caller's Python: a function, or an array over (realization, bond)."""
+"""Rates that are neither numbers nor expressions: a function, an array, or a file's values."""
 
 import abc
 import hashlib
@@ -14,17 +14,23 @@ from ensemble.study.function import Function, generator
 ValueOf = Callable[[str], Any]
 
 
+def digest(values: Any) -> str:
+    return hashlib.sha256(np.ascontiguousarray(values, float).data).hexdigest()[:32]
+
+
 class Supplied(abc.ABC):
     """`names` are the helpers and swept names that it reads."""
 
     names: frozenset[str] = frozenset()
+    is_random = True
+    """Whether it may differ from one realization to the next."""
 
     @abc.abstractmethod
     def on_bonds(self, bonds: int, seed: int, realization: int, value_of: ValueOf) -> Floats: ...
 
     @abc.abstractmethod
-    def describe(self) -> dict[str, Any]:
-        """What a store keeps in its place."""
+    def describe(self) -> Any:
+        """What stands in its place in a store's attributes."""
 
     def continues(self, stored: Any) -> bool:
         """Whether it gives the realizations of a store what the `stored` one gave them."""
@@ -34,8 +40,13 @@ class Supplied(abc.ABC):
 
 
 class RateFunction(Supplied):
-    def __init__(self, name: str, given: Any, offered: Iterable[str], swept: Iterable[str]) -> None:
-        self.name, self.function = name, Function(given, ("rng", "bonds"), offered, swept)
+    """`part` is what it gives a value for: each bond, or each site."""
+
+    def __init__(
+        self, name: str, given: Any, offered: Iterable[str], swept: Iterable[str], part: str
+    ) -> None:
+        self.name, self.part = name, part
+        self.function = Function(given, ("rng", f"{part}s"), offered, swept)
         self.names = frozenset(self.function.keywords.values())
 
     def on_bonds(self, bonds: int, seed: int, realization: int, value_of: ValueOf) -> Floats:
@@ -44,8 +55,8 @@ class RateFunction(Supplied):
         if values.dtype.kind not in "biuf" or values.shape not in ((), (bonds,)):
             found = f"{values.dtype} of shape {values.shape}" if values.ndim else repr(given)
             raise InputError(
-                f"{self.function.name} must return a real number for each of the {bonds} bonds,"
-                f" or one for all, and not {found}"
+                f"{self.function.name} must return a real number for each of the {bonds}"
+                f" {self.part}s, or one for all, and not {found}"
             )
         return np.full(bonds, values, float)
 
@@ -54,29 +65,38 @@ class RateFunction(Supplied):
 
 
 class RateArray(Supplied):
-    def __init__(self, rows: Floats) -> None:
-        self.rows = rows
+    """Values over (realization, bond), or over the bonds alone."""
+
+    def __init__(self, values: Floats) -> None:
+        self.values, self.shape, self.is_random = values, values.shape, values.ndim == 2
 
     def on_bonds(self, bonds: int, seed: int, realization: int, value_of: ValueOf) -> Floats:
-        if realization >= len(self.rows):
-            raise InputError(f"the array has {len(self.rows)} rows, and none for {realization}")
-        return self.rows[realization]
+        if not self.is_random:
+            return self.values
+        if realization >= len(self.values):
+            raise InputError(f"the array has {len(self.values)} rows, and none for {realization}")
+        return self.values[realization]
 
-    def describe(self) -> dict[str, Any]:
-        digest = hashlib.sha256(self.rows.data).hexdigest()[:32]
-        return {"rows": len(self.rows), "fingerprint": digest}
+    def describe(self) -> Any:
+        size = {"rows" if self.is_random else "length": len(self.values)}
+        return size | {"fingerprint": digest(self.values)}
 
     def continues(self, stored: Any) -> bool:
-        """Rows may be added."""
-        rows = stored.get("rows") if isinstance(stored, Mapping) else None
-        return Supplied.continues(RateArray(self.rows[:rows]), stored)
+        """Rows may be added, and a list is as good as a file with the same values."""
+        if isinstance(stored, list):
+            return np.array_equal(stored, self.values)
+        return isinstance(stored, Mapping) and (
+            ("rows" in stored) == self.is_random
+            and stored["fingerprint"] == digest(self.values[: stored.get("rows")])
+        )
 
 
 class Described(Supplied):
-    """What is left of either in a store. Its values are unknown."""
+    """What a store's attributes have of any of them. Its values are unknown."""
 
     def __init__(self, description: Mapping[str, Any]) -> None:
         self.description = dict(description)
+        self.names = frozenset(description.get("takes", ()))
 
     def on_bonds(self, bonds: int, seed: int, realization: int, value_of: ValueOf) -> Floats:
         return np.broadcast_to(np.nan, bonds)

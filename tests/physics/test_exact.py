@@ -16,23 +16,26 @@ from ensemble.errors import InputError, RunError
 from ensemble.physics import exact
 from ensemble.physics.chain import Boundary, Chain
 from ensemble.physics.exact import clock, matrices
+from ensemble.physics.initial import Filling
 from ensemble.physics.observables import OBSERVABLES, Measurement
 from tests import master_reference
 
 P, Q, E = np.array([[0.9, 0.2, 0.5, 0.7, 0.4], [0.1, 0.6, 0.3, 0, 0.8], [0.8, 0.5, 0.1, 0.3, 0.9]])
+TIMES = (2.3, 0, 0.1, 1e9, 2.3, 37.5)
 STEADY = Measurement(("profile", "current"))
 
 
 def everything(sites):
-    times = (2.3, 0, 0.1, 1e9, 2.3, 37.5)
-    return Measurement(tuple(OBSERVABLES), times, (1.7, 0, 1e30, 20), sites - 1)
+    return Measurement(tuple(OBSERVABLES), TIMES, (1.7, 0, 1e30, 20), sites - 1)
 
 
-def assert_agree(found, expected, tolerance=1e-10):
+def assert_agree(found, expected, tolerance=1e-10, times=TIMES):
+    """`transport_t` is a time times a mean current, and the tolerance is that of the current."""
     assert list(found) == list(expected)
     for name, value in expected.items():
+        unit = np.maximum(times, 1) if name == "transport_t" else 1
         np.testing.assert_allclose(
-            found[name], value, rtol=0, atol=tolerance, err_msg=name, strict=True
+            found[name] / unit, value / unit, rtol=0, atol=tolerance, err_msg=name, strict=True
         )
 
 
@@ -47,11 +50,15 @@ def problems(draw, free_fermion):
 
     p, q, e, f = shares(4 * (sites - (not is_ring))).reshape(4, -1)
     rates = 3 * f * np.array([p, 1 - p, e, 1 - e]) if free_fermion else (p, q, e, f)
-    return Chain(*rates, boundary=None if is_ring else Boundary(*shares(4))), shares(sites)
+    ends = None if is_ring else Boundary(*shares(4))
+    has_monomers = not free_fermion and draw(st.booleans())
+    monomers = {"adsorption": shares(sites), "desorption": shares(sites)} if has_monomers else {}
+    initial = Filling(shares(1)[0]) if draw(st.booleans()) else shares(sites)
+    return Chain(*rates, boundary=ends, **monomers), initial
 
 
 @pytest.mark.parametrize("free_fermion", [True, False])
-@settings(derandomize=True, deadline=None, max_examples=50, database=None)
+@settings(derandomize=True, deadline=None, max_examples=100, database=None)
 @given(data=st.data())
 def test_any_short_chain_matches_the_master_equation(free_fermion, data):
     chain, initial = data.draw(problems(free_fermion))
@@ -96,7 +103,7 @@ def test_each_observable_alone(name, evaporation):
     chain, measurement = Chain(P, Q, E, evaporation), Measurement((name,), (1, 0), (2,), 3)
     found = exact.solve(chain, measurement, "alternating")
     assert isinstance(found[name], np.ndarray)
-    assert_agree(found, master_reference.measure(chain, measurement, "alternating"))
+    assert_agree(found, master_reference.measure(chain, measurement, "alternating"), times=1)
 
 
 @pytest.mark.parametrize("scale", [1e-200, 3e-7, 1e200])
@@ -108,7 +115,7 @@ def test_the_unit_of_time_is_free(scale, evaporation):
         for k in (scale, 1)
     )
     found["current"] = found["current"] / scale
-    assert_agree(found, expected, 1e-13)
+    assert_agree(found, expected, 1e-13, times)
 
 
 def precise_profiles(chain, doublings):

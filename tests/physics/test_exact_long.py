@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 import scipy.special
 
-from ensemble.errors import RunError
+from ensemble.errors import InputError, RunError
 from ensemble.physics import exact
 from ensemble.physics.chain import Boundary, Chain
 from ensemble.physics.exact import quadrature
 from ensemble.physics.exact.fermions import Problem
 from ensemble.physics.exact.spins import OutOfReach, Spins
+from ensemble.physics.initial import Filling
 from ensemble.physics.observables import OBSERVABLES, Measurement
 from ensemble.physics.operators import spin_matrix
 from tests import master_reference
@@ -41,7 +42,9 @@ def sample(family, sites, boundary=None):
 def assert_agree(found, expected, tolerance=1e-10):
     assert found
     for name, value in found.items():
-        np.testing.assert_allclose(value, expected[name], rtol=0, atol=tolerance, err_msg=name)
+        # Hops add up without bound, and a double has only so many digits.
+        relative = 1e-14 * (name == "transport_t")
+        np.testing.assert_allclose(value, expected[name], relative, tolerance, err_msg=name)
 
 
 @pytest.mark.parametrize("boundary", [ENDS, Boundary()], ids=["reservoirs", "reflecting"])
@@ -50,7 +53,7 @@ def test_local_methods_match_the_master_equation(family, boundary):
     chain, chances = sample(family, 6, boundary), np.array([0.1, 1, 0.8, 0, 0.3, 0.95])
     measurement = Measurement(tuple(OBSERVABLES), (0, 7.5, 1), (3, 0, 0.2), 5)
     problem = Problem(chain, measurement, chances)
-    found = problem.local_steady() | problem.local_relaxation()
+    found = problem.local_steady() | problem.local_relaxation() | problem.local_transport()
     assert_agree(found, master_reference.measure(chain, measurement, chances))
 
 
@@ -62,6 +65,30 @@ def test_local_and_dense_methods_agree_on_open_chains(family, boundary):
     problem = Problem(sample(family, 90, boundary), measurement, chances)
     assert_agree(problem.local_steady(), problem.dense_steady())
     assert_agree(problem.local_relaxation(), problem.dense_relaxation())
+    assert_agree(problem.local_transport(), problem.dense_transport())
+
+
+@pytest.mark.parametrize("boundary", [None, ENDS], ids=["ring", "open"])
+@pytest.mark.parametrize("family", ["paper", "strong", "diluted"])
+@pytest.mark.parametrize("filling", [0.01, 0.5, 0.71])
+def test_local_and_dense_methods_agree_at_a_fixed_filling(family, boundary, filling):
+    measurement = Measurement(("profile_t", "transport_t"), (3.5, 0, 1))
+    problem = Problem(sample(family, 130, boundary), measurement, Filling(filling))
+    assert_agree(problem.local_relaxation(), problem.dense_relaxation())
+    assert_agree(problem.local_transport(), problem.dense_transport())
+    assert problem.local_relaxation()["density_t"][1] == pytest.approx(round(filling * 130) / 130)
+
+
+def test_a_filling_is_forgotten_but_for_its_parity_unless_the_chain_is_cut():
+    pairs = Measurement(("profile", "pair"), max_distance=3)
+    odd = exact.solve(sample("paper", 30), pairs, [1] + [0] * 29)
+    assert_agree(exact.solve(sample("paper", 30), pairs, Filling(0.5)), odd)
+    with pytest.raises(InputError, match="remember how filling shared"):
+        exact.solve(sample("diluted", 30), pairs, Filling(0.5))
+    late = exact.solve(
+        sample("diluted", 30), Measurement(("profile", "profile_t"), (1e4,)), Filling(0.1)
+    )
+    np.testing.assert_allclose(late["profile"], late["profile_t"][0], rtol=0, atol=1e-10)
 
 
 @pytest.mark.parametrize("family", ["paper", "one way", "diluted"])
@@ -72,7 +99,7 @@ def test_a_long_ring_repeats_a_short_one(family):
     chances = np.random.default_rng(1).integers(0, 2, 150) * 0.99
     measurement = Measurement(tuple(OBSERVABLES), (1.5, 1e7), (0, 2.5, 1e7), 12)
     problem = Problem(short, measurement, chances)
-    expected = problem.dense_steady() | problem.dense_relaxation()
+    expected = problem.dense_steady() | problem.dense_relaxation() | problem.dense_transport()
     for name in ("profile", "profile_t"):
         expected[name] = np.tile(expected[name], copies)
     assert_agree(exact.solve(long, measurement, np.tile(chances, copies)), expected)

@@ -8,9 +8,8 @@ from hypothesis import strategies as st
 from ensemble import Boundary, Chain
 from ensemble.physics import simd
 from ensemble.physics.monte_carlo import counting, picks, sliced
-from ensemble.physics.monte_carlo.blocks import cut_into_blocks
-from ensemble.physics.monte_carlo.chances import Chances
-from ensemble.physics.monte_carlo.moves import Shape, rates_by_state
+from ensemble.physics.monte_carlo.attempts import Attempts
+from ensemble.physics.monte_carlo.moves import Shape
 
 
 def lanes_of(words):
@@ -55,10 +54,9 @@ def test_the_digits_add_up_to_the_chances(sites, is_open, varying, lane):
     ends = rng.random(4)
     chain = Chain(*rates, sites=sites, boundary=Boundary(*ends) if is_open else None)
     shape = Shape.of(chain)
-    clock = np.full(shape.moves, 1.25)
-    chances = Chances(rates_by_state(chain), clock, 1)
-    chances.put(0, rates_by_state(chain))
-    table = sliced.tables(shape, cut_into_blocks(clock, shape), chances, [lane], False).digits
+    attempts = Attempts(chain, np.full(shape.moves, 1.25), np.zeros(1), 1)
+    attempts.put(0, chain)
+    chances, table = attempts.on_moves, sliced.tables(attempts, [lane], False).digits[:, :-1]
 
     expected = np.array([chain.p, chain.q, chain.deposition, chain.evaporation]).T
     if is_open:

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import ensemble
 from ensemble import Boundary, Chain
+from ensemble.physics.initial import Filling
 from ensemble.physics.monte_carlo import blocks, clocks, costs, group
 from ensemble.physics.monte_carlo.clocks import Clocks, Method
 from ensemble.physics.monte_carlo.moves import Shape
@@ -32,6 +33,10 @@ CHAINS = {
     "open TASEP": Chain(0.8, 0, 0, 0, sites=7, boundary=ENDS),
     "TASEP with a fast end": Chain(0.3, 0, 0, 0, sites=4, boundary=ENDS),
     "pure and open": Chain(0.7, 0.3, 0.8, 0.2, sites=7, boundary=ENDS),
+    "Langmuir TASEP": Chain(1, 0, 0, 0, sites=6, boundary=ENDS, adsorption=0.1, desorption=0.05),
+    "monomers on a ring": Chain(*FIVE, 0.3, adsorption=[2, 0, 0, 0.1, 0], desorption=0.2),
+    "uneven monomers": Chain(*FIVE, 0, boundary=ENDS, desorption=[0, 0.01, 3, 0, 0.2, 0.6]),
+    "monomers alone": Chain(0, 0, 0, 0, adsorption=[0.5, 0.6, 0.4], desorption=[0.6, 0.3, 0.5]),
 }
 
 pytestmark = pytest.mark.filterwarnings("ignore::ensemble.AccuracyWarning")
@@ -70,6 +75,51 @@ def test_a_rate_that_is_off_by_a_tenth_is_caught(wrong, lanes):
     protocol = everything(chain, duration=1200)
     expected = master_reference.measure(chain, protocol.measurement, protocol.initial)
     assert worst_deviation(group_means(other, protocol, 60, lanes), expected) > 4.5
+
+
+@pytest.mark.parametrize("wrong", ["adsorption", "desorption"])
+def test_a_monomer_rate_that_is_off_by_a_tenth_is_caught(wrong, lanes):
+    rates = {"adsorption": 0.3, "desorption": np.array([0.2, 0.1, 0.4, 0.2, 0.3])}
+    chain, other = (
+        Chain(*FIVE[:2], 0, 0, **rates | {wrong: factor * rates[wrong]}) for factor in (1, 1.1)
+    )
+    protocol = everything(chain, duration=1200)
+    expected = master_reference.measure(chain, protocol.measurement, protocol.initial)
+    assert worst_deviation(group_means(chain, protocol, 60, lanes), expected) < 4.5
+    assert worst_deviation(group_means(other, protocol, 60, lanes), expected) > 4.5
+
+
+@pytest.mark.parametrize("name", ["TASEP ring", "conserving", "ring of five"])
+def test_a_filling_is_a_fixed_number_placed_at_random(name, lanes):
+    chain = CHAINS[name]
+    protocol = everything(chain, initial=Filling(0.4))
+    start = one_group(chain, protocol, 0, lanes)["profile_t"][:, 0]
+    assert (start.sum(axis=1) == round(0.4 * chain.sites)).all()
+    expected = master_reference.measure(chain, protocol.measurement, protocol.initial)
+    assert worst_deviation(group_means(chain, protocol, 60, lanes), expected) < 4.5
+
+
+def test_monomers_of_rate_zero_change_nothing(lanes):
+    plain = CHAINS["open six"]
+    idle = Chain(*plain.rates, boundary=ENDS, adsorption=np.zeros(6), desorption=0)
+    one, other = (one_group(chain, everything(plain), 0, lanes) for chain in (plain, idle))
+    assert all(np.array_equal(one[name], other[name]) for name in one)
+
+
+@pytest.mark.parametrize("width", [64, 1])
+@pytest.mark.parametrize("rate", [0.2, 3e-6], ids=["ordinary", "rare attempts only"])
+def test_monomers_on_a_chain_of_many_blocks(rate, width, monkeypatch):
+    """Without hops, each site fills at its own rate. A few fast ones set the clocks."""
+    monkeypatch.setattr(costs, "may_share", lambda *_: width > 1)
+    adsorption = np.where(np.arange(5000) < 2500, rate, 0.0)
+    adsorption[::1000] = 0.3
+    chain, time = Chain(0, 0, 0, 0, adsorption=adsorption), min(1 / rate, 3000)
+    protocol = Protocol(Measurement(("profile_t",), (time,)), 0, 1, "empty")
+    profiles = group_means(chain, protocol, 30, width)["profile_t"][:, 0]
+    assert not profiles[:, adsorption == 0].any()
+    means = {"filled": profiles[:, adsorption == rate].mean(axis=1)}
+    assert worst_deviation(means, {"filled": -np.expm1(-rate * time)}) < 4
+    assert worst_deviation(means, {"filled": -np.expm1(-1.5 * rate * time)}) > 4
 
 
 def test_reference_ring_of_five():
@@ -132,12 +182,17 @@ def test_rates_below_the_resolution_of_ordinary_attempts(width, monkeypatch):
     count=st.integers(1, 9),
     is_open=st.booleans(),
     spread=st.sampled_from([0, 1]),
+    monomers=st.sampled_from([0, 0.01, 1]),
 )
-def test_some_lanes_have_the_bits_of_the_whole_group(sites, first, count, is_open, spread):
+def test_some_lanes_have_the_bits_of_the_whole_group(
+    sites, first, count, is_open, spread, monomers
+):
     def chain_of(realization):
         rng = np.random.default_rng(realization)
         scale = np.random.default_rng(0).lognormal(0, spread, sites - is_open)
-        return Chain(*rng.random((4, sites - is_open)) * scale, boundary=ENDS if is_open else None)
+        on_sites = {"adsorption": monomers * rng.random(sites), "desorption": monomers}
+        ends = ENDS if is_open else None
+        return Chain(*rng.random((4, sites - is_open)) * scale, boundary=ends, **on_sites)
 
     members, protocol = range(2, 384, 6), everything(chain_of(0), duration=20, initial=0.4)
     _, whole = group.simulate_group(chain_of, members, members, protocol, 5)
@@ -210,7 +265,7 @@ def in_instalments(*arguments):
 
 @pytest.mark.usefixtures("lanes")
 def test_a_run_in_instalments_equals_one_in_one_go():
-    chain = CHAINS["open six"]
+    chain = CHAINS["uneven monomers"]
     protocol = everything(chain, duration=70000, initial=0.5)
     in_instalments(lambda _: chain, range(64), range(3), protocol, 2)
 

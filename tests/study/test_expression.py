@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ensemble import InputError, Study
-from ensemble.study import model
+from ensemble.study import evaluation
 from ensemble.study.expression import Expression
 from tests.support import study
 
@@ -140,7 +140,7 @@ def test_disorder_depends_on_seed_realization_name_and_bond_alone(monkeypatch):
     assert np.array_equal(study("exact", 300).chain(7).deposition[:100], expected)
     narrower = study(sites=100, sweep={"omega": 1, "w": [0.1, 0.2]}).chain(7, w=0.1).deposition
     np.testing.assert_allclose(narrower - 0.8, (expected - 0.8) / 2, atol=1e-15)
-    monkeypatch.setattr(model, "_STRETCH", 7)
+    monkeypatch.setattr(evaluation, "_STRETCH", 7)
     assert np.array_equal(study(sites=100).chain(7).deposition, expected)
 
 

@@ -22,6 +22,7 @@ pytestmark = pytest.mark.timeout(5400)
 
 BIAS, SHORT_BIAS = 1e-5, 2e-4
 LEAST_GROUPS = 24
+LANGMUIR = {"adsorption": 0.3, "desorption": 0.1}
 MEASUREMENT = Measurement(("density", "current", "pair"), max_distance=1)
 
 
@@ -52,6 +53,18 @@ CASES = {
     ),
     "TASEP ring of 12": (tasep(12), Method.SLICED, 1024, 1),
     "open TASEP of 8": (tasep(8, 0.03, 0, 0, 0.9), Method.SLICED, 1024, 1),
+    "Langmuir TASEP of 8": (
+        Chain(1, 0, 0, 0, sites=8, boundary=Boundary(0.2, 0, 0, 0.6), **LANGMUIR),
+        Method.SLICED,
+        1024,
+        1,
+    ),
+    "ring of 12 with monomers": (
+        interacting(12, adsorption=np.geomspace(0.01, 1, 12), desorption=0.2),
+        Method.SLICED,
+        1024,
+        1,
+    ),
     "1,000 sites": (paper_chain(1000, 0.7), Method.SLICED, 1024, 1),
     "blocks of 50": (paper_chain(1000, 0.7), Method.SLICED, 50, 1),
     "uneven clocks": (uneven(3000), Method.SLICED, 1024, 1),

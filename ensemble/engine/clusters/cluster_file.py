@@ -7,9 +7,8 @@ import re
 from pathlib import Path
 from typing import Any
 
-from ensemble.errors import InputError, suggestion
+from ensemble.errors import InputError, naming, suggestion
 from ensemble.study import fields, files
-from ensemble.study.model import naming
 
 
 @dataclasses.dataclass(frozen=True)

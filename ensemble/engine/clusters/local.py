@@ -16,9 +16,8 @@ from typing import Any
 import psutil
 
 from ensemble.engine.clusters.pool import Need, Pool, PoolFactory, quiet_dask
-from ensemble.errors import RunError
+from ensemble.errors import RunError, naming
 from ensemble.study import fields
-from ensemble.study.model import naming
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp://"}
 LEAN = {

@@ -9,8 +9,8 @@ import numpy as np
 
 from ensemble import __version__
 from ensemble.engine.store.folder import PRIVATE, Folder
+from ensemble.study.definitions import Point
 from ensemble.study.kinds.base import Arrays
-from ensemble.study.model import Point
 from ensemble.study.specification import Specification
 
 _PREFIX = f"{PRIVATE}/checkpoints"
@@ -28,8 +28,7 @@ class Checkpoints:
     """
 
     def __init__(self, folder: Folder, study: Specification) -> None:
-        rates = study.tables.get("rates", {}).values()
-        arrays = [given["fingerprint"] for given in rates if isinstance(given, dict)]
+        arrays = [given["fingerprint"] for given in study.descriptions if "rows" in given]
         self.folder, self.version = folder, " ".join([__version__, *arrays])
         self.kept: dict[str, set[range]] = defaultdict(set)
         for key in folder.keys(_PREFIX):

@@ -16,9 +16,9 @@ from numpy.typing import NDArray
 
 from ensemble.physics.variables import Variable
 from ensemble.study import growth
+from ensemble.study.definitions import FREQUENCIES
 from ensemble.study.groups import Groups
 from ensemble.study.kinds.base import Arrays
-from ensemble.study.model import FREQUENCIES
 from ensemble.study.specification import Specification
 
 Patch = tuple[int, ...]

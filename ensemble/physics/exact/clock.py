@@ -25,8 +25,13 @@ def most_steps(mean: float) -> int:
     return int(mean + 8.5 * math.sqrt(mean) + 22) if mean else 0
 
 
-def poisson_weights(means: Floats, steps: int) -> Floats:
-    """For each mean, the chances of 0, 1, ... steps. The last is that of `steps` or more."""
+def poisson_weights(means: Floats, steps: int, averaged: bool = False) -> Floats:
+    """For each mean, the chances of 0, 1, ... steps. The last is that of `steps` or more.
+
+    If `averaged`, they are those at a moment drawn uniformly from the time up to that mean.
+    """
+    if averaged:
+        return _averaged(poisson_weights(means, steps), means)
     weights = np.zeros((len(means), steps + 1))
     for row, mean in zip(weights, means, strict=True):
         first, mode = max(0, int(mean - 8.5 * math.sqrt(mean))), int(mean)
@@ -42,11 +47,19 @@ def poisson_weights(means: Floats, steps: int) -> Floats:
     return weights
 
 
+def _averaged(weights: Floats, means: Floats) -> Floats:
+    """The mean time spent after exactly n steps is the chance of making more than n."""
+    beyond = np.cumsum(weights[:, :0:-1], axis=1)[:, ::-1]
+    shares = beyond / np.where(means > 0, means, 1)[:, None]
+    shares[means == 0, :1] = 1
+    return np.column_stack([shares, np.maximum(1 - shares.sum(axis=1), 0)])
+
+
 def poisson_mixtures(
-    step: Callable[[Floats], Floats], state: Floats, means: Floats
+    step: Callable[[Floats], Floats], state: Floats, means: Floats, averaged: bool = False
 ) -> list[Floats]:
     """For each mean, the average state after a Poisson number of steps."""
-    weights = poisson_weights(means, most_steps(means.max())).T
+    weights = poisson_weights(means, most_steps(means.max()), averaged).T
     mixtures = [weight * state for weight in weights[0]]
     for row in weights[1:]:
         state = step(state)
@@ -74,6 +87,38 @@ def advance(
         if not any(counts):
             return states
     return [apply(level, s) if n else s for s, n in zip(states, counts, strict=True)]
+
+
+def time_averages(
+    early: Callable[[Floats], list[Floats]],
+    times: Floats,
+    levels: Iterable[Level],
+    apply: Callable[[Level, Floats], Floats],
+) -> list[Floats]:
+    """The average state from time 0 up to each time. `early` gives that for times up to 1.
+
+    An average over s + t is the one over s, joined to the one over t carried forward by s.
+    """
+    *means, own = early(np.append(times % 1, 1.0))
+    covered, counts, span = list(times % 1), [int(time) for time in times], 1.0
+
+    def prepend(k: int, level: Level, length: float, mean: Floats) -> None:
+        share = length / (length + covered[k])
+        means[k] = share * mean + (1 - share) * apply(level, means[k])
+        covered[k] += length
+
+    for level in levels if any(counts) else ():
+        for k in [k for k, count in enumerate(counts) if count & 1]:
+            prepend(k, level, span, own)
+        counts = [count >> 1 for count in counts]
+        if not any(counts):
+            return means
+        own, span = (own + apply(level, own)) / 2, 2 * span
+    for k in [k for k, count in enumerate(counts) if count]:
+        # Nothing changes after the last level.
+        late = apply(level, own)
+        prepend(k, level, counts[k] * span, late + (own - late) / float(counts[k]))
+    return means
 
 
 def batches(times: Floats, state_size: int) -> list[Floats]:

@@ -21,6 +21,8 @@ def of_fermions(chain: Chain, measurement: Measurement) -> tuple[float, int]:
         parts.append(model.evolution(measurement.lags, is_steady=True))
     if "density_t" in wanted or "profile_t" in wanted:
         parts.append(model.evolution(measurement.times, is_steady=False))
+    if "transport_t" in wanted:
+        parts.append(model.evolution(measurement.times, is_steady=False))
     kept = 8 * chain.sites * (14 + len(measurement.times) * ("profile_t" in wanted))
     return sum(part[0] for part in parts), int(kept + max(part[1] for part in parts))
 
@@ -73,6 +75,7 @@ def of_master_equation(chain: Chain, measurement: Measurement) -> tuple[float, i
     states = 2.0 ** (sites - chain.is_ring)
     rate = float(np.max(chain.rates, axis=0).sum())
     rate += sum(vars(chain.boundary).values()) / 2 if chain.boundary else 0
+    rate += float(np.maximum(chain.adsorption, chain.desorption).sum())
 
     def evolution(times: tuple[float, ...], columns: int) -> float:
         steps = most_steps(min(rate * max(times), 8.0 * sites**2))
@@ -82,6 +85,8 @@ def of_master_equation(chain: Chain, measurement: Measurement) -> tuple[float, i
     columns = sites if "autocorrelation" in wanted else 1
     if "autocorrelation" in wanted:
         seconds += evolution(measurement.lags, columns)
-    if "density_t" in wanted or "profile_t" in wanted:
-        seconds += evolution(measurement.times, 1)
-    return seconds, int(2**20 + 2**sites * (45 * sites + 48 * columns + 400))
+    for names in ("density_t", "profile_t"), ("transport_t",):
+        if any(name in wanted for name in names):
+            seconds += evolution(measurement.times, 1)
+    events = sites * (1 + chain.has_monomers)
+    return seconds, int(2**20 + 2**sites * (45 * events + 48 * columns + 400))

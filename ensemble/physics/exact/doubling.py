@@ -14,29 +14,23 @@ from ensemble.physics.chain import Floats
 from ensemble.physics.exact import clock
 from ensemble.physics.exact.matrices import flush, product
 from ensemble.physics.exact.spins import OutOfReach, Spins
+from ensemble.physics.exact.starts import Start
 
 _ONE = np.ones(1)
 
 
-def _signed_products(signs: Floats, count: int) -> Floats:
-    """For i < j < count, the product of `signs` from i to j; 1 elsewhere."""
-    shifted = np.r_[1.0, signs[: count - 1]]
-    return np.cumprod(np.where(np.tri(count, dtype=bool), 1.0, shifted), axis=1, dtype=np.float64)
+def sectors(spins: Spins, initial: Start) -> Iterator[tuple[float, "Sector"]]:
+    """The chance of each parity that a ring can start with, and its sector.
 
-
-def sectors(spins: Spins, signs: Floats) -> Iterator[tuple[float, "Sector"]]:
-    """The chance of each parity that a ring can start with, and its sector; an open chain has one.
-
-    `signs` are the initial means of 1 - 2n.
+    An open chain has one sector.
     """
     if not spins.is_ring:
-        yield 1.0, Sector(spins, 0, np.triu(_signed_products(signs, spins.sites + 1), 1))
+        yield 1.0, Sector(spins, 0, np.triu(initial.inside(spins.sites + 1), 1))
         return
-    inside = _signed_products(signs, spins.sites)
-    outside = np.outer(np.cumprod(np.r_[1.0, signs[:-1]]), np.cumprod(signs[::-1])[::-1])
+    inside, outside = initial.inside(spins.sites), initial.outside()
     for parity in (1, -1):
         # Dividing by a smaller chance would only magnify rounding.
-        if (chance := (1 + parity * signs.prod()) / 2) > 1e-14:
+        if (chance := (1 + parity * initial.signs.prod()) / 2) > 1e-14:
             start = np.triu(inside + parity * outside, 1) / (2 * chance)
             yield chance, Sector(spins, parity, start)
 
@@ -130,6 +124,16 @@ class Sector:
             states = clock.advance(states, batch, self._levels(), _apply)
             signs += [self.twist * a[self.site, self.next] for a in states]
         return (1 - np.array(signs)) / 2
+
+    def mean_bands(self, times: Floats) -> Iterator[Floats]:
+        """The band of width 2, averaged from time 0 up to each time."""
+
+        def early(spans: Floats) -> list[Floats]:
+            return clock.poisson_mixtures(self._step_pairs, self.start, 2 * spans, averaged=True)
+
+        for batch in clock.batches(times, self.start.size):
+            means = clock.time_averages(early, batch, self._levels(), _apply)
+            yield from (self.band(mean, 2) for mean in means)
 
     def covariance(self, a: Floats, lags: Floats) -> Floats:
         """The mean over sites of <n(lag) n(0)> - <n>² in the steady state `a`."""

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from ensemble.physics.chain import Chain, Floats
 from ensemble.physics.exact.lightcone import LightCone
 from ensemble.physics.exact.quadrature import SteadyLine
 from ensemble.physics.exact.spins import OutOfReach, Spins
+from ensemble.physics.exact.starts import FixedNumber, start_of
+from ensemble.physics.initial import Initial
 from ensemble.physics.observables import Measurement
 
 DENSE_SITES = 2000
@@ -18,14 +21,16 @@ DENSE_SITES = 2000
 Results = dict[str, Floats]
 
 
-def solve(chain: Chain, measurement: Measurement, chances: Floats) -> Results:
-    """At least the observables asked for, from each site's initial chance of being occupied."""
-    problem = Problem(chain, measurement, chances)
+def solve(chain: Chain, measurement: Measurement, initial: Initial) -> Results:
+    """At least the observables asked for."""
+    problem = Problem(chain, measurement, initial)
     results: Results = {}
     if measurement.is_steady:
         results |= _either(chain, problem.local_steady, problem.dense_steady)
     if {"density_t", "profile_t"} & set(measurement.observables):
         results |= _either(chain, problem.local_relaxation, problem.dense_relaxation)
+    if "transport_t" in measurement.observables:
+        results |= _either(chain, problem.local_transport, problem.dense_transport)
     return results
 
 
@@ -62,9 +67,9 @@ def patience(sites: int) -> float:
 class Problem:
     """One solve. The local methods are linear in the length; the dense ones always apply."""
 
-    def __init__(self, chain: Chain, measurement: Measurement, chances: Floats) -> None:
+    def __init__(self, chain: Chain, measurement: Measurement, initial: Initial) -> None:
         self.chain, self.measurement = chain, measurement
-        self.spins, self.signs = Spins.of(chain), 1 - 2 * chances
+        self.spins, self.start = Spins.of(chain), start_of(initial, chain.sites)
         self.width = farthest(chain, measurement) + 1
         self.has_lags = "autocorrelation" in measurement.observables
 
@@ -73,7 +78,9 @@ class Problem:
         return LightCone(self.spins, patience(self.chain.sites))
 
     def local_steady(self) -> Results:
-        line = SteadyLine(self.spins, self.signs)
+        if isinstance(self.start, FixedNumber) and self.spins.remembers:
+            raise OutOfReach("its pieces remember how filling shared the particles among them")
+        line = SteadyLine(self.spins, self.start.signs)
         results = self._equal_time(line.bands(self.width))
         if self.has_lags:
             covariance = self._cone.covariance(line, self.spins.scaled(self.measurement.lags))
@@ -85,7 +92,7 @@ class Problem:
         from ensemble.physics.exact.doubling import sectors
 
         total: Results = {}
-        for chance, sector in sectors(self.spins, self.signs):
+        for chance, sector in sectors(self.spins, self.start):
             steady = sector.steady()
             results = self._equal_time([sector.band(steady, self.width)])
             if self.has_lags:
@@ -96,14 +103,39 @@ class Problem:
 
     def local_relaxation(self) -> Results:
         times = self.spins.scaled(self.measurement.times)
-        return self._relaxation(self._cone.profiles(self.signs, times))
+        return self._relaxation(self._cone.profiles(self.start, times))
 
     def dense_relaxation(self) -> Results:
         from ensemble.physics.exact.doubling import sectors
 
         times = self.spins.scaled(self.measurement.times)
-        parts = [w * sector.profiles(times) for w, sector in sectors(self.spins, self.signs)]
+        parts = [w * sector.profiles(times) for w, sector in sectors(self.spins, self.start)]
         return self._relaxation([np.sum(parts, axis=0)])
+
+    def local_transport(self) -> Results:
+        times = self.spins.scaled(self.measurement.times)
+        return self._transport(self._cone.mean_pairs(self.start, times))
+
+    def dense_transport(self) -> Results:
+        from ensemble.physics.exact.doubling import sectors
+
+        times = self.spins.scaled(self.measurement.times)
+        bands: Any = sum(
+            chance * np.array([*sector.mean_bands(times)])
+            for chance, sector in sectors(self.spins, self.start)
+        )
+        return self._transport([np.moveaxis(bands, -1, 0)[1:]])
+
+    def _transport(self, stretches: Iterable[Floats]) -> Results:
+        """Neighbouring sites share a spin, so the current is linear in pairs of spins."""
+        chain, total, start = self.chain, np.zeros(len(self.measurement.times)), 0
+        for near, far in stretches:
+            count = min(near.shape[1] - 1, chain.bonds - start)
+            p, q = chain.p[start : start + count], chain.q[start : start + count]
+            step, unlike = near[:, 1 : count + 1] - near[:, :count], 1 - far[:, :count]
+            total += ((p - q) * unlike + (p + q) * step).sum(axis=1) / 4
+            start += count
+        return {"transport_t": total * np.array(self.measurement.times) / chain.bonds}
 
     def _relaxation(self, stretches: Iterable[Floats]) -> Results:
         times, sites = len(self.measurement.times), self.chain.sites

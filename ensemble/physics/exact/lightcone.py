@@ -17,6 +17,7 @@ from ensemble.physics.chain import Floats
 from ensemble.physics.exact.clock import most_steps, poisson_weights
 from ensemble.physics.exact.quadrature import SteadyLine
 from ensemble.physics.exact.spins import OutOfReach, Spins
+from ensemble.physics.exact.starts import Start
 from ensemble.physics.jit import inline, kernel
 
 _STRETCH, _TILE, _LANES = 2048, 32, 8
@@ -127,11 +128,13 @@ def _step_columns(step: Floats, start: int, old: Floats, new: Floats) -> None:
 def _evolve_pairs(
     step: Floats, old: Floats, new: Floats, weights: Floats, first: int, out: Floats
 ) -> None:
+    """`out` is over (distance less 1, time, spin from `first`)."""
     for n in range(len(weights)):
         if n:
             _step_pairs(step, old, new)
             old, new = new, old
-        _accumulate(weights[n], old[1, first:], out)
+        for r in range(len(out)):
+            _accumulate(weights[n], old[r + 1, first:], out[r])
 
 
 @kernel
@@ -162,34 +165,46 @@ class LightCone:
         rows = self.spins.window(start, stop) / self.rate
         return np.array([1 - np.abs(rows).sum(axis=0), -rows[0], -rows[1], rows.any(axis=0)])
 
-    def _cones(self, time: float) -> Iterator[_Cone]:
+    def _cones(self, time: float, extra: int = 0) -> Iterator[_Cone]:
+        """Those of successive stretches, with room for `extra` spins beyond each."""
         sites, steps = self.spins.sites, min(most_steps(self.rate * time), _LONGEST + 1)
-        widest = min(_WIDEST, sites - 3) if self.spins.is_ring else _WIDEST
+        widest = min(_WIDEST, sites - 3 - extra) if self.spins.is_ring else _WIDEST
         margin = max(0, min(steps, widest)) + 2 * _LANES
         for start in range(0, sites, _STRETCH):
             stop = min(start + _STRETCH, sites)
-            step = self._step(start - margin, stop + margin)
-            cone = _survey(step, margin, stop - start + 1, steps, widest, float(self.patience))
+            step = self._step(start - margin, stop + margin + extra)
+            cone = _survey(
+                step, margin, stop - start + 1 + extra, steps, widest, float(self.patience)
+            )
             if cone[2] < 0:
                 raise OutOfReach("the chain is still relaxing, over long distances, at that time")
             yield _Cone(start, stop, *cone)
 
-    def profiles(self, signs: Floats, times: Floats) -> Iterator[Floats]:
-        """<n> by time and site, for successive stretches, from the initial means of 1 - 2n."""
-        for cone in self._cones(times.max()):
-            start, stop = cone.start - cone.left - 1, cone.stop + cone.right + 2 + _LANES
-            local = signs.take(np.arange(start, stop), mode="wrap")
-            band = np.zeros((cone.left + cone.right + 3, stop - start))
-            band[0] = 1
-            for r in range(1, len(band) - 1):
-                np.multiply(band[r - 1, :-r], local[r - 1 : -1], out=band[r, :-r])
+    def profiles(self, initial: Start, times: Floats) -> Iterator[Floats]:
+        """<n> by time and site, for successive stretches."""
+        return ((1 - pairs[0]) / 2 for pairs in self._pairs(initial, times, averaged=False))
+
+    def mean_pairs(self, initial: Start, times: Floats) -> Iterator[Floats]:
+        """<s_i s_(i+1)> and <s_i s_(i+2)>, averaged from time 0 up to each time.
+
+        They are over (distance, time, i), for successive stretches, each with one more i.
+        """
+        return self._pairs(initial, times, averaged=True)
+
+    def _pairs(self, initial: Start, times: Floats, averaged: bool) -> Iterator[Floats]:
+        extra = int(averaged)
+        for cone in self._cones(times.max(), extra):
+            start, stop = cone.start - cone.left - 1, cone.stop + cone.right + 2 + _LANES + extra
+            band = initial.band(start, stop, cone.left + cone.right + 3 + extra)
+            band[-1] = 0
             # After this many steps between them, each of two spins has had its own.
             enough = math.ceil((4 + math.sqrt(16 + 2 * cone.steps)) ** 2)
             means = 2 * self.rate * times
-            weights = poisson_weights(means, min(enough, most_steps(means.max()))).T.copy()
-            out = np.zeros((len(times), cone.stop - cone.start))
-            _evolve_pairs(self._step(start, stop), band, band.copy(), weights, cone.left + 1, out)
-            yield (1 - out) / 2
+            weights = poisson_weights(means, min(enough, most_steps(means.max())), averaged)
+            out = np.zeros((1 + extra, len(times), cone.stop - cone.start + extra))
+            step = self._step(start, stop)
+            _evolve_pairs(step, band, band.copy(), weights.T.copy(), cone.left + 1, out)
+            yield out
 
     def covariance(self, steady: SteadyLine, lags: Floats) -> Floats:
         """The mean over sites of <n(lag) n(0)> - <n>² in the steady state."""

@@ -127,18 +127,28 @@ class Process:
         limit: Callable[[], Floats],
         times: Sequence[float],
         observe: Callable[[Floats], Floats],
+        averaged: bool = False,
     ) -> Floats:
-        """A linear function of the columns at each time. `limit` gives where they end up."""
+        """A linear function of the columns at each time, or `averaged` over the time up to it.
+
+        `limit` gives where the columns end up.
+        """
         scaled = clock.scaled_times(times, self.exponent)
         try:
-            return self._by_steps(columns, limit, scaled, observe)
+            return self._by_steps(columns, limit, scaled, observe, averaged)
         except OutOfReach:
             if self.size > DENSE_STATES:
                 raise
         seen: list[Floats] = []
+        early = functools.partial(
+            clock.poisson_mixtures, self._step(1).dot, columns, averaged=averaged
+        )
         for batch in clock.batches(scaled, columns.size):
-            states = clock.poisson_mixtures(self._step(1).dot, columns, batch % 1)
-            seen += map(observe, clock.advance(states, batch, self._levels(), product))
+            if averaged:
+                states = clock.time_averages(early, batch, self._levels(), product)
+            else:
+                states = clock.advance(early(batch % 1), batch, self._levels(), product)
+            seen += map(observe, states)
         return np.array(seen)
 
     def _by_steps(
@@ -147,6 +157,7 @@ class Process:
         limit: Callable[[], Floats],
         times: Floats,
         observe: Callable[[Floats], Floats],
+        averaged: bool,
     ) -> Floats:
         # Some chance of resting in each step keeps the steps from oscillating for ever.
         rate = 1.05 * max(0.5, self.exits.max())
@@ -165,7 +176,8 @@ class Process:
                 raise OutOfReach("it relaxes too slowly to be followed to so late a time")
             columns = step @ columns
             seen.append(observe(columns))
-        return np.einsum("tn,n...->t...", clock.poisson_weights(rate * times, len(seen) - 1), seen)
+        weights = clock.poisson_weights(rate * times, len(seen) - 1, averaged)
+        return np.einsum("tn,n...->t...", weights, seen)
 
 
 def _distance(a: Floats, b: Floats) -> float:

@@ -10,12 +10,16 @@ from ensemble.physics.chain import Chain, Floats
 from ensemble.physics.exact.markov import Process
 from ensemble.physics.exact.spins import OutOfReach
 from ensemble.physics.exact.states import transition_rates
+from ensemble.physics.initial import Filling, Initial, occupation_probabilities
 from ensemble.physics.observables import Measurement
 
 
-def solve(chain: Chain, measurement: Measurement, chances: Floats) -> dict[str, Floats]:
-    """At least the observables asked for, from each site's initial chance of being occupied."""
-    wanted, equation = set(measurement.observables), _Equation(chain, chances)
+def solve(chain: Chain, measurement: Measurement, initial: Initial) -> dict[str, Floats]:
+    """At least the observables asked for."""
+    wanted, equation = (
+        set(measurement.observables),
+        _Equation(chain, _distribution(initial, chain.sites)),
+    )
     results: dict[str, Floats] = {}
     try:
         if measurement.is_steady:
@@ -25,6 +29,8 @@ def solve(chain: Chain, measurement: Measurement, chances: Floats) -> dict[str, 
         if wanted & {"density_t", "profile_t"}:
             results["profile_t"] = equation.profiles(measurement.times)
             results["density_t"] = results["profile_t"].mean(axis=1)
+        if "transport_t" in wanted:
+            results["transport_t"] = equation.transport(measurement.times)
     except OutOfReach as reason:
         raise RunError(
             f"cannot solve the master equation of {chain}: {reason}. Use kind 'simulation', or"
@@ -33,13 +39,21 @@ def solve(chain: Chain, measurement: Measurement, chances: Floats) -> dict[str, 
     return results
 
 
+def _distribution(initial: Initial, sites: int) -> Floats:
+    """The initial probability of each state."""
+    if isinstance(initial, Filling):
+        is_allowed = np.bitwise_count(np.arange(2**sites)) == initial.particles(sites)
+        return is_allowed / is_allowed.sum()
+    start = np.ones(1)
+    for chance in occupation_probabilities(initial, sites):
+        start = np.concatenate([start * (1 - chance), start * chance])
+    return start
+
+
 class _Equation:
     """The master equation among the states that can be reached."""
 
-    def __init__(self, chain: Chain, chances: Floats) -> None:
-        start = np.ones(1)
-        for chance in chances:
-            start = np.concatenate([start * (1 - chance), start * chance])
+    def __init__(self, chain: Chain, start: Floats) -> None:
         rates, states = transition_rates(chain), np.flatnonzero(start)
         if len(states) < len(start):
             hops = csgraph.dijkstra(rates.T, indices=states, unweighted=True, min_only=True)
@@ -52,6 +66,24 @@ class _Equation:
     def steady(self) -> Floats:
         return self.process.limit(self.start)
 
+    @functools.cached_property
+    def _currents(self) -> Floats:
+        """In each state, the net rate of hops to the right, per bond."""
+        chain, total = self.chain, np.zeros(len(self.start))
+        for l in range(chain.bonds):
+            here, right = self.n[l], self.n[(l + 1) % chain.sites]
+            total += chain.p[l] * here * (1 - right) - chain.q[l] * right * (1 - here)
+        return total / chain.bonds
+
+    def transport(self, times: tuple[float, ...]) -> Floats:
+        return np.array(times) * self.process.evolve(
+            self.start[:, None],
+            lambda: self.steady[:, None],
+            times,
+            lambda column: (self._currents * column[:, 0]).sum(),
+            averaged=True,
+        )
+
     def equal_time(self, max_distance: int) -> dict[str, Floats]:
         chain, weighted = self.chain, self.n * self.steady
         profile = weighted.sum(axis=1)
@@ -62,11 +94,10 @@ class _Equation:
                 [(weighted[i] * self.n[i + distance - chain.sites]).sum() for i in firsts]
             )
 
-        both, here, right = together(1), profile[: chain.bonds], np.roll(profile, -1)[: chain.bonds]
         return {
             "profile": profile,
             "density": np.asarray(profile.mean()),
-            "current": np.asarray(np.mean(chain.p * (here - both) - chain.q * (right - both))),
+            "current": np.asarray((self._currents * self.steady).sum()),
             "pair": np.array([together(d).mean() for d in range(1, max_distance + 1)]),
         }
 

@@ -3,15 +3,17 @@
 import numpy as np
 
 from ensemble.errors import InputError
-from ensemble.physics.chain import Chain, Floats, Initial, occupation_probabilities
+from ensemble.physics.chain import Chain, Floats
 from ensemble.physics.exact import costs, fermions
+from ensemble.physics.exact.spins import Spins
+from ensemble.physics.initial import Filling, Initial
 from ensemble.physics.observables import OBSERVABLES, Measurement
 
 MASTER_SITES = 18
 """The longest chain whose master equation is solved."""
 
 
-def check(chain: Chain, measurement: Measurement) -> None:
+def check(chain: Chain, measurement: Measurement, initial: Initial = "empty") -> None:
     """Raise the refusals that can be known without solving."""
     measurement.check_fits(chain.sites)
     if chain.sites > MASTER_SITES:
@@ -22,6 +24,25 @@ def check(chain: Chain, measurement: Measurement) -> None:
                 f"{broken}. Such rates can be solved exactly up to {MASTER_SITES} sites, and this"
                 f" is {chain}; use kind 'simulation'"
             ) from None
+        if _lacks_wicks_theorem(chain, measurement, initial):
+            raise InputError(
+                "this chain falls into pieces that remember how filling shared the particles among"
+                f" them. Then pair and autocorrelation can be solved up to {MASTER_SITES} sites;"
+                " use initial in place of filling, or kind 'simulation'"
+            )
+
+
+def _lacks_wicks_theorem(chain: Chain, measurement: Measurement, initial: Initial) -> bool:
+    """It holds after a start with a fixed number of particles once that has been forgotten."""
+    wanted = measurement.observables
+    is_needed = "autocorrelation" in wanted or ("pair" in wanted and measurement.max_distance > 1)
+    return isinstance(initial, Filling) and is_needed and Spins.of(chain).remembers
+
+
+def _by_fermions(chain: Chain, measurement: Measurement, initial: Initial) -> bool:
+    return chain.sites > MASTER_SITES or (
+        chain.is_free_fermion and not _lacks_wicks_theorem(chain, measurement, initial)
+    )
 
 
 def solve(chain: Chain, measurement: Measurement, initial: Initial = "empty") -> dict[str, Floats]:
@@ -29,15 +50,14 @@ def solve(chain: Chain, measurement: Measurement, initial: Initial = "empty") ->
 
     The steady state is the long-time limit from `initial`.
     """
-    check(chain, measurement)
-    chances = occupation_probabilities(initial, chain.sites)
-    if chain.sites > MASTER_SITES or chain.is_free_fermion:
-        results = fermions.solve(chain, measurement, chances)
+    check(chain, measurement, initial)
+    if _by_fermions(chain, measurement, initial):
+        results = fermions.solve(chain, measurement, initial)
     else:
         # Importing scipy takes longer than most solves, which never come here.
         from ensemble.physics.exact import master
 
-        results = master.solve(chain, measurement, chances)
+        results = master.solve(chain, measurement, initial)
     wanted = {name: np.asarray(results[name]) for name in measurement.observables}
     for name, value in wanted.items():
         # Rounding can carry a probability just past 0 or 1.
@@ -46,8 +66,8 @@ def solve(chain: Chain, measurement: Measurement, initial: Initial = "empty") ->
     return wanted
 
 
-def cost(chain: Chain, measurement: Measurement) -> tuple[float, int]:
+def cost(chain: Chain, measurement: Measurement, initial: Initial = "empty") -> tuple[float, int]:
     """The core-seconds and peak bytes of one solve, roughly."""
-    if chain.sites > MASTER_SITES or chain.is_free_fermion:
+    if _by_fermions(chain, measurement, initial):
         return costs.of_fermions(chain, measurement)
     return costs.of_master_equation(chain, measurement)

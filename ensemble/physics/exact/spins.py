@@ -69,6 +69,12 @@ class Spins:
         rows[:, (index < 0) | (index > self.sites)] = [[0.0], [0.0], [0.5]]
         return rows
 
+    @property
+    def remembers(self) -> bool:
+        """Whether the steady state depends on more of the initial state than its parity."""
+        is_closed = not (self.is_ring or self.rows[:, [0, -1]].any())
+        return self.zero_modes() > 1 + is_closed
+
     def zero_modes(self) -> int:
         """How many stretches of spins only ever copy each other, and without contradiction.
 

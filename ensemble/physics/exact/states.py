@@ -15,6 +15,9 @@ def transition_rates(chain: Chain) -> scipy.sparse.csr_array:
         last = chain.sites - 1
         events.append((0, 0, (ends.left_in, 0, 0, ends.left_out)))
         events.append((last, last, (ends.right_in, 0, 0, ends.right_out)))
+    if chain.has_monomers:
+        rates_on = zip(chain.adsorption, chain.desorption, strict=True)
+        events += [(i, i, (fills, 0, 0, empties)) for i, (fills, empties) in enumerate(rates_on)]
     states = np.arange(2**chain.sites, dtype=np.int32)
     sources = np.empty((len(states), len(events)), dtype=np.int32)
     rates = np.empty(sources.shape)

@@ -6,28 +6,42 @@ import numpy as np
 
 from ensemble.physics import simd
 from ensemble.physics.jit import tight
+from ensemble.physics.monte_carlo.attempts import Attempts
 from ensemble.physics.monte_carlo.blocks import Blocks
 from ensemble.physics.monte_carlo.chances import Chances
+from ensemble.physics.monte_carlo.monomers import Monomers, redirect
 from ensemble.physics.monte_carlo.moves import Shape
 from ensemble.physics.monte_carlo.picks import Batch, generator, locate, next_bits
 from ensemble.physics.monte_carlo.tally import Tally
 
 
 class Alone(NamedTuple):
-    """The tables of one realization, which is in lane 0. `high` has four states a row."""
+    """The tables of one realization, which is in lane 0.
+
+    `high` has four states a row. The rows of the monomers follow the `move_rows`.
+    """
 
     shape: Shape
     blocks: Blocks
+    monomers: Monomers
     low: Any
+    site_low: Any
     high: Any
+    move_rows: int
 
 
-def tables(shape: Shape, blocks: Blocks, chances: Chances) -> Alone:
-    high = np.empty((chances.rows, 4), np.uint16)
+def tables(a: Attempts) -> Alone:
+    rows = a.on_moves.rows
+    high = np.empty((rows + a.on_sites.rows, 4), np.uint16)
+    _copy(a.on_moves, high[:rows])
+    _copy(a.on_sites, high[rows:])
+    return Alone(a.shape, a.blocks, a.monomers, a.on_moves.low, a.on_sites.low, high.ravel(), rows)
+
+
+def _copy(chances: Chances, high: Any) -> None:
     for state, (column,) in enumerate(chances.high):
-        high[:, state] = column if len(column) == len(high) else column[1]
+        high[:, state] = column if len(column) == len(high) else column[len(column) // 2]
         high[0, state], high[-1, state] = column[0], column[-1]
-    return Alone(shape, blocks, chances.low, high.ravel())
 
 
 @tight
@@ -37,8 +51,9 @@ def attempt(t: Alone, tally: Tally, words: Any, batch: Batch, count: int) -> Non
     for k in range(0, count, 16):
         state, bits = next_bits(state)
         simd.store(batch.number, k, simd.reinterpret(bits, np.uint32) >> 16)
-        simd.store(batch.row, k, locate(t.shape, len(t.high) // 4, batch, k) * 4)
+        simd.store(batch.row, k, locate(t.shape, t.move_rows, batch, k) * 4)
     simd.store(words, 0, state)
+    redirect(batch, t.move_rows, len(t.high) // 4, 4, False)
     for k in range(np.uint64(count)):
         l, m = batch.left[k], batch.right[k]
         a, b = np.int64(sites[l]), np.int64(sites[m])
@@ -52,7 +67,7 @@ def attempt(t: Alone, tally: Tally, words: Any, batch: Batch, count: int) -> Non
 @tight
 def fetch(t: Alone, block: int) -> None:
     """Start reading a block's chances, which is much faster in order than at random."""
-    for row in range(t.blocks.first[block], min(t.blocks.stop[block], len(t.high) // 4), 8):
+    for row in range(t.blocks.first[block], min(t.blocks.stop[block], t.move_rows), 8):
         simd.prefetch(t.high, 4 * row)
 
 

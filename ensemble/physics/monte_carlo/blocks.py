@@ -39,8 +39,13 @@ def cut_into_blocks(clock: Floats, shape: Shape) -> Blocks:
     stop, cut_rate = edges[1:] - 1, clock[edges[1:] - 1]
     if shape.ends or count == 1:
         stop[-1], cut_rate[-1] = shape.moves, 0.0
-    alias = np.zeros((shape.moves, 2), np.uint32)
-    blocks = Blocks(edges[:-1], stop, np.empty(count), cut_rate, np.empty(count, bool), alias)
+    return blocks_between(edges[:-1], stop, cut_rate, clock)
+
+
+def blocks_between(first: Any, stop: Any, cut_rate: Floats, clock: Floats) -> Blocks:
+    """This too raises `clock` in place."""
+    alias = np.zeros((len(clock), 2), np.uint32)
+    blocks = Blocks(first, stop, np.empty(len(first)), cut_rate, np.empty(len(first), bool), alias)
     _fill(blocks, clock)
     return blocks
 

@@ -11,7 +11,7 @@ import numpy as np
 from ensemble.physics import simd
 from ensemble.physics.chain import Floats
 from ensemble.physics.jit import kernel, tight
-from ensemble.physics.monte_carlo.moves import Rates, Shape, sites_of
+from ensemble.physics.monte_carlo.moves import Rates
 from ensemble.physics.monte_carlo.picks import generator, next_bits
 from ensemble.physics.monte_carlo.tally import Tally
 
@@ -22,12 +22,15 @@ class Chances:
     """`high` and `low` have an array over (slot, row) for each state, with a slot for each lane.
 
     Where the chance is the same on all bonds there are three rows: the first move, the last, and
-    all between. Otherwise each move has its row.
+    all between. Otherwise each move has its row. Chances `on_sites` are those of the
+    monomers, which never meet the states 01 and 10.
     """
 
-    def __init__(self, like: Rates, clock: Floats, slots: int) -> None:
+    def __init__(self, like: Rates, clock: Floats, slots: int, on_sites: bool = False) -> None:
         self.clock, is_even = clock, clock.min() == clock.max()
         rows = [min(3, len(clock)) if is_even and len(r) == 1 else len(clock) for r in like[:4]]
+        if on_sites:
+            rows[1] = rows[2] = 1
         self.high = tuple(np.empty((slots, n), np.uint16) for n in rows)
         self.low = tuple(np.empty((slots, n), np.uint32) for n in rows)
         self.rows = max(rows)
@@ -41,7 +44,7 @@ class Chances:
 
 @tight
 def row_of(move: int, moves: int, rows: int) -> int:
-    return move if rows == moves else min(move, 1) + (move == moves - 1)
+    return move if rows == moves else min(min(move, 1) + (move == moves - 1), rows - 1)
 
 
 @kernel
@@ -76,10 +79,10 @@ def _digits(chance: float) -> Any:
 
 
 @tight
-def attempt_rarely(shape: Shape, low: Any, tally: Tally, words: Any, move: int) -> None:
-    """A rare attempt is accepted by the low 32 bits of the chance, lane by lane."""
+def attempt_rarely(low: Any, move: int, moves: int, pair: Any, tally: Tally, words: Any) -> None:
+    """A rare attempt on a `pair` of sites is accepted by the low 32 bits of each lane's chance."""
     state, sites, lanes = generator(words), tally.sites, tally.lanes
-    l, m = sites_of(shape, move)
+    l, m = pair
     for first in range(0, 64, 16):
         state, bits = next_bits(state)
         for slot in range(len(lanes)):
@@ -88,7 +91,7 @@ def attempt_rarely(shape: Shape, low: Any, tally: Tally, words: Any, move: int) 
                 a, b = np.int64(sites[l]), np.int64(sites[m])
                 left, right = (a >> lane) & 1, (b >> lane) & 1
                 table = low[2 * left + right]
-                row = row_of(move, shape.sites + shape.ends, table.shape[1])
+                row = row_of(move, moves, table.shape[1])
                 if simd.lane(simd.reinterpret(bits, np.uint32), lane - first) < table[slot, row]:
                     sites[l], sites[m] = a ^ (1 << lane), b ^ (1 << lane)
                     tally.hops[lane] += left - right

@@ -9,7 +9,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ensemble.physics.chain import Chain, Floats, Initial
+from ensemble.physics.chain import Chain, Floats
+from ensemble.physics.initial import Filling, Initial
 from ensemble.physics.monte_carlo import noise
 from ensemble.physics.monte_carlo.clocks import Pace, pace_of
 from ensemble.physics.monte_carlo.moves import Shape, can_move
@@ -76,7 +77,7 @@ def _untouched(chain: Chain, protocol: Protocol) -> float:
     fastest = np.zeros(Shape.of(chain).moves)
     pace_of(chain, fastest)
     fastest += np.roll(fastest, 1)
-    rate = fastest[not chain.is_ring :]
+    rate = fastest[not chain.is_ring :] + np.maximum(chain.adsorption, chain.desorption)
     rate = rate[(rate > 0) & (rate * protocol.burn_in < _MANY_EVENTS)]
     in_window = -np.expm1(-rate * protocol.duration) / (rate * protocol.duration)
     return float((np.exp(-rate * protocol.burn_in) * in_window).sum() / chain.sites)
@@ -110,7 +111,8 @@ def _least_time(pace: Pace) -> float:
 
 
 def _starts_steady(chain: Chain, initial: Initial) -> bool:
-    """On a ring without dimers and with an even bias, independent sites are a steady state."""
-    if isinstance(initial, str) or np.ptp(initial):
+    """On a ring with hops alone and an even bias, particles placed at random are steady."""
+    is_random = isinstance(initial, Filling) or not (isinstance(initial, str) or np.ptp(initial))
+    if not is_random or chain.has_monomers:
         return False
     return not (chain.deposition.any() or chain.evaporation.any() or np.ptp(chain.p - chain.q))

@@ -14,7 +14,13 @@ import numpy as np
 from ensemble.physics.chain import Chain, Floats
 from ensemble.physics.jit import kernel, tight
 from ensemble.physics.monte_carlo.blocks import NEARLY_EVEN
-from ensemble.physics.monte_carlo.moves import Rates, Shape, rates_by_state, rates_of
+from ensemble.physics.monte_carlo.moves import (
+    Rates,
+    Shape,
+    monomers_by_state,
+    rates_by_state,
+    rates_of,
+)
 
 FIRST_MEMBERS = 16
 HIGHEST_CHANCE = 63 / 64
@@ -23,6 +29,9 @@ HIGHEST_CHANCE = 63 / 64
 _LEAST_MARGIN, _MOST_MARGIN = 1.005, 1.25
 _CHANCE_IF_ALIKE = 0.8
 """Lanes with the same rates and few dimers fall into step, unless they refuse this often."""
+_FEW_MONOMERS = 0.03
+"""Monomer attempts cost little while they are no more than this share of those on the bonds."""
+_MOST_MONOMER_MARGIN = 3.0
 
 
 class Method(enum.Enum):
@@ -36,10 +45,11 @@ class Method(enum.Enum):
 class Pace(NamedTuple):
     """Figures of one chain, as rates per move.
 
-    `fastest` is the mean of each move's largest rate, and `peak` the largest of all. `activity`
-    is a guess at the rate of events, and `exchange` bounds that of those that change the number
-    of particles. `slowness` is the longest mean wait of a site for an attempt, of those that
-    have any. `tasep` is p if the bonds are those of the pure TASEP, and else 0.
+    `fastest` is the mean of each move's largest rate, with the monomers added, and `peak` the
+    largest rate in the row of moves. `activity` is a guess at the rate of events, and `exchange`
+    bounds that of those that change the number of particles. `slowness` is the longest mean wait
+    of a site for an attempt, of those that have any. `tasep` is p if the bonds are those of the
+    pure TASEP, and else 0.
     """
 
     fastest: float
@@ -53,25 +63,29 @@ class Pace(NamedTuple):
 def pace_of(chain: Chain, clock: Floats | None = None) -> Pace:
     """Also raises `clock`, if it is given, to the largest rate of each move."""
     clock = np.empty(0) if clock is None else clock
-    return Pace(*_measure(rates_by_state(chain), Shape.of(chain).moves, clock))
+    return Pace(*_measure(rates_by_state(chain), monomers_by_state(chain), Shape.of(chain), clock))
 
 
 class Clocks:
     """The largest rate of each move in any of some chains, and what follows from it.
 
-    `tasep` is the hopping rate if all are the same pure TASEP in the bulk, and else 0.
+    `on_sites` is the same for the monomers, with one element if they are alike on all sites.
+    `tasep` is the hopping rate if all have the bonds of one pure TASEP, and else 0.
     """
 
     def __init__(self, chains: Iterable[Chain], shape: Shape) -> None:
-        self.largest, paces = np.zeros(shape.moves), []
+        self.largest, self.on_sites, paces = np.zeros(shape.moves), np.zeros(1), []
         for chain in chains:
             paces.append(pace_of(chain, self.largest))
-            del chain
+            adsorption, _, _, desorption, _ = monomers_by_state(chain)
+            self.on_sites = np.maximum(self.on_sites, np.maximum(adsorption, desorption))
+            del chain, adsorption, desorption
         self.pace = Pace(*(sum(column) / len(paces) for column in zip(*paces, strict=True)))
         self.peak = max(pace.peak for pace in paces)
         self.typical_peak = statistics.median(pace.peak for pace in paces)
-        self.mean = float(self.largest.mean())
-        self.is_even = self.peak <= NEARLY_EVEN * self.mean
+        self._on_bonds = float(self.largest.mean())
+        self.mean = self._on_bonds + float(self.on_sites.mean())
+        self.is_even = self.peak <= NEARLY_EVEN * self._on_bonds
         is_tasep = len({pace.tasep for pace in paces}) == 1
         fits = self.peak <= 2 * paces[0].tasep * HIGHEST_CHANCE
         self.tasep = paces[0].tasep if is_tasep and fits else 0.0
@@ -105,15 +119,25 @@ class Clocks:
         clock *= factor
         return clock
 
+    def shared_on_sites(self) -> Floats:
+        """The same for the monomers. Where they are rare, a wide margin costs next to nothing."""
+        clock, peak, cheap = self.on_sites, self.on_sites.max(), _FEW_MONOMERS * self._on_bonds
+        if not peak:
+            return clock
+        is_even = peak <= NEARLY_EVEN * clock.mean()
+        clock = np.maximum(clock, peak if is_even else min(peak, cheap / _MOST_MONOMER_MARGIN))
+        return clock * min(max(cheap / clock.mean(), _MOST_MARGIN), _MOST_MONOMER_MARGIN)
+
 
 @kernel
-def _measure(rates: Rates, moves: int, clock: Floats) -> Any:
-    return _measure_moves(rates, moves, clock)
+def _measure(rates: Rates, monomers: Rates, shape: Shape, clock: Floats) -> Any:
+    return _measure_moves(rates, monomers, shape, clock)
 
 
 @tight
-def _measure_moves(rates: Rates, moves: int, clock: Floats) -> Any:
+def _measure_moves(rates: Rates, monomers: Rates, shape: Shape, clock: Floats) -> Any:
     total = peak = activity = exchange = 0.0
+    moves = shape.sites + shape.ends
     share, least = 1 / moves, np.inf
     before = max(rates_of(rates, moves - 1, moves))
     e, q, p, f = rates_of(rates, 0, moves)
@@ -122,11 +146,15 @@ def _measure_moves(rates: Rates, moves: int, clock: Floats) -> Any:
         fastest = max(e, q, p, f)
         if len(clock):
             clock[move] = max(clock[move], fastest)
-        total, peak = total + fastest * share, max(peak, fastest)
+        adsorption, _, _, desorption = rates_of(monomers, max(move - shape.ends, 0), shape.sites)
+        on_site = max(adsorption, desorption)
+        total, peak = total + (fastest + on_site) * share, max(peak, fastest)
         # A move happens when it can undo its own last event, or as its neighbours let it.
-        activity += (min(p, q) + min(e, f) + min(fastest, before, max(after))) * share
-        exchange += max(e, f) * share
-        least = min(least, before + fastest if before + fastest else np.inf)
+        events = min(p, q) + min(e, f) + min(fastest, before, max(after))
+        activity += (events + (2 * min(adsorption, desorption) + min(on_site, fastest))) * share
+        exchange += (max(e, f) + on_site) * share
+        attempts = before + fastest + on_site
+        least = min(least, attempts if attempts else np.inf)
         before = fastest
         e, q, p, f = after
     return total, peak, activity / 2, exchange, 1 / least, _tasep_rate(rates)

@@ -9,7 +9,7 @@ import numpy as np
 from ensemble.errors import Doubt
 from ensemble.physics.chain import Floats
 from ensemble.physics.monte_carlo.checks import DRIFTS, STUCK, TIME
-from ensemble.physics.monte_carlo.schedule import LOOKS, Protocol
+from ensemble.physics.monte_carlo.schedule import LOOKS, Window
 
 # In correlation times:
 _BURN_IN = 10
@@ -42,13 +42,13 @@ class Evidence:
         return self.mean.get(name, np.full(self.count.shape, np.nan))
 
 
-def review(protocol: Protocol, found: Evidence) -> Iterator[Doubt]:
+def review(window: Window, found: Evidence) -> Iterator[Doubt]:
     """Each point gets the first of these warnings that applies to it, since one remedy will do."""
     is_free: Any = found.count > 0
     checks = _stuck, _too_slow_to_measure, _short_burn_in, _drifting, _slow_sites, _short_duration
     for check in checks:
         with np.errstate(invalid="ignore", divide="ignore"):
-            doubt = check(protocol, found, is_free)
+            doubt = check(window, found, is_free)
         if doubt.applies.any():
             yield doubt
         is_free = is_free & ~doubt.applies
@@ -59,25 +59,33 @@ def _largest(values: Floats, where: Any) -> float:
     return float(f"{np.max(values, where=where, initial=0.0):.2g}")
 
 
-def _correlation_time(protocol: Protocol, found: Evidence) -> Floats:
+def _among(values: Any, where: Any) -> str:
+    """An option at the chosen points, as one value or as a range."""
+    chosen = np.broadcast_to(values, np.shape(where))[where]
+    ends = (chosen.min(), chosen.max()) if chosen.size else ()
+    return " to ".join(dict.fromkeys(f"{end:g}" for end in ends))
+
+
+def _correlation_time(window: Window, found: Evidence) -> Floats:
     """The looks see slow modes, and the samples of the density also those faster than a look."""
-    seen = np.where(found.get(TIME) > protocol.watched / LOOKS, found.get(TIME), 0.0)
+    seen = np.where(found.get(TIME) > window.watched / LOOKS, found.get(TIME), 0.0)
     return np.fmax(seen, found.get("autocorrelation_time"))
 
 
-def _stuck(protocol: Protocol, found: Evidence, where: Any) -> Doubt:
+def _stuck(window: Window, found: Evidence, where: Any) -> Doubt:
     where = where & (found.get(STUCK) >= 0.5)
     return Doubt(
         where,
-        f"next to nothing has moved in a time of {protocol.watched:g}, so the averages and their"
-        " errors mean little; raise burn_in and duration, which are in the units of 1/rate",
+        f"next to nothing has moved in a time of {_among(window.watched, where)}, so the averages"
+        " and their errors mean little; raise burn_in and duration, which are in the units of"
+        " 1/rate",
     )
 
 
-def _too_slow_to_measure(protocol: Protocol, found: Evidence, where: Any) -> Doubt:
-    time = _correlation_time(protocol, found)
+def _too_slow_to_measure(window: Window, found: Evidence, where: Any) -> Doubt:
+    time = _correlation_time(window, found)
     # Cells of the kernel of format 1 were watched during the window alone.
-    watched = np.where(np.isnan(found.get(TIME)), protocol.duration, protocol.watched)
+    watched = np.where(np.isnan(found.get(TIME)), window.duration, window.watched)
     # The fewer the samples, the more often their times come out short by chance.
     where = where & (_MEASURABLE * time * (1 + 0.5 / np.sqrt(found.count)) > watched)
     longest = _largest(time, where)
@@ -89,18 +97,18 @@ def _too_slow_to_measure(protocol: Protocol, found: Evidence, where: Any) -> Dou
     )
 
 
-def _short_burn_in(protocol: Protocol, found: Evidence, where: Any) -> Doubt:
-    time = _correlation_time(protocol, found)
-    where = where & (protocol.burn_in < _BURN_IN * time)
+def _short_burn_in(window: Window, found: Evidence, where: Any) -> Doubt:
+    time = _correlation_time(window, found)
+    where = where & (window.burn_in < _BURN_IN * time)
     longest = _largest(time, where)
     return Doubt(
         where * time,
-        f"burn_in = {protocol.burn_in:g} is short against the correlation time, of up to"
-        f" {longest:g}; raise burn_in to {20 * longest:g}",
+        f"burn_in = {_among(window.burn_in, where)} is short against the correlation time, of up"
+        f" to {longest:g}; raise burn_in to {20 * longest:g}",
     )
 
 
-def _drifting(protocol: Protocol, found: Evidence, where: Any) -> Doubt:
+def _drifting(window: Window, found: Evidence, where: Any) -> Doubt:
     # In a steady state, density_drift scatters by sqrt(8 + 2) thermal errors.
     units = dict.fromkeys(DRIFTS, np.float64(1)) | {
         "density_drift": 10**0.5 * found.get("thermal_error") + 1e-13
@@ -112,10 +120,11 @@ def _drifting(protocol: Protocol, found: Evidence, where: Any) -> Doubt:
     }
     names = dict.fromkeys(DRIFTS.get(n, "density") for n in excess if (excess[n] > 1).any())
     worst = np.fmax.reduce([np.zeros(found.count.shape), *excess.values()])
+    where = worst > 1
     return Doubt(
-        np.where(worst > 1, worst, 0.0),
-        f"the run has not relaxed after burn_in = {protocol.burn_in:g}: there is still a drift in"
-        f" the {', the '.join(names)}; raise burn_in tenfold, and run again",
+        np.where(where, worst, 0.0),
+        f"the run has not relaxed after burn_in = {_among(window.burn_in, where)}: there is still"
+        f" a drift in the {', the '.join(names)}; raise burn_in tenfold, and run again",
     )
 
 
@@ -131,27 +140,26 @@ def _excess(found: Evidence, name: str, unit: Any) -> Floats:
     return np.abs(found.mean[name] / unit) / np.maximum(limit, _LEAST_DRIFT)
 
 
-def _slow_sites(protocol: Protocol, found: Evidence, where: Any) -> Doubt:
+def _slow_sites(window: Window, found: Evidence, where: Any) -> Doubt:
     """Sites that have never changed shift the density by up to their share."""
     error = found.error.get("density", np.nan)
     where = where & (found.get(STUCK) > np.where(error > 1e-12, error, _FEW_SITES))
     return Doubt(
         np.where(where, found.get(STUCK), 0.0),
         f"a share of up to {_largest(found.get(STUCK), where):g} of the sites lies between bonds"
-        f" so slow that it keeps its initial state beyond burn_in = {protocol.burn_in:g}; raise"
-        " burn_in to several times 1/rate of those bonds",
+        f" so slow that it keeps its initial state beyond burn_in ="
+        f" {_among(window.burn_in, where)}; raise burn_in to several times 1/rate of those bonds",
     )
 
 
-def _short_duration(protocol: Protocol, found: Evidence, where: Any) -> Doubt:
+def _short_duration(window: Window, found: Evidence, where: Any) -> Doubt:
     time = found.get("autocorrelation_time")
-    where = where & (
-        protocol.duration < np.where(found.count > 1, _DURATION, _DURATION_ALONE) * time
-    )
+    where = where & (window.duration < np.where(found.count > 1, _DURATION, _DURATION_ALONE) * time)
     longest = _largest(time, where)
     return Doubt(
         np.where(where, time, 0.0),
-        f"duration = {protocol.duration:g} is short against the density's autocorrelation time of"
-        f" at least {longest:g}. That time and thermal_error are only lower bounds, though errors"
-        f" over several realizations hold; raise duration to {4 * _DURATION_ALONE * longest:g}",
+        f"duration = {_among(window.duration, where)} is short against the density's"
+        f" autocorrelation time of at least {longest:g}. That time and thermal_error are only lower"
+        " bounds, though errors over several realizations hold; raise duration to"
+        f" {4 * _DURATION_ALONE * longest:g}",
     )

@@ -17,21 +17,25 @@ _LIMIT = 2.2e9
 _STOPS_BYTES = 10**7
 
 
-def memory(protocol: Protocol, sites: int, lanes: int, varying: int | None) -> int:
+def memory(
+    protocol: Protocol, sites: int, lanes: int, varying: int | None, on_sites: int = 0
+) -> int:
     """Peak bytes for the results of `lanes` realizations, and for simulating them.
 
     They run together if `varying`, the number of rates that need a table over bonds, is given.
+    `on_sites` is the number of monomer rates that need a table over sites.
     """
     snapshots = len(protocol.times) * protocol.wants("profile_t")
     states = 3 + FRAMES + protocol.origins_kept + 2 * snapshots
     per_site = lanes * (24 * protocol.wants("profile") + 16 * snapshots)
-    per_site += 32 * max(lanes, 16) * (sites <= KEPT_SITES)
+    per_site += (32 + 8 * on_sites) * max(lanes, 16) * (sites <= KEPT_SITES)
     if varying is None:
-        per_site += 100 + states
+        per_site += 100 + states + 50 * on_sites
     else:
         per_site += 120 + 8 * states + LANES * protocol.wants("profile")
         per_site += ROW_BYTES * bool(varying) + 6 * varying * lanes
-    listed = len(protocol.times) + len(protocol.lags)
+        per_site += (ROW_BYTES + 50 + 12 * lanes) * bool(on_sites)
+    listed = len(protocol.times) * (1 + protocol.wants("transport_t")) + len(protocol.lags)
     listed += protocol.wants("pair") * protocol.measurement.max_distance
     return sites * per_site + LANES * (32 * listed + BYTES_PER_LANE) + _STOPS_BYTES
 
@@ -40,13 +44,13 @@ def may_share(protocol: Protocol, sites: int) -> bool:
     return memory(protocol, sites, FEWEST_LANES, 4) <= _LIMIT
 
 
-def lanes_at_once(protocol: Protocol, sites: int, varying: int | None) -> int:
+def lanes_at_once(protocol: Protocol, sites: int, varying: int | None, on_sites: int) -> int:
     """How many realizations of a group make one step of work."""
     if varying is None:
         # Several, where they can then share the look at the group's first members.
         return FEWEST_LANES if may_share(protocol, sites) else 1
     lanes = LANES
-    while lanes > FEWEST_LANES and memory(protocol, sites, lanes, varying) > _BUDGET:
+    while lanes > FEWEST_LANES and memory(protocol, sites, lanes, varying, on_sites) > _BUDGET:
         lanes //= 2
     return lanes
 

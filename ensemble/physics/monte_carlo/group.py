@@ -17,8 +17,7 @@ from ensemble.physics.monte_carlo import (
     sliced,
     uniformization,
 )
-from ensemble.physics.monte_carlo.blocks import cut_into_blocks
-from ensemble.physics.monte_carlo.chances import Chances
+from ensemble.physics.monte_carlo.attempts import Attempts
 from ensemble.physics.monte_carlo.clocks import (
     FIRST_MEMBERS,
     HIGHEST_CHANCE,
@@ -28,7 +27,7 @@ from ensemble.physics.monte_carlo.clocks import (
     pace_of,
 )
 from ensemble.physics.monte_carlo.counting import LANES
-from ensemble.physics.monte_carlo.moves import Shape, rates_by_state
+from ensemble.physics.monte_carlo.moves import Shape
 from ensemble.physics.monte_carlo.schedule import Protocol
 from ensemble.physics.monte_carlo.trajectory import Arrays, Kernel, Trajectory
 from ensemble.physics.streams import key
@@ -141,19 +140,19 @@ class _Group:
         self, members: range, todo: list[int], clocks: Clocks, name: str
     ) -> Generator[_Job, None, list[int]]:
         """Yield a job for those that fit under the clocks, if any do, and return the others."""
-        clock, lanes = clocks.shared(), dict[int, int]()
-        blocks = cut_into_blocks(clock, self.shape)
-        chances = Chances(rates_by_state(self.chain_of(todo[0])), clock, len(todo))
+        lanes, like = dict[int, int](), self.chain_of(todo[0])
+        attempts = Attempts(like, clocks.shared(), clocks.shared_on_sites(), len(todo))
+        del like
         for realization in todo:
             chain = self.chain_of(realization)
-            fits = chances.put(len(lanes), rates_by_state(chain)) <= HIGHEST_CHANCE
+            fits = attempts.put(len(lanes), chain) <= HIGHEST_CHANCE
             if fits and (not clocks.tasep or pace_of(chain).tasep == clocks.tasep):
                 lanes[realization] = members.index(realization)
         if lanes:
             stream = key(self.seed, members.start, members.stop, members.step, name)
             pace = clocks.pace
-            tables = sliced.tables(self.shape, blocks, chances, [*lanes.values()], clocks.tasep > 0)
-            del chances
+            tables = sliced.tables(attempts, [*lanes.values()], clocks.tasep > 0)
+            del attempts
             trajectory = Trajectory(self.shape, self.protocol, pace.fastest, stream, lanes, False)
             yield _Job(trajectory, uniformization.Runner(tables, np.uint64), pace)
         return [realization for realization in todo if realization not in lanes]
@@ -180,8 +179,6 @@ class _Group:
 def _lone_kernel(chain: Chain, clocks: Clocks) -> Kernel:
     if clocks.cheapest(may_share=False) is Method.EVENTS:
         return functools.partial(rejection_free.run, rejection_free.classes(chain))
-    shape, clock, rates = Shape.of(chain), clocks.own(), rates_by_state(chain)
-    blocks = cut_into_blocks(clock, shape)
-    chances = Chances(rates, clock, 1)
-    chances.put(0, rates)
-    return uniformization.Runner(alone.tables(shape, blocks, chances), np.uint8)
+    attempts = Attempts(chain, clocks.own(), clocks.on_sites, 1)
+    attempts.put(0, chain)
+    return uniformization.Runner(alone.tables(attempts), np.uint8)

@@ -3,6 +3,8 @@
 On a ring the moves are the bonds. An open chain has one more move at each end, whose left and
 right site are both the end site. It meets only the states 00 and 11, and so fills or empties that
 one site. Neighbours in the row are the only moves that share a site.
+
+Monomers are not in the row. Their moves are like those at the ends, with one on every site.
 """
 
 from typing import Any, NamedTuple
@@ -17,6 +19,10 @@ Rates = tuple[Floats, Floats, Floats, Floats, Floats]
 
 A rate that is the same on all bonds has one element. A ring's table of ends is empty.
 """
+
+
+_NO_ENDS, _NEVER = np.zeros((0, 4)), np.zeros(1)
+_NEVER.flags.writeable = False
 
 
 class Shape(NamedTuple):
@@ -39,14 +45,20 @@ class Shape(NamedTuple):
 
 
 def rates_by_state(chain: Chain) -> Rates:
-    ends = np.zeros((0, 4))
+    ends = _NO_ENDS
     if (b := chain.boundary) is not None:
         ends = np.array([[b.left_in, 0, 0, b.left_out], [b.right_in, 0, 0, b.right_out]], float)
-    e, q, p, f = (
-        rate if rate.strides[0] else rate[:1]
-        for rate in (chain.deposition, chain.q, chain.p, chain.evaporation)
-    )
+    e, q, p, f = map(_compact, (chain.deposition, chain.q, chain.p, chain.evaporation))
     return e, q, p, f, ends
+
+
+def monomers_by_state(chain: Chain) -> Rates:
+    """The rates of the sites, as if they were the bonds of a ring."""
+    return _compact(chain.adsorption), _NEVER, _NEVER, _compact(chain.desorption), _NO_ENDS
+
+
+def _compact(rate: Floats) -> Floats:
+    return rate if rate.strides[0] else rate[:1]
 
 
 def can_move(chain: Chain, occupied: Any) -> bool:
@@ -54,7 +66,8 @@ def can_move(chain: Chain, occupied: Any) -> bool:
     state = (2 * occupied + np.roll(occupied, -1))[: chain.bonds]
     b = chain.boundary or Boundary()
     left, right = (b.left_in, b.left_out)[occupied[0]], (b.right_in, b.right_out)[occupied[-1]]
-    return bool(left or right or np.choose(state, rates_by_state(chain)[:4]).any())
+    on_sites = np.where(occupied, chain.desorption, chain.adsorption).any()
+    return bool(left or right or on_sites or np.choose(state, rates_by_state(chain)[:4]).any())
 
 
 @tight

@@ -17,7 +17,10 @@ GENERATOR_WORDS = 32
 
 
 class Batch(NamedTuple):
-    """Room for the attempts in hand: their moves, sites, rows in the tables and random bits."""
+    """Room for the attempts in hand: their moves, sites, rows in the tables and random bits.
+
+    The first `singles[0]` rows of `single` are the attempts on single sites, each with its site.
+    """
 
     move: Any
     left: Any
@@ -25,12 +28,15 @@ class Batch(NamedTuple):
     row: Any
     number: Any
     coins: Any
+    single: Any
+    singles: Any
 
     @classmethod
     def empty(cls) -> "Batch":
         move, left, right, row, number = simd.aligned((5, BATCH), np.uint32)
         move[:] = 0
-        return cls(move, left, right, row, number, simd.aligned((2 * BATCH,), np.uint64))
+        coins, single = simd.aligned((2 * BATCH,), np.uint64), np.zeros((BATCH, 2), np.uint32)
+        return cls(move, left, right, row, number, coins, single, np.zeros(1, np.int64))
 
 
 @tight

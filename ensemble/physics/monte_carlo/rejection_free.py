@@ -11,7 +11,14 @@ import numpy as np
 
 from ensemble.physics.chain import Chain, Floats
 from ensemble.physics.jit import kernel, tight
-from ensemble.physics.monte_carlo.moves import Rates, Shape, rates_by_state, rates_of, sites_of
+from ensemble.physics.monte_carlo.moves import (
+    Rates,
+    Shape,
+    monomers_by_state,
+    rates_by_state,
+    rates_of,
+    sites_of,
+)
 from ensemble.physics.monte_carlo.tally import Scratch, Stops, Tally, observe
 
 _EXPONENTS = 2048
@@ -21,7 +28,8 @@ class Classes(NamedTuple):
     """Class c has `count[c]` moves, listed in `members` from `start[c]`; the last has rate 0.
 
     `table` has each move's rate in each state, and `class_of` the class of each exponent.
-    `home` and `place` say in which class, and where in `members`, a move now is.
+    `home` and `place` say in which class, and where in `members`, a move now is. If there are
+    monomers, a move for each site follows the row of moves.
     """
 
     table: Floats
@@ -37,9 +45,10 @@ class Classes(NamedTuple):
 
 def classes(chain: Chain) -> Classes:
     shape = Shape.of(chain)
-    size = shape.moves
+    size = shape.moves + shape.sites * chain.has_monomers
     table, top, room = np.empty((size, 4)), np.zeros(_EXPONENTS), np.zeros(_EXPONENTS, np.int64)
-    _tabulate(rates_by_state(chain), table, top, room)
+    _tabulate(rates_by_state(chain), table[: shape.moves], top, room)
+    _tabulate(monomers_by_state(chain), table[shape.moves :], top, room)
     used = np.append(np.flatnonzero(room[1:])[::-1] + 1, 0)
     class_of = np.zeros(_EXPONENTS, np.uint16)
     class_of[used] = np.arange(len(used))
@@ -64,8 +73,14 @@ def _tabulate(rates: Rates, table: Floats, top: Floats, room: Any) -> None:
 
 
 @tight
+def _sites_of(c: Classes, l: Any) -> Any:
+    site = np.int64(l) - c.shape.sites - c.shape.ends
+    return sites_of(c.shape, l) if site < 0 else (np.uint64(site), np.uint64(site))
+
+
+@tight
 def _rate(c: Classes, sites: Any, l: Any) -> float:
-    left, right = sites_of(c.shape, l)
+    left, right = _sites_of(c, l)
     return c.table[np.uint64(l), np.uint64(2 * sites[left] + sites[right])]
 
 
@@ -88,6 +103,23 @@ def _refile(c: Classes, sites: Any, l: int) -> None:
 
 
 @tight
+def _fire(c: Classes, tally: Tally, l: int) -> None:
+    """Make a move, and file again all those that share a site with it."""
+    sites, moves = tally.sites, c.shape.sites + c.shape.ends
+    left, right = _sites_of(c, l)
+    a, b = np.int64(sites[left]), np.int64(sites[right])
+    sites[left], sites[right] = a ^ 1, b ^ 1
+    tally.hops[0] += a - b
+    if len(c.table) > moves:
+        for site in (left, right):
+            _refile(c, sites, moves + np.int64(site))
+        l = l if l < moves else l - c.shape.sites
+    _refile(c, sites, l - 1 if l else moves - 1)
+    _refile(c, sites, l)
+    _refile(c, sites, l + 1 if l + 1 < moves else 0)
+
+
+@tight
 def _choose(c: Classes, target: float) -> int:
     """The class in which the running total passes `target`, counted without a branch."""
     running, chosen = 0.0, 0
@@ -99,7 +131,6 @@ def _choose(c: Classes, target: float) -> int:
 
 @tight
 def _advance(c: Classes, tally: Tally, rng: Any, span: float) -> None:
-    sites, last = tally.sites, len(c.table) - 1
     while True:
         total = 0.0
         for k in range(len(c.top) - 1):
@@ -112,15 +143,8 @@ def _advance(c: Classes, tally: Tally, rng: Any, span: float) -> None:
         pick = rng.random() * c.count[home]
         if pick < c.count[home]:
             l = np.int64(c.members[np.uint64(c.start[home] + int(pick))])
-            if (pick - int(pick)) * c.top[home] < _rate(c, sites, l):
-                before, after = l - 1 if l else last, l + 1 if l < last else 0
-                left, right = sites_of(c.shape, l)
-                a, b = np.int64(sites[left]), np.int64(sites[right])
-                sites[left], sites[right] = a ^ 1, b ^ 1
-                tally.hops[0] += a - b
-                _refile(c, sites, before)
-                _refile(c, sites, l)
-                _refile(c, sites, after)
+            if (pick - int(pick)) * c.top[home] < _rate(c, tally.sites, l):
+                _fire(c, tally, l)
 
 
 @tight

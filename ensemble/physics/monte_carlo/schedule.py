@@ -2,12 +2,12 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ensemble.errors import InputError
-from ensemble.physics.chain import Initial
+from ensemble.physics.initial import Initial
 from ensemble.physics.monte_carlo import tally
 from ensemble.physics.observables import Measurement
 
@@ -18,6 +18,18 @@ _EPOCH_ATTEMPTS = 2**22
 _EPOCH_SWEEPS = 2**14
 _ORIGINS = 16
 _FEWEST_LOOKS, LOOKS = 32, 128
+
+
+class Window(NamedTuple):
+    """When time averages are taken. Each is a number, or an array over the points of a sweep."""
+
+    burn_in: Any
+    duration: Any
+
+    @property
+    def watched(self) -> Any:
+        """How long the checks of convergence watch: the window, or the later half of the run."""
+        return np.maximum(self.duration, (self.burn_in + self.duration) / 2)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,7 +52,7 @@ class Protocol:
 
     @property
     def times(self) -> tuple[float, ...]:
-        return self.measurement.times if self.wants("density_t", "profile_t") else ()
+        return self.measurement.times if self.wants("density_t", "profile_t", "transport_t") else ()
 
     @property
     def lags(self) -> tuple[float, ...]:
@@ -48,8 +60,7 @@ class Protocol:
 
     @property
     def watched(self) -> float:
-        """How long the checks of convergence watch: the window, or the later half of the run."""
-        return max(self.duration, (self.burn_in + self.duration) / 2)
+        return float(Window(self.burn_in, self.duration).watched)
 
     @property
     def origins_kept(self) -> int:
@@ -100,7 +111,8 @@ class Schedule:
         start, end = (protocol.end * (k / self.epochs) for k in (epoch, epoch + 1))
         span = start, math.inf if epoch + 1 == self.epochs else end
         parts = self._steady(span) if protocol.measurement.is_steady else []
-        parts += [(np.array(protocol.times), tally.SNAPSHOT, np.arange(len(protocol.times)))]
+        actions = [tally.SNAPSHOT] + [tally.TRANSPORT] * protocol.wants("transport_t")
+        parts += [(np.array(protocol.times), a, np.arange(len(protocol.times))) for a in actions]
         time = np.concatenate([part[0] for part in parts])
         action = np.repeat([part[1] for part in parts], [len(part[0]) for part in parts])
         slot = np.concatenate([part[2] for part in parts])

@@ -11,9 +11,11 @@ import numpy as np
 
 from ensemble.physics import simd
 from ensemble.physics.jit import kernel, tight, tight_call
+from ensemble.physics.monte_carlo.attempts import Attempts
 from ensemble.physics.monte_carlo.blocks import Blocks
-from ensemble.physics.monte_carlo.chances import Chances, row_of
+from ensemble.physics.monte_carlo.chances import row_of
 from ensemble.physics.monte_carlo.counting import LANES, TILE, add_bits
+from ensemble.physics.monte_carlo.monomers import Monomers, redirect
 from ensemble.physics.monte_carlo.moves import Shape
 from ensemble.physics.monte_carlo.picks import BATCH, Batch, generator, locate, next_bits
 from ensemble.physics.monte_carlo.tally import Tally
@@ -31,8 +33,10 @@ _CACHED_ROWS = 4096
 class Sliced(NamedTuple):
     """The tables of a group.
 
-    `digits` is over (line, row, digit, state). To save operations, digit 2 is kept as its
-    difference (exclusive or) from digit 1, and each later one as its difference from digit 2.
+    `digits` is over (line, row, digit, state), and the rows of the monomers follow the
+    `move_rows`. To save operations, digit 2 is kept as its difference (exclusive or) from digit 1,
+    and each later one as its difference from digit 2.
+
     The first `logged[0]` words of `hopped` are the lanes that hopped to the right and to the left
     in recent attempts. `is_tasep` says that on every bond a hop to the right has the chance 1/2,
     and nothing else has any; then only those hops are listed.
@@ -40,27 +44,30 @@ class Sliced(NamedTuple):
 
     shape: Shape
     blocks: Blocks
+    monomers: Monomers
     low: Any
+    site_low: Any
     digits: Any
+    move_rows: int
     hopped: Any
     logged: Any
     is_tasep: bool
 
 
-def tables(
-    shape: Shape, blocks: Blocks, chances: Chances, lanes: list[int], is_tasep: bool
-) -> Sliced:
-    digits = simd.aligned((_LINES, chances.rows, 2, 4), np.uint64)
-    _slice(chances.high, np.array(lanes), digits)
+def tables(a: Attempts, lanes: list[int], is_tasep: bool) -> Sliced:
+    rows = a.on_moves.rows
+    digits = simd.aligned((_LINES, rows + a.on_sites.rows, 2, 4), np.uint64)
+    _slice(a.on_moves.high, np.array(lanes), 0, rows, digits)
+    _slice(a.on_sites.high, np.array(lanes), rows, a.on_sites.rows, digits)
     log = simd.aligned((TILE,), np.uint64), np.zeros(1, np.int64)
-    return Sliced(shape, blocks, chances.low, digits, *log, is_tasep)
+    lows = a.on_moves.low, a.on_sites.low
+    return Sliced(a.shape, a.blocks, a.monomers, *lows, digits, rows, *log, is_tasep)
 
 
 @kernel
-def _slice(high: Any, lanes: Any, digits: Any) -> None:
+def _slice(high: Any, lanes: Any, first_row: int, rows: int, digits: Any) -> None:
     stretch = 64
     by_row = np.zeros((4, stretch, LANES), np.uint16)
-    rows = digits.shape[1]
     for first in range(0, rows, stretch):
         count = min(stretch, rows - first)
         for state in range(4):
@@ -68,7 +75,7 @@ def _slice(high: Any, lanes: Any, digits: Any) -> None:
         for k in range(count):
             for state in range(4):
                 values = simd.load(by_row, (state * stretch + k) * LANES, LANES)
-                _put_digits(values, digits, first + k, _PLACE[state])
+                _put_digits(values, digits, first_row + first + k, _PLACE[state])
 
 
 @tight
@@ -113,7 +120,7 @@ def _toss(t: Sliced, words: Any, batch: Batch, count: int) -> None:
     """Prepare each attempt's sites, its digits in the table, and two words of coins."""
     state, rows = generator(words), t.digits.shape[1]
     for k in range(0, count, 16):
-        row = locate(t.shape, rows, batch, k) * 8
+        row = locate(t.shape, t.move_rows, batch, k) * 8
         if not t.is_tasep:
             state, bits = next_bits(state)
             simd.store(batch.number, k, row + _later_digit(bits, rows))
@@ -122,6 +129,7 @@ def _toss(t: Sliced, words: Any, batch: Batch, count: int) -> None:
         state, bits = next_bits(state)
         simd.store(batch.coins, k, bits)
     simd.store(words, 0, state)
+    redirect(batch, t.move_rows, rows, 8, True)
 
 
 @tight
@@ -150,7 +158,7 @@ def _attempt_any(t: Sliced, sites: Any, batch: Batch, count: int) -> None:
 
 @tight
 def _attempt_tasep(t: Sliced, sites: Any, words: Any, batch: Batch, count: int) -> None:
-    """One coin decides each hop, and only the two ends need the table."""
+    """One coin decides each hop, and only the moves on one site need the table."""
     log, first = t.hopped[t.logged[0] :], 0
     while first < count:
         k = _hop(sites, batch.left, batch.right, batch.coins, log, first, count)
@@ -163,7 +171,7 @@ def _attempt_tasep(t: Sliced, sites: Any, words: Any, batch: Batch, count: int) 
 
 @tight_call
 def _hop(sites: Any, left: Any, right: Any, coins: Any, log: Any, first: int, stop: int) -> Any:
-    """Make attempts from `first` on, up to one at an end of the chain, and return its number."""
+    """Make attempts from `first` on, up to one on a single site, and return its number."""
     for k in range(np.uint64(first), np.uint64(stop)):
         l, m = left[k], right[k]
         if l == m:
@@ -200,7 +208,7 @@ def fetch(t: Sliced, block: int) -> None:
     """Start reading a block's most used digits, which is much faster in order than at random."""
     rows = t.digits.shape[1]
     for line in range(_LINES_FETCHED):
-        for row in range(t.blocks.first[block], min(t.blocks.stop[block], rows)):
+        for row in range(t.blocks.first[block], min(t.blocks.stop[block], t.move_rows)):
             simd.prefetch(t.digits, 8 * (line * rows + row))
 
 

@@ -10,7 +10,7 @@ from ensemble.physics.chain import Floats
 from ensemble.physics.jit import by_type, pasted, tight, tight_call
 from ensemble.physics.monte_carlo.counting import LANES, count_both
 
-PAUSE, OPEN, CLOSE, LOOK, SAMPLE, ORIGIN, LAG, SNAPSHOT = range(8)
+PAUSE, OPEN, CLOSE, LOOK, TRANSPORT, SAMPLE, ORIGIN, LAG, SNAPSHOT = range(9)
 """What happens at a stop. OPEN and CLOSE are the ends of the window of time averages.
 Those before SAMPLE need the hops of all blocks up to that moment."""
 
@@ -46,6 +46,7 @@ class Tally(NamedTuple):
     overlap: Floats  # lag, lane
     number_t: Floats  # time, lane
     sites_t: Any  # time, site
+    hops_t: Any  # time, lane
     looks: Floats  # look, quantity, lane
     last_look: Any  # site
 
@@ -131,6 +132,8 @@ def observe(t: Tally, s: Scratch, sites: Any, action: int, slot: int) -> None:
     elif action in (OPEN, CLOSE):
         now, before = simd.load(t.hops, 0, LANES), simd.load(t.window_hops, 0, LANES)
         simd.store(t.window_hops, 0, now - before)
+    elif action == TRANSPORT:
+        simd.store(t.hops_t, slot * LANES, simd.load(t.hops, 0, LANES))
     elif action == ORIGIN:
         copy(t.origins[slot], sites)
     elif action == LAG:

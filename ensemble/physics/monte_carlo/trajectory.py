@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ensemble.physics import simd
-from ensemble.physics.chain import occupation_probabilities
+from ensemble.physics.initial import Filling, occupation_probabilities
 from ensemble.physics.monte_carlo.counting import LANES, TILE
 from ensemble.physics.monte_carlo.moves import Shape
 from ensemble.physics.monte_carlo.noise import diagnostics
@@ -48,8 +48,10 @@ class Trajectory:
 
     def start(self, seed: int) -> None:
         """Put each lane into its initial state."""
-        sites = self.tally.sites
-        chances = occupation_probabilities(self.protocol.initial, len(sites))
+        sites, initial = self.tally.sites, self.protocol.initial
+        if isinstance(initial, Filling):
+            return self._place(initial.particles(len(sites)), seed)
+        chances = occupation_probabilities(initial, len(sites))
         if not ((chances > 0) & (chances < 1)).any():
             sites[chances > 0] = sum(1 << lane for lane in self.lanes.values())
             return
@@ -58,6 +60,13 @@ class Trajectory:
             for realization, lane in self.lanes.items():
                 draws = uniforms(key(seed, realization, "initial state"), first, len(part))
                 part |= (draws < limit).astype(sites.dtype) << lane
+
+    def _place(self, particles: int, seed: int) -> None:
+        """Each lane's particles go to the sites with its smallest random numbers."""
+        sites = self.tally.sites
+        for realization, lane in self.lanes.items() if particles else ():
+            draws = uniforms(key(seed, realization, "initial state"), 0, len(sites))
+            sites[np.argpartition(draws, particles - 1)[:particles]] |= 1 << lane
 
     def _empty_tally(self, is_alone: bool) -> Tally:
         sites, protocol, wants = self.shape.sites, self.protocol, self.protocol.wants
@@ -78,6 +87,7 @@ class Trajectory:
             overlap=np.zeros((len(protocol.lags), width)),
             number_t=np.zeros((len(protocol.times), width)),
             sites_t=np.zeros((len(protocol.times) * wants("profile_t"), sites), word),
+            hops_t=np.zeros((len(protocol.times) * wants("transport_t"), LANES), np.int64),
             looks=np.zeros((self.schedule.looks + 1, LOOKED_AT, width)),
             last_look=np.zeros(sites, word),
         )
@@ -124,6 +134,7 @@ class Trajectory:
             "autocorrelation": lambda: t.overlap.T[lanes] / (schedule.origins * shape.sites),
             "density_t": lambda: t.number_t.T[lanes] / shape.sites,
             "profile_t": self._snapshots,
+            "transport_t": lambda: t.hops_t.T[lanes] / shape.bonds,
         }
         results = {name: everything[name]() for name in self.protocol.measurement.observables}
         if "density" in results:

@@ -86,7 +86,7 @@ class Channels:
         if not 1 / 4 <= summary[1] <= 4:
             unit = unit_of(max(rate.max() for rate in rates))
             is_free, summary = _fill(rates, self.sites, unit, arrays)
-        if not is_free:
+        if not is_free or chain.has_monomers:
             chain.require_free_fermion()
         return unit, *summary
 

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pydantic
@@ -70,9 +70,13 @@ class Paused:
 
 @dataclasses.dataclass(frozen=True)
 class Averages(Evidence):
-    """With each point's length, and a way to its first chain, if known, and its frequency."""
+    """With each point's length, and the values there of the options that are expressions.
+
+    `sample` gives a point's first chain, if that is known, and its frequency.
+    """
 
     sites: Floats
+    options: Mapping[str, Floats]
     sample: Callable[[tuple[int, ...]], tuple[Chain | None, complex]]
 
 
@@ -86,6 +90,8 @@ class Kind(pydantic.BaseModel, abc.ABC):
     """Whether realizations share random numbers, as `groups.Groups` says."""
     incidental: ClassVar[tuple[str, ...]] = ()
     """Options that change no result."""
+    sweepable: ClassVar[tuple[str, ...]] = ()
+    """Options that may be expressions. Whatever computes is given the kind `at` a point."""
     reviewed: ClassVar[tuple[str, ...]] = ()
     """The variables that `review` needs."""
 
@@ -116,6 +122,15 @@ class Kind(pydantic.BaseModel, abc.ABC):
     def patience(self) -> float:
         """Seconds after which a task hands back what it has."""
         return 180.0
+
+    def formulas(self) -> dict[str, str]:
+        """The options that are given as expressions."""
+        given = {name: getattr(self, name) for name in self.sweepable}
+        return {name: text for name, text in given.items() if isinstance(text, str)}
+
+    def at(self, values: Mapping[str, float]) -> Self:
+        """With these values in place of its `formulas`."""
+        return self.model_copy(update=values) if values else self
 
     def options(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in sorted(self.model_fields_set)}

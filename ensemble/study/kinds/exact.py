@@ -19,12 +19,12 @@ class Exact(Measured):
 
     def check(self, chain: Chain) -> None:
         super().check(chain)
-        exact.check(chain, self.protocol(chain.sites).measurement)
+        exact.check(chain, self.measurement(chain.sites), self.start)
 
     def cost(self, chain: Chain, chain_of: ChainOf) -> Cost:
-        seconds, memory = exact.cost(chain, self.protocol(chain.sites).measurement)
+        seconds, memory = exact.cost(chain, self.measurement(chain.sites), self.start)
         return Cost(seconds + 1e-4, 0.0, memory)
 
     def compute(self, block: Block) -> Arrays:
-        measurement = self.protocol(block.sites).measurement
-        return stacked(exact.solve(chain, measurement, self.initial) for chain in block.chains())
+        measurement = self.measurement(block.sites)
+        return stacked(exact.solve(chain, measurement, self.start) for chain in block.chains())

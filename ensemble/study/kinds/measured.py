@@ -1,12 +1,15 @@
 """The options and variables that `simulation` and `exact` share, so that one file serves both."""
 
+import contextlib
+from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from pydantic import PlainValidator, model_validator
 
 from ensemble.errors import InputError
-from ensemble.physics.chain import Chain, occupation_probabilities
+from ensemble.physics.chain import Chain
+from ensemble.physics.initial import BOTH_GIVEN, Filling, Initial, occupation_probabilities
 from ensemble.physics.monte_carlo.schedule import Protocol
 from ensemble.physics.observables import (
     DEFAULT_DISTANCES,
@@ -35,12 +38,34 @@ def _observables(value: Any) -> tuple[str, ...]:
     return tuple(name for name in OBSERVABLES if name in chosen)
 
 
+def _number_or_formula(value: Any) -> float | str:
+    if fields.is_list(value) or isinstance(value, Mapping):
+        raise InputError(
+            "expected one number or expression; to sweep it, give the values a name in [sweep],"
+            " and write that name here in quotes"
+        )
+    value = fields.formula(value)
+    with contextlib.suppress(InputError):
+        return fields.number(value)
+    return value
+
+
+def _duration(value: Any) -> float | str:
+    value = _number_or_formula(value)
+    return value if isinstance(value, str) else fields.positive(value)
+
+
+def _filling(value: Any) -> float | str | None:
+    return None if value is None else _number_or_formula(value)
+
+
 _Times = Annotated[tuple[float, ...], PlainValidator(lambda v: tuple(sorted(fields.series(v))))]
 
 
 class Measured(Kind):
-    burn_in: fields.Number = 100.0
-    duration: fields.Positive = 1000.0
+    burn_in: Annotated[Any, PlainValidator(_number_or_formula)] = 100.0
+    duration: Annotated[Any, PlainValidator(_duration)] = 1000.0
+    filling: Annotated[Any, PlainValidator(_filling)] = None
     initial: Annotated[Any, PlainValidator(_initial)] = "empty"
     observables: Annotated[tuple[str, ...], PlainValidator(_observables)] = ()
     times: _Times = ()
@@ -49,10 +74,13 @@ class Measured(Kind):
     checkpoint_seconds: fields.Positive = 180.0
 
     incidental: ClassVar[tuple[str, ...]] = ("checkpoint_seconds",)
+    sweepable: ClassVar[tuple[str, ...]] = ("burn_in", "duration", "filling")
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
-        self.protocol(2)
+        if self.filling is not None and "initial" in self.model_fields_set:
+            raise InputError(BOTH_GIVEN)
+        self.at(dict.fromkeys(self.formulas(), 1.0)).protocol(2)
         return self
 
     @property
@@ -63,10 +91,16 @@ class Measured(Kind):
     def patience(self) -> float:
         return self.checkpoint_seconds
 
-    def protocol(self, sites: int) -> Protocol:
+    @property
+    def start(self) -> Initial:
+        return self.initial if self.filling is None else Filling(self.filling)
+
+    def measurement(self, sites: int) -> Measurement:
         distances = self.max_distance or min(DEFAULT_DISTANCES, sites - 1)
-        measurement = Measurement(self.wanted, self.times, self.lags, distances)
-        return Protocol(measurement, self.burn_in, self.duration, self.initial)
+        return Measurement(self.wanted, self.times, self.lags, distances)
+
+    def protocol(self, sites: int) -> Protocol:
+        return Protocol(self.measurement(sites), self.burn_in, self.duration, self.start)
 
     def resolved_options(self) -> dict[str, Any]:
         implied = {
@@ -79,7 +113,7 @@ class Measured(Kind):
         return {name: OBSERVABLES[name] for name in self.wanted}
 
     def coordinates(self, sites: int, is_ring: bool) -> dict[str, Labels]:
-        distances = self.protocol(sites).measurement.max_distance
+        distances = self.measurement(sites).max_distance
         labels = {
             "site": lambda: Labels("site", np.arange(sites)),
             "distance": lambda: Labels("distance in sites", np.arange(distances) + 1),

@@ -11,10 +11,11 @@ from pydantic import PrivateAttr
 from ensemble.errors import InputError
 from ensemble.physics.chain import Chain
 from ensemble.physics.variables import Variable
+from ensemble.study.definitions import Point
 from ensemble.study.expression import NAME
 from ensemble.study.function import Function, generator, not_repeatable
 from ensemble.study.kinds.base import Arrays, Block, ChainOf, Cost, Kind, Labels, stacked
-from ensemble.study.model import Model, Point
+from ensemble.study.model import Model
 
 _REPEAT_BELOW_SECONDS = 10.0
 """A second call leaves out any compilation, and shows that the answer can be repeated."""

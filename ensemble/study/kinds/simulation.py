@@ -10,8 +10,9 @@ from ensemble.physics.chain import Chain
 from ensemble.physics.monte_carlo import convergence, costs, group
 from ensemble.physics.monte_carlo.checks import CHECKS, TIME
 from ensemble.physics.monte_carlo.clocks import FIRST_MEMBERS, Clocks, Method
-from ensemble.physics.monte_carlo.moves import Shape, rates_by_state
+from ensemble.physics.monte_carlo.moves import Shape, monomers_by_state, rates_by_state
 from ensemble.physics.monte_carlo.noise import DIAGNOSTICS
+from ensemble.physics.monte_carlo.schedule import Window
 from ensemble.physics.variables import Variable
 from ensemble.study.kinds.base import Arrays, Averages, Block, ChainOf, Cost, Paused
 from ensemble.study.kinds.measured import Measured
@@ -23,7 +24,7 @@ class Simulation(Measured):
 
     def variables(self) -> dict[str, Variable]:
         diagnostics = DIAGNOSTICS if "density" in self.wanted else {}
-        checks = CHECKS if self.protocol(2).measurement.is_steady else {}
+        checks = CHECKS if self.measurement(2).is_steady else {}
         return super().variables() | diagnostics | checks
 
     def cost(self, chain: Chain, chain_of: ChainOf) -> Cost:
@@ -33,13 +34,14 @@ class Simulation(Measured):
             clocks = Clocks(group.valid_chains(chain_of, range(FIRST_MEMBERS), range(1)), shape)
         method = clocks.cheapest(may_share)
         protocol.check_length(clocks.steps(method))
-        varying = None
+        varying, on_sites = None, sum(len(rate) > 1 for rate in monomers_by_state(chain)[:4])
         if method is Method.SLICED:
             rates = rates_by_state(chain)[:4]
             varying = sum(len(rate) > 1 or not clocks.is_even for rate in rates)
-        lanes = costs.lanes_at_once(protocol, chain.sites, varying)
+        lanes = costs.lanes_at_once(protocol, chain.sites, varying, on_sites)
         seconds = costs.seconds(protocol, chain.sites, lanes, method, clocks.steps(method))
-        return Cost(seconds, 0.0, costs.memory(protocol, chain.sites, lanes, varying), lanes)
+        memory = costs.memory(protocol, chain.sites, lanes, varying, on_sites)
+        return Cost(seconds, 0.0, memory, lanes)
 
     def compute(self, block: Block) -> Arrays | Paused:
         is_finished, arrays = group.simulate_group(
@@ -54,10 +56,10 @@ class Simulation(Measured):
         return arrays if is_finished else Paused(arrays)
 
     def review(self, averages: Averages) -> Iterator[Doubt]:
-        protocol = self.protocol(2)
-        if not protocol.measurement.is_steady:
+        if not self.measurement(2).is_steady:
             return
-        yield from convergence.review(protocol, averages)
+        window = Window(*(averages.options.get(n, getattr(self, n)) for n in Window._fields))
+        yield from convergence.review(window, averages)
         yield Doubt(
             np.isnan(averages.get(TIME)) & (averages.get("thermal_error") == 0),
             "nothing shows whether the run has relaxed: the density never changed, and the cells"

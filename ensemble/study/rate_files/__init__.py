@@ -1,0 +1,1 @@
+"""Rates from files, as people save them: text in columns, or NumPy's .npy."""

@@ -1,0 +1,113 @@
+"""A rate that is given as { file = ..., column = ... }: finding the file, and reading it."""
+
+import io
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ensemble.errors import InputError, naming, suggestion
+from ensemble.physics.chain import Floats
+from ensemble.study import files, limits
+from ensemble.study.rate_files import columns, text
+from ensemble.study.supplied import RateArray
+from ensemble.unwrapping import plain
+
+_LISTED_VALUES = 10_000
+"""Up to this many stand in a store's attributes too, as a list, and so travel with its copies."""
+_ARCHIVES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x89HDF", b"MATLAB 5")
+
+
+class RateFile(RateArray):
+    """It is read once, when the study is made."""
+
+    def __init__(self, file: Any, column: Any = None) -> None:
+        if not isinstance(file := plain(file), str | os.PathLike):
+            raise InputError(f"file must be a path, not {file!r}")
+        self.path, self.column = Path(file).expanduser().absolute(), columns.reference(column)
+        self.name = self.path.name
+        content = _content(self.path)
+        with naming(self.name):
+            is_numpy = content.startswith(np.lib.format.MAGIC_PREFIX)
+            values = (_from_numpy if is_numpy else _from_text)(content, self.column)
+        values.flags.writeable = False
+        super().__init__(values)
+
+    def table(self) -> dict[str, Any]:
+        """As it is written in a study."""
+        return {"file": str(self.path)} | ({} if self.column is None else {"column": self.column})
+
+    def describe(self) -> Any:
+        if not self.is_random and len(self.values) <= _LISTED_VALUES:
+            return tuple(self.values.tolist())
+        return {"file": self.name} | super().describe()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, RateFile) and np.array_equal(self.values, other.values)
+
+    def __repr__(self) -> str:
+        return repr(self.table())
+
+
+def anchor(tables: Mapping[str, Any], folder: Path, if_missing: bool = False) -> None:
+    """Take the rate files in a study's tables as relative to `folder`, in place.
+
+    With `if_missing`, that is done only for those which are not found as they stand.
+    """
+    inner = [table for table in tables.values() if isinstance(table, dict)]
+    for entry in (given for table in inner for given in table.values()):
+        for key, file in entry.items() if isinstance(entry, dict) else ():
+            if key.lower() == "file" and isinstance(file, str | os.PathLike):
+                here, there = Path(file).expanduser(), folder / Path(file).expanduser()
+                if not if_missing or (there.is_file() and not here.is_file()):
+                    entry[key] = str(there)
+
+
+def _content(path: Path) -> bytes:
+    if not os.path.lexists(path):
+        if shipped := files.example_data().get(path.name):
+            return shipped.read_bytes()
+        near = [other.name for other in path.parent.glob("*") if other.is_file()]
+        hint = suggestion(path.name, near)
+        raise InputError(f"there is no file {path}" + f"; {hint}" * hint.startswith("did"))
+    return files.read_bytes(path, limits.RATE_FILE_BYTES)
+
+
+def _from_text(content: bytes, column: str | int | None) -> Floats:
+    if content.startswith(_ARCHIVES):
+        raise InputError("it is a workbook or an archive; save the rates as CSV or as .npy")
+    decoded = files.decoded(content, fallback="cp1252")
+    if "\0" in decoded:
+        raise InputError(
+            "it has zero bytes in it, as text does not; save the rates as CSV or as .npy"
+        )
+    return text.read_column(decoded, column)
+
+
+def _from_numpy(content: bytes, column: str | int | None) -> Floats:
+    try:
+        array = np.lib.format.read_array(io.BytesIO(content), allow_pickle=False)
+    except (ValueError, EOFError, SyntaxError, MemoryError):
+        raise InputError("it is damaged, or holds Python objects in place of numbers") from None
+    if names := array.dtype.names:
+        numeric = [k for k, name in enumerate(names) if array.dtype[name].kind in "biuf"]
+        array = array[names[columns.choose(column, [list(names)], numeric, len(names))]]
+    elif column is not None and array.ndim in (1, 2):
+        table = array.reshape(len(array), -1)
+        array = table[:, columns.choose(column, [], range(table.shape[1]), table.shape[1])]
+    if array.dtype.kind not in "biuf" or array.ndim not in (1, 2) or not array.size:
+        raise InputError(
+            f"it holds {array.dtype} of shape {array.shape}, but rates are real numbers over"
+            " bonds, or over (realization, bond)"
+        )
+    if array.ndim == 2 and array.shape[1] == 1:
+        raise InputError(
+            f"its shape {array.shape} means one bond in each of {len(array)} realizations; for"
+            " the rates along one chain, add column = 0"
+        )
+    if not np.isfinite(array).all():
+        where = np.argwhere(~np.isfinite(array))[0]
+        raise InputError(f"it has {array[*where]} at index {', '.join(map(str, where))}")
+    return np.ascontiguousarray(array, float) + 0.0

@@ -1,0 +1,56 @@
+"""Names that a study defines and nothing reads. The model that runs is then not the one meant."""
+
+import difflib
+
+from ensemble.physics.chain import MONOMERS, RATES
+from ensemble.study.definitions import ENDS, FREQUENCIES
+from ensemble.study.specification import Specification
+
+_HOMES = {
+    "[monomers] adsorption": "adsorption attachment attach absorption omega_a k_on kon binding",
+    "[monomers] desorption": "desorption detachment detach omega_d k_off koff unbinding dropoff",
+    "[boundary] left_in": "left_in alpha entry initiation injection",
+    "[boundary] right_out": "right_out beta exit termination extraction",
+    "[boundary] left_out": "left_out gamma",
+    "[boundary] right_in": "right_in delta",
+    "[options] filling": "filling density rho particles n",
+    "[options] observables": "observables",
+}
+"""What the field's usual words are called here."""
+_MEANT = {word: home for home, words in _HOMES.items() for word in words.split()}
+
+
+def unused(study: Specification) -> list[str]:
+    """The names in `[rates]` that no rate, option or function reads."""
+    functions = [given for given in study.descriptions if "function" in given]
+    if any("takes" not in function for function in functions):
+        return []
+    kind = study.tables["kind"]
+    taken = () if isinstance(kind, str) else kind["takes"]
+    has_frequency = bool(study.reviewer and study.reviewer.has_frequency)
+    used = study.model.needs(study.model.roots(has_frequency, taken))
+    return [name for name in study.tables.get("rates", ()) if name.lower() not in used]
+
+
+def warnings_of(study: Specification) -> list[str]:
+    names = unused(study)
+    if not names:
+        return []
+    listed = " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+    one = len(names) == 1
+    heading = (
+        f"{listed} under [rates] {'is' if one else 'are'} not used by anything, and so"
+        f" {'has' if one else 'have'} no effect on the results:"
+    )
+    return ["\n  ".join([heading, *(f"{name}: {_advice(name.lower())}" for name in names)])]
+
+
+def _advice(name: str) -> str:
+    if name in FREQUENCIES:
+        return "this kind of study has no frequency; remove it"
+    if close := difflib.get_close_matches(name, _MEANT, n=1, cutoff=0.8):
+        table, meant = _MEANT[close[0]].split()
+        return f"did you mean {meant}, under {table}?"
+    if close := difflib.get_close_matches(name, (*RATES, *MONOMERS, *ENDS), n=1):
+        return f"did you mean {close[0]}? If not, use it in a rate, or remove it"
+    return "use it in the expression for a rate, or remove it"
