@@ -67,19 +67,19 @@ def monomers(bench):
     """Against the same study without them."""
     rare = {"adsorption": "0.3 / L", "desorption": "0.1 / L"}
     cases = {
-        "open TASEP, 100 sites, monomers at 0.3/L": (_steady(100, 512, 2e5, 1, 0.5, **TASEP), rare),
+        "open TASEP, 100 sites, monomers at 0.3/L": (_steady(100, 512, 1e5, 1, 0.5, **TASEP), rare),
         "the same at 3/L, with disorder": (
-            _steady(100, 512, 2e5, 1, 0.5, **TASEP),
+            _steady(100, 512, 4e5, 1, 0.5, **TASEP),
             {"adsorption": "3 / L * uniform(0.5, 1.5)", "desorption": "1 / L"},
         ),
-        "paper's disorder, 1,000 sites, monomers at 0.3/L": (_steady(1000, 512, 2e4), rare),
-        "the same at 0.3": (_steady(1000, 512, 2e4), {"adsorption": 0.3, "desorption": 0.1}),
+        "paper's disorder, 1,000 sites, monomers at 0.3/L": (_steady(1000, 512, 1e4), rare),
+        "the same at 0.3": (_steady(1000, 512, 1e4), {"adsorption": 0.3, "desorption": 0.1}),
     }
     for work, (plain, rates) in cases.items():
         steps = plain.sites * plain.options["duration"]
         with bench.workers() as timed:
             both = (per_step(timed, s, steps) for s in (plain.set(monomers=rates), plain))
-            ours, without = best(*both, rounds=4)
+            ours, without = best(*both, rounds=5)
         yield (
             work,
             f"{ours:.3g} ns",

@@ -76,7 +76,8 @@ class _Reader:
         separator, has_commas = self.layout.separator, "," in self.marks
         if not self.marks.keys() <= {"," if has_commas else "."} or (has_commas and "." in chunk):
             return None
-        if ("#" in chunk and cells.SPREADSHEET_ERROR.search(chunk)) or re.search("[%!]|//", chunk):
+        has_comments = any(mark in chunk for mark in "%!") or ("/" in chunk and "//" in chunk)
+        if has_comments or ("#" in chunk and cells.SPREADSHEET_ERROR.search(chunk)):
             return None
         if has_commas and (separator == "," or not self.comma_is_decimal):
             return None
