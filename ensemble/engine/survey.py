@@ -12,6 +12,7 @@ import numpy as np
 
 from ensemble.engine.store.layout import Layout
 from ensemble.errors import InputError
+from ensemble.physics.chain import Arrays
 from ensemble.study import limits
 from ensemble.study.definitions import Point
 from ensemble.study.kinds.base import Cost
@@ -64,6 +65,13 @@ def _points(study: Specification, sites: int, budget: int) -> list[Point]:
     return [dict(zip(axes, values, strict=True)) for values in itertools.product(*chosen)]
 
 
+def _some_frequencies(study: Specification) -> Arrays:
+    """Of the swept ones that share a chain, an even choice that includes the ends."""
+    axes = [np.sort(study.sweep[name]) for name in study.shared]
+    chosen = [axis[np.unique(np.linspace(0, len(axis) - 1, 16).astype(int))] for axis in axes]
+    return dict(zip(study.shared, map(np.ravel, np.meshgrid(*chosen)), strict=True))
+
+
 def _cost(study: Specification, sites: int) -> Cost:
     model = study.model
     budget = max(1, min(_CHAINS, _SITES // sites) // len(study.lengths))
@@ -74,7 +82,9 @@ def _cost(study: Specification, sites: int) -> Cost:
             kind, chain = study.kind_at(point), model.chain(point, realization)
             kind.check(chain)
             if not realization:
-                model.frequencies(point, {})
+                omega = model.frequencies(point, _some_frequencies(study))
+                if point is points[0] or point is points[-1]:
+                    kind.check_frequencies(chain, omega)
                 costs.append(kind.cost(chain, functools.partial(model.chain, point)))
     return Cost(
         float(np.mean([cost.setup for cost in costs])),

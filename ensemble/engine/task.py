@@ -19,8 +19,9 @@ from ensemble.engine import courier
 from ensemble.engine.store.layout import Patch
 from ensemble.engine.survey import describe
 from ensemble.errors import InputError, RunError
+from ensemble.physics.chain import Arrays
 from ensemble.study.definitions import Point
-from ensemble.study.kinds.base import Arrays, Block, Paused
+from ensemble.study.kinds.base import Block, Paused
 from ensemble.study.specification import Specification
 
 

@@ -6,7 +6,7 @@ from ensemble.engine.store.checkpoints import Checkpoints
 from ensemble.engine.store.lease import Lease
 from ensemble.engine.store.tiles import Cells, Tiles
 from ensemble.engine.task import Outcome, Piece
-from ensemble.study.kinds.base import Arrays
+from ensemble.physics.chain import Arrays
 
 _HELD_BYTES = 2**22
 _HELD_SECONDS = 0.5

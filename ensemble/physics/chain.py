@@ -2,20 +2,22 @@
 
 import dataclasses
 import math
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ensemble.errors import InputError
+from ensemble.physics.fermion_rates import interaction
 from ensemble.unwrapping import plain
 
 Floats: TypeAlias = NDArray[np.float64]
+Complexes: TypeAlias = NDArray[np.complexfloating[Any, Any]]
+Arrays: TypeAlias = dict[str, Any]
+"""Arrays by name, such as the results of a computation or its saved state."""
 
 RATES = ("p", "q", "deposition", "evaporation")
 MONOMERS = ("adsorption", "desorption")
-FREE_FERMION_TOLERANCE = 1e-12
-"""The largest |p + q - deposition - evaporation|, over their sum, that counts as rounding."""
 
 _INFINITY_BITS = np.float64(np.inf).view(np.uint64)
 _ZERO = np.zeros(())
@@ -124,8 +126,7 @@ class Chain:
         return not (self.has_monomers or self._interacting_bonds().any())
 
     def _interacting_bonds(self) -> NDArray[np.bool_]:
-        hopping, dimers = self.p + self.q, self.deposition + self.evaporation
-        return np.abs(hopping - dimers) > FREE_FERMION_TOLERANCE * (hopping + dimers)
+        return interaction(*self.rates) > 0
 
     def require_free_fermion(self) -> None:
         """Refuse rates that break the free-fermion condition, naming the first such bond."""

@@ -3,12 +3,11 @@
 import math
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from ensemble.errors import InputError
-from ensemble.physics.chain import RATES, Chain, Floats
-
-Complexes = NDArray[np.complex128]
+from ensemble.physics.chain import RATES, Chain, Complexes, Floats
+from ensemble.physics.fermion_rates import couplings
 
 
 def pure_dispersion(chain: Chain, k: ArrayLike) -> Complexes:
@@ -34,9 +33,10 @@ def pure_inverse_lengths(chain: Chain, omega: ArrayLike) -> tuple[Floats, Floats
     g(ω) - ln|upper| and g(-ω) - ln|lower|; for 1/ξ_q, upper and lower change places.
     """
     p, q, e, f = _rates(chain)
-    lower, upper = (e - f - p + q) / 2, (e - f + p - q) / 2
     # Rates given as decimals, such as q = 1 - p, cancel only up to their rounding.
-    lower, upper = (0.0 if abs(x) <= 2.0**-52 * (e + f) else x for x in (lower, upper))
+    lower, upper = (
+        0.0 if abs(x) <= 2.0**-52 * (e + f) else float(x) for x in couplings(p, q, e, f)
+    )
     frequency = _finite("omega", omega, np.complex128)
     ahead, behind = (_growth(e + f - sign * frequency, lower, upper) for sign in (1, -1))
     return (

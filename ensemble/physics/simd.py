@@ -13,10 +13,18 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, codegen, config
 from numba.extending import intrinsic, models, overload, register_model
 
 _I32 = ir.IntType(32)
+
+
+def register_lanes() -> int:
+    """How many doubles a kernel that is short of registers should take at a time."""
+    features = (
+        codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+    )
+    return 8 if "+avx512f" in features else 4
 
 
 def aligned(shape: tuple[int, ...], dtype: Any) -> Any:

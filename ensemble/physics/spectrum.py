@@ -9,14 +9,11 @@ import math
 
 import numpy as np
 import scipy.linalg
-from numpy.typing import NDArray
 
 from ensemble.errors import InputError, RunError
-from ensemble.physics.chain import Chain, Floats
+from ensemble.physics.chain import Chain, Complexes, Floats
 from ensemble.physics.exact.spins import Spins
 from ensemble.physics.jit import kernel
-
-Complexes = NDArray[np.complex128]
 
 MAX_SITES = 4096
 """The longest chain whose spectrum is computed: that takes up to a minute."""
@@ -28,7 +25,10 @@ _ACCURACY, _ROUNDS = 1e-13, 300
 def check(sites: int) -> None:
     """Refuse a chain that is too long."""
     if sites > MAX_SITES:
-        raise InputError(f"sites is {sites}; a spectrum can have at most {MAX_SITES}")
+        raise InputError(
+            f"sites is {sites}; a spectrum can have at most {MAX_SITES}. The gap alone, with"
+            " observables = ['gap'], can be found for longer chains"
+        )
 
 
 def cost(sites: int, is_ring: bool) -> tuple[float, int]:
@@ -45,20 +45,17 @@ def eigenvalues(chain: Chain) -> Complexes:
     check(chain.sites)
     chain.require_free_fermion()
     spins = Spins.of(chain)
-    # Link l has the entries M[l, l + 1] and M[l + 1, l]. An open chain's last link is empty.
-    diagonal, upper, lower = spins.diagonal, spins.rows[1], np.roll(spins.rows[0], -1)
-    if upper.all() or lower.all():
-        values = _of_ring(diagonal, upper, lower)
-    else:
-        values = _of_pieces(diagonal, _facing(upper, lower))
+    values = of_links(spins.diagonal, spins.rows[1], np.roll(spins.rows[0], -1))
     return np.sort(
         np.ldexp(values.real, spins.exponent) + 1j * np.ldexp(values.imag, spins.exponent)
     )
 
 
-def gap(chain: Chain) -> float:
-    """The least real part of the eigenvalues, none of which is negative but by rounding."""
-    return max(0.0, float(eigenvalues(chain)[0].real))
+def of_links(diagonal: Floats, upper: Floats, lower: Floats) -> Complexes:
+    """Link l has the entries M[l, l + 1] and M[l + 1, l]. An open chain's last link is empty."""
+    if upper.all() or lower.all():
+        return _of_ring(diagonal, upper, lower)
+    return _of_pieces(diagonal, _facing(upper, lower))
 
 
 def _facing(upper: Floats, lower: Floats) -> Floats:

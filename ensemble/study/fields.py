@@ -83,6 +83,20 @@ def choice(value: Any, known: Iterable[str]) -> str:
     return word
 
 
+def some_of(known: Iterable[str]) -> PlainValidator:
+    """A list of known words, or one text with commas between them. They keep the known order."""
+
+    def chosen(value: Any) -> tuple[str, ...]:
+        value = plain(value)
+        words = value.split(",") if isinstance(value, str) else value
+        if not is_list(words) or not len(words):
+            raise InputError(f"expected a list of some of {', '.join(known)}")
+        given = {choice(word, known) for word in words}
+        return tuple(name for name in known if name in given)
+
+    return PlainValidator(chosen)
+
+
 def formula(value: Any) -> float | str:
     return plain(value) if isinstance(plain(value), str) else number(value)
 

@@ -40,7 +40,9 @@ def _fingerprint(kind: Any) -> Any:
 def _identity(study: Specification, incidental: tuple[str, ...]) -> dict[str, Any]:
     found = {name: study.tables.get(name) for name in ("kind", "sites", "seed")}
     found |= {f"sweep.{name}": "swept" for name in study.sweep}
-    found |= {f"options.{name}": value for name, value in study.options.items()}
+    # A store that is older than an option was made as by that option's default.
+    defaults = study.reviewer.resolved_options() if study.reviewer else {}
+    found |= {f"options.{name}": value for name, value in {**defaults, **study.options}.items()}
     described = {
         f"{table}.{name.lower()}": given
         for table in ("rates", "monomers")

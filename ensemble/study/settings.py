@@ -64,9 +64,12 @@ def _table(tables: Tables, name: str) -> Tables:
     return found if isinstance(found, dict) else {}
 
 
+def _kind(tables: Tables) -> Any:
+    return KINDS.get(str(plain(tables.get(_spelt(tables, "kind") or ""))).lower())
+
+
 def _options(tables: Tables) -> Iterable[str]:
-    kind = KINDS.get(str(plain(tables.get(_spelt(tables, "kind") or ""))).lower())
-    return kind.model_fields if kind else ()
+    return kind.model_fields if (kind := _kind(tables)) else ()
 
 
 def _home(tables: Tables, name: str, value: Any) -> list[str]:
@@ -114,12 +117,17 @@ def _drop_replaced(tables: Tables, path: list[str]) -> None:
             options = _table(tables, "options")
             options.pop(_spelt(options, "filling" if name == "initial" else "initial") or "", None)
         case ["kind"]:
-            options = _table(tables, "options")
-            foreign = {n for kind in KINDS.values() for n in kind.model_fields} - {
-                *_options(tables)
-            }
-            for key in [key for key in options if key.lower() in foreign]:
-                del options[key]
+            _drop_foreign_options(tables)
+
+
+def _drop_foreign_options(tables: Tables) -> None:
+    options = _table(tables, "options")
+    foreign = {name for kind in KINDS.values() for name in kind.model_fields} - {*_options(tables)}
+    asked = str(options.get(_spelt(options, "observables") or "", "")).lower()
+    if not {*NAME.findall(asked)} & {*getattr(_kind(tables), "offered", ())}:
+        foreign.add("observables")
+    for key in [key for key in options if key.lower() in foreign]:
+        del options[key]
 
 
 def _drop_monomer(tables: Tables, home: str, name: str) -> None:

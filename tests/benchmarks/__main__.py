@@ -10,9 +10,9 @@ import tempfile
 from pathlib import Path
 
 MODULES = {
-    "kernels": ("transfer", "one_frequency", "decimation"),
+    "kernels": ("transfer", "states", "one_frequency", "decimation"),
     "monte_carlo": ("small", "pure", "tasep", "monomers", "large", "single", "uneven"),
-    "service": ("exact_solver", "two_workers", "start_up", "driver", "growth"),
+    "service": ("exact_solver", "doubling", "two_workers", "start_up", "driver", "growth"),
 }
 HOMES = {name: module for module, names in MODULES.items() for name in names}
 

@@ -43,6 +43,22 @@ def transfer(bench):
     )
 
 
+def states(bench):
+    lengths = study("localization", SITES, 1024, 0.5, sweep={"omega": FREQUENCIES})
+    gap = study("spectrum", 10**6, 4, 0.55, options={"observables": "gap"})
+    with bench.workers() as timed:
+        wholes = lengths.set(observables="states"), lengths
+        counting, plain = best(*(per_step(timed, whole, 256 * SITES) for whole in wholes))
+        (bisecting,) = best(per_step(timed, gap, 1e9))
+    yield (
+        "states, 256 frequencies",
+        f"{counting:.3g} ns",
+        "1/ξ",
+        f"{counting / plain:.1f}× the cost",
+    )
+    yield "the gap of a biased ring of 10^6 sites", f"{bisecting:.2g} s", "", ""
+
+
 def one_frequency(bench):
     whole = study("localization", SITES, 16384, 0.55, sweep={"omega": 0.7})
     with bench.workers() as timed:

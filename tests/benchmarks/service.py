@@ -4,6 +4,7 @@ import contextlib
 import time
 
 import numpy as np
+import threadpoolctl
 
 from ensemble.engine import task
 from ensemble.engine.clusters.local import local
@@ -29,6 +30,25 @@ def exact_solver(_):
         "",
         "",
     )
+
+
+def doubling(bench):
+    """The baseline has only the matrix products of the same doublings, one pass for all times."""
+    times = [1, 3, 10, 30, 100, 300, 1000, 3000, 10000]
+    whole = study("exact", 1000, 1, 0.5, rates={"deposition": 1}, options={"times": times})
+    # A level takes E², and E B Eᵀ. Each binary digit of a time, in units of 1/4, takes E A Eᵀ.
+    products = 3 * 27 + 2 * sum((4 * time).bit_count() for time in times)
+    matrix = np.random.default_rng(0).random((1000, 1000))
+
+    def blas():
+        with threadpoolctl.threadpool_limits(1):
+            return seconds(lambda: [(matrix @ matrix).size for _ in range(products)])
+
+    with bench.workers() as timed:
+        timed(whole.set(sites=50))
+        ours, plain = best(lambda: timed(whole), blas, rounds=2)
+    work = "exact, gapless, 1,000 sites to time 10^4"
+    yield work, f"{ours:.3g} s", f"{plain:.3g} s, BLAS alone", f"{ours / plain:.1f}× the cost"
 
 
 def two_workers(bench):

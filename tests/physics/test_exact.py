@@ -1,8 +1,5 @@
 """`solve` on short chains, against the dense master equation and exact fractions."""
 
-import os
-import subprocess
-import sys
 from fractions import Fraction
 
 import mpmath
@@ -12,13 +9,15 @@ import scipy.stats
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from ensemble import open_store
 from ensemble.errors import InputError, RunError
 from ensemble.physics import exact
 from ensemble.physics.chain import Boundary, Chain
-from ensemble.physics.exact import clock, matrices
+from ensemble.physics.exact import clock
 from ensemble.physics.initial import Filling
 from ensemble.physics.observables import OBSERVABLES, Measurement
 from tests import master_reference
+from tests.support import as_file, assert_same_bits, cli, study
 
 P, Q, E = np.array([[0.9, 0.2, 0.5, 0.7, 0.4], [0.1, 0.6, 0.3, 0, 0.8], [0.8, 0.5, 0.1, 0.3, 0.9]])
 TIMES = (2.3, 0, 0.1, 1e9, 2.3, 37.5)
@@ -230,28 +229,12 @@ def test_poisson_weights(mean):
     assert scipy.stats.poisson.sf(clock.most_steps(mean), mean) < 1e-16
 
 
-@pytest.mark.parametrize("shape", [(1, 1, 1), (5, 7, 3), (37, 50, 33)])
-def test_matrix_product(shape):
-    rng = np.random.default_rng(0)
-    a, b = rng.normal(size=shape[:2]), np.triu(np.tril(rng.normal(size=shape[1:]), 3), -3)
-    np.testing.assert_allclose(matrices.product(a, b), a @ b, rtol=0, atol=1e-14)
-
-
 @pytest.mark.slow
-def test_bits_do_not_depend_on_blas_threads():
-    script = """
-from ensemble.physics.chain import Chain
-from ensemble.physics.exact import solve
-from ensemble.physics.observables import OBSERVABLES, Measurement
-measurement = Measurement(tuple(OBSERVABLES), (1.5, 1e4), (2, 1e3), 3)
-for chain in Chain(0.7, 0.3, 0.999, 0.001, sites=203), Chain(1, 0.2, 0.4, 0.3, sites=15):
-    print([value.tolist() for value in solve(chain, measurement).values()])
-"""
-    one, two = (
-        subprocess.check_output(
-            [sys.executable, "-c", script],
-            env=os.environ | {"OPENBLAS_NUM_THREADS": threads, "OMP_NUM_THREADS": threads},
-        )
-        for threads in "12"
-    )
-    assert one == two
+def test_the_bits_of_a_study_do_not_depend_on_blas_threads(tmp_path):
+    rates = {"p": 0.7, "q": "0.3 - (L < 20) / 10", "deposition": 0.999, "evaporation": 0.001}
+    options = {"observables": list(OBSERVABLES), "times": [1.5, 1e4], "lags": [2, 1e3]}
+    path = as_file(study("exact", None, 1, rates, {"sites": [14, 203]}, options=options), tmp_path)
+    for threads in "12":
+        env = {"OPENBLAS_NUM_THREADS": threads, "OMP_NUM_THREADS": threads}
+        assert cli("run", path, "--store", tmp_path / threads, env=env).returncode == 0
+    assert_same_bits(open_store(tmp_path / "1"), open_store(tmp_path / "2"))

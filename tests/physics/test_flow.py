@@ -51,17 +51,17 @@ def test_the_appendix_is_right_only_once_corrected():
 def test_flow_matches_the_appendix_at_80_digits(chain, omega):
     log_magnitude, phase = flow(chain, omega)
     expected, expected_phase = precise_flow(chain, omega)
-    np.testing.assert_allclose(log_magnitude, expected, atol=1e-8)
+    np.testing.assert_allclose(log_magnitude, expected, rtol=0, atol=1e-8)
     live = np.isfinite(expected)
     np.testing.assert_allclose(
-        np.exp(1j * phase[live]), np.exp(1j * expected_phase[live]), atol=1e-8
+        np.exp(1j * phase[live]), np.exp(1j * expected_phase[live]), rtol=0, atol=1e-8
     )
 
 
 def test_a_zero_pivot_gives_the_limit():
     chain = Chain(0.5, 0.5, 0.8, 0.2, sites=64)
     expected, _ = precise_flow(chain, 0.6, shift="1e-13")
-    np.testing.assert_allclose(flow(chain, 0.6)[0][:, 2:], expected[:, 2:], atol=1e-7)
+    np.testing.assert_allclose(flow(chain, 0.6)[0][:, 2:], expected[:, 2:], rtol=0, atol=1e-7)
 
 
 def test_a_pole_gives_the_flow_just_beside_it():
@@ -69,21 +69,25 @@ def test_a_pole_gives_the_flow_just_beside_it():
     chain = Chain(0.5, 0.5, deposition, 1 - deposition)
     expected, _ = precise_flow(chain, 0.75, shift=2.0**-37)
     assert expected.max() > 20
-    np.testing.assert_allclose(flow(chain, 0.75)[0], expected, atol=1e-6)
+    np.testing.assert_allclose(flow(chain, 0.75)[0], expected, rtol=0, atol=1e-6)
 
 
 def test_omega_zero_is_exact_at_first_and_says_when_it_is_not():
     chain = paper_chain(512)
     with pytest.warns(AccuracyWarning, match="singular at omega = 0"):
         log_magnitude, _ = flow(chain, 0)
-    np.testing.assert_allclose(log_magnitude[:, :5], precise_flow(chain, 0)[0][:, :5], atol=1e-7)
-    np.testing.assert_allclose(log_magnitude[:, -1], precise_flow(chain, 1e-4)[0][:, -1], atol=0.01)
+    np.testing.assert_allclose(
+        log_magnitude[:, :5], precise_flow(chain, 0)[0][:, :5], rtol=0, atol=1e-7
+    )
+    np.testing.assert_allclose(
+        log_magnitude[:, -1], precise_flow(chain, 1e-4)[0][:, -1], rtol=0, atol=0.01
+    )
 
 
 def test_any_length_is_the_ring_repeated():
     chain = paper_chain(100)
     doubled = Chain(*(np.concatenate([r[:64], r[-64:]]) for r in chain.rates))
-    np.testing.assert_allclose(flow(chain, 0.7)[0], flow(doubled, 0.7)[0][:, :7], atol=1e-9)
+    np.testing.assert_allclose(flow(chain, 0.7)[0], flow(doubled, 0.7)[0][:, :7], rtol=0, atol=1e-9)
 
 
 @pytest.mark.parametrize("scale", [1e-200, 3.0, 1e200])
@@ -91,7 +95,7 @@ def test_rates_of_any_scale(scale):
     chain = paper_chain(256)
     scaled = Chain(*(rate * scale for rate in chain.rates))
     expected = flow(chain, 1.7)[0] + np.log(scale)
-    np.testing.assert_allclose(flow(scaled, 1.7 * scale)[0], expected, atol=1e-9)
+    np.testing.assert_allclose(flow(scaled, 1.7 * scale)[0], expected, rtol=0, atol=1e-9)
 
 
 def test_sixteen_million_sites_neither_underflow_nor_overflow():

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ensemble import Boundary, Chain, InputError, inverse_lengths, pure_inverse_lengths
-from ensemble.physics.scaling.localization import inverse_lengths_of
+from ensemble.physics.scaling.localization import localization_of
 from tests.scaling_reference import free_fermion_chain, paper_chain, ring_inverse_lengths
 
 both_methods = pytest.mark.parametrize("method", ["transfer", "decimation"])
@@ -52,7 +52,7 @@ def awkward_chains():
 def test_zero_pivots_and_couplings(method, chain):
     omega = np.array([0, 0.5, 1, -1, 1 + 0.5j])
     expected = np.transpose([ring_inverse_lengths(chain, value) for value in omega])
-    np.testing.assert_allclose(inverse_lengths(chain, omega, method), expected, atol=1e-9)
+    np.testing.assert_allclose(inverse_lengths(chain, omega, method), expected, rtol=0, atol=1e-9)
 
 
 @both_methods
@@ -61,7 +61,9 @@ def test_rates_of_any_scale(method, scale):
     chain, omega = paper_chain(500), np.array([0, 0.7, 1.9, 1 + 0.3j])
     scaled = Chain(*(rate * scale for rate in chain.rates))
     expected = inverse_lengths(chain, omega, method)
-    np.testing.assert_allclose(inverse_lengths(scaled, omega * scale, method), expected, atol=1e-12)
+    np.testing.assert_allclose(
+        inverse_lengths(scaled, omega * scale, method), expected, rtol=0, atol=1e-12
+    )
 
 
 REFERENCE = [
@@ -95,7 +97,7 @@ def test_a_cell_does_not_depend_on_its_neighbours_in_the_batch(method, make):
     chains = [make(600, seed=seed) for seed in range(5)]
     rng = np.random.default_rng(0)
     omega = np.concatenate([np.linspace(-2, 2, 201), rng.random(21) + 1j * rng.random(21)])
-    together = inverse_lengths_of(chains, 5, 600, omega, method)
+    together = np.array([*localization_of(chains, 5, 600, omega, method).values()])
     alone = [inverse_lengths(chains[3], value, method) for value in omega]
     assert np.array_equal(together[:, 3].T, alone)
 

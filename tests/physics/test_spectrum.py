@@ -7,6 +7,7 @@ import scipy.optimize
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from ensemble import gap
 from ensemble.errors import InputError
 from ensemble.physics import spectrum
 from ensemble.physics.chain import Boundary, Chain
@@ -49,7 +50,7 @@ def test_pure_ring(p):
     chain = free_fermion(1, p, 0.8, sites=100)
     expected = pure_dispersion(chain, 2 * np.pi * np.arange(100) / 100)
     assert mismatch(spectrum.eigenvalues(chain), expected) < 1e-13
-    assert spectrum.gap(chain) == pytest.approx(0.4, abs=1e-13)
+    assert gap(chain) == pytest.approx(0.4, abs=1e-13)
 
 
 @pytest.mark.parametrize("p", [0.7, 0.75, 1], ids=["positive", "zero", "negative"])
@@ -58,7 +59,7 @@ def test_biased_open_chain(p):
     product = complex((0.75 - p) * (p - 0.25))
     expected = np.r_[0, 0, 1 + 2 * np.sqrt(product) * np.cos(np.pi * np.arange(1, 300) / 300)]
     assert mismatch(spectrum.eigenvalues(chain), expected) < 1e-13
-    assert spectrum.gap(chain) == 0
+    assert gap(chain) == 0
 
 
 @pytest.mark.parametrize("boundary", [None, Boundary(0.3, 0.1, 0.2, 0.9)], ids=["ring", "open"])
@@ -103,7 +104,7 @@ def test_refusals():
     with pytest.raises(InputError, match="bond 0 breaks"):
         spectrum.eigenvalues(Chain(1, 0, 0, 0, sites=4))
     with pytest.raises(InputError, match="at most 4096"):
-        spectrum.gap(free_fermion(1, 0.5, 0.8, sites=4097))
+        spectrum.eigenvalues(free_fermion(1, 0.5, 0.8, sites=4097))
 
 
 def test_cost_covers_the_dense_matrix():

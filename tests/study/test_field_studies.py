@@ -184,3 +184,19 @@ def test_a_name_that_only_a_function_or_an_option_reads_is_used(client, tmp_path
         ensemble.run(made, tmp_path / "functions.zarr", client, progress=False)
         made = tasep(rates={"rho": 0.5}, options={"filling": "rho"})
         ensemble.run(made, tmp_path / "option.zarr", client, progress=False)
+
+
+def test_observables_are_chosen_for_localization_and_spectra(run, store):
+    made = study(rates={"p": 0.5}, realizations=3, options={"observables": "states, inv_xi_q"})
+    counted = run(made)
+    assert list(counted) == ["inv_xi_q", "states"]
+    whole = made.set({"sweep": {}}, kind="spectrum")
+    assert not whole.options
+    spectra = run(whole.set(observables=["eigenvalues", "gap", "participation", "modes"]))
+    below = (spectra.eigenvalues.real < counted.omega).mean("mode")
+    np.testing.assert_array_equal(counted.states, below.transpose("omega", ...))
+    np.testing.assert_allclose(1 / (spectra.modes**2).sum("site"), spectra.participation)
+    np.testing.assert_allclose(run(whole.set(observables="gap")).gap, spectra.gap, atol=1e-14)
+    with pytest.raises(InputError, match="states needs a real spectrum"):
+        run(made.set(p=0.55, sites=1000), store)
+    assert not store.exists()

@@ -9,8 +9,8 @@ import numpy as np
 
 from ensemble import __version__
 from ensemble.engine.store.folder import PRIVATE, Folder
+from ensemble.physics.chain import Arrays
 from ensemble.study.definitions import Point
-from ensemble.study.kinds.base import Arrays
 from ensemble.study.specification import Specification
 
 _PREFIX = f"{PRIVATE}/checkpoints"

@@ -14,11 +14,11 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from ensemble.physics.chain import Arrays
 from ensemble.physics.variables import Variable
 from ensemble.study import growth
 from ensemble.study.definitions import FREQUENCIES
 from ensemble.study.groups import Groups
-from ensemble.study.kinds.base import Arrays
 from ensemble.study.specification import Specification
 
 Patch = tuple[int, ...]

@@ -14,7 +14,7 @@ from ensemble.engine.ahead import ahead
 from ensemble.engine.store import chunks
 from ensemble.engine.store.folder import Folder
 from ensemble.engine.store.layout import Layout, Patch
-from ensemble.study.kinds.base import Arrays
+from ensemble.physics.chain import Arrays
 
 _READS = 4
 """How many tiles are read at a time."""

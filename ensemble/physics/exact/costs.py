@@ -48,7 +48,7 @@ class _Typical:
             return 1.0, 0
         n, levels = self.sites, math.log2(2 + min(steps, 30 / self.gap, 30.0 * self.sites**2))
         one_product = 6e-11 * n**3 + 5e-9 * n**2 + 2e-5
-        return 2e-3 + 8e-7 * n**2 + (6 + products) * levels * one_product, 160 * n**2
+        return 2e-3 + 8e-7 * n**2 + (6 + products) * levels * one_product, 200 * n**2
 
     def steady(self, width: float) -> Cost:
         reach = min(self.range, self.sites)

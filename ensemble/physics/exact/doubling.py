@@ -18,6 +18,9 @@ from ensemble.physics.exact.starts import Start
 
 _ONE = np.ones(1)
 
+Propagator = tuple[Floats, Floats]
+"""E, and what the absolute sums of its rows lack of 1."""
+
 
 def sectors(spins: Spins, initial: Start) -> Iterator[tuple[float, "Sector"]]:
     """The chance of each parity that a ring can start with, and its sector.
@@ -55,6 +58,7 @@ class Sector:
         self.source = np.zeros_like(start)
         self.source[self.site, self.next] = self.twist * (upper[self.site] + lower[self.next])
         self.source = self.source - self.source.T
+        self._furthest: tuple[Floats, Floats, Floats] | None = None
 
     @staticmethod
     def _sparse(i: Floats, j: Floats, values: Floats, diagonal: Floats) -> scipy.sparse.csr_array:
@@ -83,29 +87,34 @@ class Sector:
         (chances,) = clock.poisson_mixtures(walk.dot, ends, _ONE)
         return chances[:n, :n], chances[n:-1, :n], chances[:n, n]
 
-    def _propagators(self) -> Iterator[Floats]:
+    def _propagators(self, start: Propagator | None = None) -> Iterator[Propagator]:
         """E over 1, 2, 4, ... units of time, until no pair of modes is left to decay."""
         lasting = max(1, self.spins.zero_modes())
-        e, lost = _cancelled(*self._first_walk())
-        yield e
+        e, lost = start or _cancelled(*self._first_walk())
+        yield e, lost
         for _ in range(clock.MOST_DOUBLINGS):
             before, (e, lost) = e, _squared(e, lost)
-            yield e
+            yield e, lost
             if e.trace() < lasting + 0.5 and np.abs(e - before).sum(axis=1).max() < 1e-9:
                 return
         raise OutOfReach("the slowest relaxation takes over 1e130 times as long as the fastest")
 
-    def _levels(self) -> Iterator[tuple[Floats, Floats]]:
-        """E and B over the same times."""
-        (b,) = clock.poisson_mixtures(self._step_pairs, np.zeros_like(self.start), 2 * _ONE)
+    def _levels(self, resume: bool = False) -> Iterator[tuple[Floats, Floats]]:
+        """E and B over the same times. To `resume` is to go on from the last that was reached."""
+        if resume and self._furthest:
+            start, b = self._furthest[:2], self._furthest[2]
+        else:
+            start, zero = None, np.zeros_like(self.start)
+            (b,) = clock.poisson_mixtures(self._step_pairs, zero, 2 * _ONE)
         level = None
-        for e in self._propagators():
+        for e, lost in self._propagators(start):
             level = e, (b if level is None else _apply(level, level[1]))
+            self._furthest = e, lost, level[1]
             yield level
 
     def steady(self) -> Floats:
         """A in the limit of long times."""
-        return _apply(deque(self._levels(), maxlen=1)[0], self.start)
+        return _apply(deque(self._levels(resume=True), maxlen=1)[0], self.start)
 
     def band(self, a: Floats, width: int) -> Floats:
         """<s_i s_(i+r)> for i from 0 to the number of sites, and r from 0 to `width`."""
@@ -142,7 +151,7 @@ class Sector:
         means = []
         for batch in clock.batches(lags, a.size):
             states = clock.poisson_mixtures(self.step.dot, identity, batch % 1)
-            for e in clock.advance(states, batch, self._propagators(), product):
+            for e in clock.advance(states, batch, (e for e, _ in self._propagators()), product):
                 (u_c, v_c), (u_d, v_d) = ([(e[k] * w).sum(axis=1) for w in (u, v)] for k in (c, d))
                 means.append((v_c * u_d - u_c * v_d).mean() / 4)
         return np.array(means)

@@ -25,30 +25,35 @@ def solve(chain: Chain, measurement: Measurement, initial: Initial) -> Results:
     """At least the observables asked for."""
     problem = Problem(chain, measurement, initial)
     results: Results = {}
-    if measurement.is_steady:
-        results |= _either(chain, problem.local_steady, problem.dense_steady)
     if {"density_t", "profile_t"} & set(measurement.observables):
         results |= _either(chain, problem.local_relaxation, problem.dense_relaxation)
     if "transport_t" in measurement.observables:
         results |= _either(chain, problem.local_transport, problem.dense_transport)
+    # The steady state comes last, since the dense method goes on from the latest time.
+    if measurement.is_steady:
+        advice = ", or ask only for observables at given times, such as observables = ['density_t']"
+        results |= _either(chain, problem.local_steady, problem.dense_steady, advice)
     return results
 
 
-def _either(chain: Chain, local: Callable[[], Results], dense: Callable[[], Results]) -> Results:
+def _either(
+    chain: Chain, local: Callable[[], Results], dense: Callable[[], Results], advice: str = ""
+) -> Results:
+    failure = f"cannot solve {'the steady state of ' * bool(advice)}{chain} exactly"
+    advice = advice or ", or ask for earlier times"
     try:
         return local()
     except OutOfReach as reason:
         if chain.sites > DENSE_SITES:
             raise RunError(
-                f"cannot solve {chain} exactly: {reason}. Such chains can be solved up to"
-                f" {DENSE_SITES} sites; use that many, or kind 'simulation'"
+                f"{failure}: {reason}. Such chains can be solved up to {DENSE_SITES} sites; use"
+                f" that many or kind 'simulation'{advice}"
             ) from None
     try:
         return dense()
     except OutOfReach as reason:
         raise RunError(
-            f"cannot solve {chain} exactly: {reason}. Use fewer sites or less extreme rates,"
-            " or ask for density_t or profile_t at earlier times"
+            f"{failure}: {reason}. Use fewer sites or less extreme rates{advice}"
         ) from None
 
 
@@ -77,6 +82,13 @@ class Problem:
     def _cone(self) -> LightCone:
         return LightCone(self.spins, patience(self.chain.sites))
 
+    @functools.cached_property
+    def _sectors(self) -> list[Any]:
+        # Importing scipy takes longer than most solves, which never come here.
+        from ensemble.physics.exact.doubling import sectors
+
+        return list(sectors(self.spins, self.start))
+
     def local_steady(self) -> Results:
         if isinstance(self.start, FixedNumber) and self.spins.remembers:
             raise OutOfReach("its pieces remember how filling shared the particles among them")
@@ -88,11 +100,8 @@ class Problem:
         return results
 
     def dense_steady(self) -> Results:
-        # Importing scipy takes longer than most solves, which never come here.
-        from ensemble.physics.exact.doubling import sectors
-
         total: Results = {}
-        for chance, sector in sectors(self.spins, self.start):
+        for chance, sector in self._sectors:
             steady = sector.steady()
             results = self._equal_time([sector.band(steady, self.width)])
             if self.has_lags:
@@ -106,10 +115,8 @@ class Problem:
         return self._relaxation(self._cone.profiles(self.start, times))
 
     def dense_relaxation(self) -> Results:
-        from ensemble.physics.exact.doubling import sectors
-
         times = self.spins.scaled(self.measurement.times)
-        parts = [w * sector.profiles(times) for w, sector in sectors(self.spins, self.start)]
+        parts = [w * sector.profiles(times) for w, sector in self._sectors]
         return self._relaxation([np.sum(parts, axis=0)])
 
     def local_transport(self) -> Results:
@@ -117,12 +124,9 @@ class Problem:
         return self._transport(self._cone.mean_pairs(self.start, times))
 
     def dense_transport(self) -> Results:
-        from ensemble.physics.exact.doubling import sectors
-
         times = self.spins.scaled(self.measurement.times)
         bands: Any = sum(
-            chance * np.array([*sector.mean_bands(times)])
-            for chance, sector in sectors(self.spins, self.start)
+            chance * np.array([*sector.mean_bands(times)]) for chance, sector in self._sectors
         )
         return self._transport([np.moveaxis(bands, -1, 0)[1:]])
 

@@ -1,14 +1,9 @@
-"""Balance equations of a large Markov process, by GMRES with Gauss-Seidel sweeps.
-
-scipy's GMRES takes its inner products from BLAS, so its bits depend on the number of threads.
-"""
-
-import math
+"""Balance equations of a large Markov process, by GMRES with Gauss-Seidel sweeps."""
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse
 from numpy.typing import NDArray
+from scipy.sparse.linalg import LinearOperator, gmres
 
 from ensemble.physics.chain import Floats
 from ensemble.physics.exact.spins import OutOfReach
@@ -61,7 +56,7 @@ def _relax(starts: Indices, sources: Indices, rates: Floats, exits: Floats, b: F
 
 
 def norm(x: Floats) -> float:
-    return math.sqrt(np.einsum("i,i", x, x))
+    return float(np.linalg.norm(x))
 
 
 class Balance:
@@ -91,38 +86,7 @@ class Balance:
         raise OutOfReach(TOO_STIFF)
 
     def _cycle(self, b: Floats, goal: float) -> Floats:
-        basis, upper = np.empty((RESTART + 1, len(b))), np.zeros((RESTART + 1, RESTART))
-        rotations: list[tuple[float, float]] = []
-        target = np.zeros(RESTART + 1)
-        target[0] = norm(b)
-        basis[0] = b / target[0]
-        for k in range(RESTART):
-            new, column = self._outflow(self._guess(basis[k])), upper[:, k]
-            for j in range(k + 1):
-                column[j] = np.einsum("i,i", basis[j], new)
-                _subtract(new, column[j], basis[j])
-            column[k + 1] = size = norm(new)
-            for j, rotation in enumerate(rotations):
-                column[j : j + 2] = _rotated(rotation, *column[j : j + 2])
-            if not (length := math.hypot(column[k], size)) > 0:
-                raise OutOfReach(TOO_STIFF)
-            rotations.append((column[k] / length, size / length))
-            column[k], target[k : k + 2] = length, _rotated(rotations[-1], target[k], 0.0)
-            if abs(target[k + 1]) <= goal:
-                break
-            basis[k + 1] = new / size
-        weights = scipy.linalg.solve_triangular(
-            upper[: k + 1, : k + 1], target[: k + 1], check_finite=False
-        )
-        return self._guess(np.einsum("j,ji", weights, basis[: k + 1]))
-
-
-@kernel
-def _subtract(x: Floats, factor: float, y: Floats) -> None:
-    for i in range(len(x)):
-        x[i] -= factor * y[i]
-
-
-def _rotated(rotation: tuple[float, float], a: float, b: float) -> tuple[float, float]:
-    cosine, sine = rotation
-    return cosine * a + sine * b, cosine * b - sine * a
+        """The sweeps precondition from the right, so that GMRES sees the true residual."""
+        swept = LinearOperator((len(b),) * 2, lambda y: self._outflow(self._guess(y)), dtype=float)
+        y, _ = gmres(swept, b, rtol=0, atol=goal, restart=RESTART, maxiter=1)
+        return self._guess(y)

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from ensemble.physics.chain import Chain, Floats
 from ensemble.physics.exact.clock import scaled_times
+from ensemble.physics.fermion_rates import couplings
 
 
 class OutOfReach(Exception):
@@ -18,11 +19,10 @@ class OutOfReach(Exception):
 def spin_rates(chain: Chain) -> tuple[Floats, Floats, Floats]:
     """The lower and upper entries of each row of M, and `loss`: its diagonal less their moduli.
 
-    Each comes from the smallest rate of its bond, so a small one keeps its relative accuracy.
+    The loss is twice the bond's smallest rate, so a small one keeps its relative accuracy.
     """
     p, q, e, f = chain.rates
-    lower = np.where(np.minimum(q, f) <= np.minimum(p, e), q - f, e - p)
-    upper = np.where(np.minimum(p, f) <= np.minimum(q, e), p - f, e - q)
+    lower, upper = couplings(p, q, e, f)
     least = np.minimum(np.minimum(p, q), np.minimum(e, f))
     if ends := chain.boundary:
         lower = np.r_[0.0, lower, ends.right_in - ends.right_out]

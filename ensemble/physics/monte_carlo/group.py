@@ -8,7 +8,7 @@ from collections.abc import Callable, Generator, Iterator
 import numpy as np
 
 from ensemble.errors import InputError
-from ensemble.physics.chain import Chain
+from ensemble.physics.chain import Arrays, Chain
 from ensemble.physics.monte_carlo import (
     alone,
     checks,
@@ -29,7 +29,7 @@ from ensemble.physics.monte_carlo.clocks import (
 from ensemble.physics.monte_carlo.counting import LANES
 from ensemble.physics.monte_carlo.moves import Shape
 from ensemble.physics.monte_carlo.schedule import Protocol
-from ensemble.physics.monte_carlo.trajectory import Arrays, Kernel, Trajectory
+from ensemble.physics.monte_carlo.trajectory import Kernel, Trajectory
 from ensemble.physics.streams import key
 
 ChainOf = Callable[[int], Chain]

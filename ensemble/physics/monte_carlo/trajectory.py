@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ensemble.physics import simd
+from ensemble.physics.chain import Arrays
 from ensemble.physics.initial import Filling, occupation_probabilities
 from ensemble.physics.monte_carlo.counting import LANES, TILE
 from ensemble.physics.monte_carlo.moves import Shape
@@ -16,7 +17,6 @@ from ensemble.physics.monte_carlo.schedule import Protocol, Schedule
 from ensemble.physics.monte_carlo.tally import LOOKED_AT, Scratch, Stops, Tally
 from ensemble.physics.streams import key, uniforms
 
-Arrays = dict[str, Any]
 Kernel = Callable[[Tally, Scratch, Any, np.random.Generator, Stops], None]
 
 _STRETCH = 2**15

@@ -1,4 +1,4 @@
-"""Numbers in eight lanes, so that one kernel serves real, complex and extended arithmetic.
+"""Numbers in several lanes, so that one kernel serves real, complex and extended arithmetic.
 
 A number is a vector of doubles, a `Wide`, or a `Complex` of either. A 2 x 2 matrix is a tuple
 of four numbers, row by row.
@@ -15,7 +15,8 @@ from numba.extending import overload
 from ensemble.physics import simd
 from ensemble.physics.jit import inline
 
-LANES = 8
+LANES = simd.register_lanes()
+"""No result depends on this."""
 _NO_EXPONENT = -1e18
 
 

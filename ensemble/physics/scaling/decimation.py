@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from ensemble.physics import simd
-from ensemble.physics.chain import Floats
+from ensemble.physics.chain import Complexes, Floats
 from ensemble.physics.jit import inline, kernel
 from ensemble.physics.scaling.arithmetic import LANES, Complex, lifted, normalized, product, zeros
-from ensemble.physics.scaling.channel import Channels, Complexes, Indices, vector_end
+from ensemble.physics.scaling.channel import Channels, Indices, vector_end
 
 _STRETCH = 9 * LANES
 """Doubles enough for one complex matrix and its exponent."""

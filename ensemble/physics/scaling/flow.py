@@ -8,17 +8,11 @@ from numpy.typing import ArrayLike
 
 from ensemble.errors import AccuracyWarning
 from ensemble.physics import simd
-from ensemble.physics.chain import Chain, Floats
+from ensemble.physics.chain import Chain, Complexes, Floats
 from ensemble.physics.scaling import segments
 from ensemble.physics.scaling.arithmetic import LANES
-from ensemble.physics.scaling.channel import (
-    LN2,
-    Complexes,
-    check_ring,
-    frequencies,
-    in_units,
-    unit_of,
-)
+from ensemble.physics.scaling.channel import check_ring, frequencies, in_units, unit_of
+from ensemble.physics.scaling.scanning import LN2
 
 COEFFICIENTS = (
     "E",
@@ -105,7 +99,7 @@ class _Ring:
         largest = largest_rate(chain)
         self.unit = unit_of(largest)
         self.largest = largest * self.unit
-        span = max(2**steps, 2 * LANES)
+        span = max(2**steps, 16)
         self.ahead = self._in_lanes(0, span)
         self.behind = self._in_lanes(-span, span) if span % chain.sites else self.ahead[:0]
 

@@ -4,28 +4,23 @@
 """
 
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ensemble.errors import InputError, suggestion
-from ensemble.physics.chain import Chain, Floats
+from ensemble.physics.chain import Chain, Complexes, Floats
 from ensemble.physics.scaling import decimation, transfer
-from ensemble.physics.scaling.channel import (
-    Channels,
-    Complexes,
-    Indices,
-    frequencies,
-    in_units,
-    workspace,
-)
+from ensemble.physics.scaling.channel import Channels, Indices, frequencies, in_units, workspace
+from ensemble.physics.scaling.states import states
 
 Growth = Callable[[Channels, Indices, Complexes], Floats]
 METHODS: dict[str, Growth] = {"transfer": transfer.growth, "decimation": decimation.growth}
+LENGTHS = ("inv_xi_p", "inv_xi_q")
 
 _PROBES = 8
-_BATCH_SITES = 2**20
+_BATCH_SITES = 2**19
 _BATCH_CELLS = 2**16
 
 
@@ -38,23 +33,36 @@ def inverse_lengths(
     end, so they have no end effect, and the two methods differ only by rounding.
     """
     omega = frequencies(omega)
-    both = inverse_lengths_of([chain], 1, chain.sites, omega.ravel(), method)
-    return both[0].reshape(omega.shape)[()], both[1].reshape(omega.shape)[()]
+    found = localization_of([chain], 1, chain.sites, omega.ravel(), method)
+    inv_xi_p, inv_xi_q = (found[name].reshape(omega.shape)[()] for name in LENGTHS)
+    return inv_xi_p, inv_xi_q
 
 
-def inverse_lengths_of(
-    chains: Iterable[Chain], count: int, sites: int, omega: Complexes, method: str
-) -> Floats:
-    """Both lengths for many rings, with the shape (2, rings, frequencies)."""
+def localization_of(
+    chains: Iterable[Chain],
+    count: int,
+    sites: int,
+    omega: Complexes,
+    method: str,
+    wanted: Sequence[str] = LENGTHS,
+) -> dict[str, Floats]:
+    """Some of `LENGTHS` and "states" for many rings, each over (ring, frequency)."""
     if method not in METHODS:
         raise InputError(f"method: unknown '{method}'; {suggestion(method, METHODS)}")
     size = max(1, min(count, _BATCH_SITES // sites, _BATCH_CELLS // max(1, len(omega))))
     work, chains = workspace(size, sites), iter(chains)
-    result = np.empty((2, count, len(omega)))
+    results = {name: np.empty((count, len(omega))) for name in wanted}
     for first in range(0, count, size):
-        channels = Channels(itertools.islice(chains, size), sites, work)
-        result[:, first : first + size] = _both(channels, omega, METHODS[method])
-    return result
+        batch: Iterable[Chain] = itertools.islice(chains, size)
+        batch = list(batch) if "states" in wanted else batch
+        channels, found = Channels(batch, sites, work), {}
+        if "states" in wanted:
+            found["states"] = states(batch, channels, omega)
+        if {*LENGTHS} & {*wanted}:
+            found |= dict(zip(LENGTHS, _both(channels, omega, METHODS[method]), strict=True))
+        for name, values in results.items():
+            values[first : first + size] = found[name]
+    return results
 
 
 def _both(channels: Channels, omega: Complexes, growth: Growth) -> Floats:

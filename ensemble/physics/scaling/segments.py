@@ -5,7 +5,7 @@ The equations at site j are D_j x_j + P_j x_(j-1) + Q_j x_(j+1) = 0 for x = (Gam
     D = | E - omega         0        |    P = |    p       -eps   |    Q = |       q         eps~ |
         |     0       E~ + omega     |        |  -eps'      q~    |        |     eps'~        p~  |
 
-A segment is what is left of the sites between two kept ones. The ring is cut into eight pieces,
+A segment is what is left of the sites between two kept ones. The ring is cut into equal pieces,
 one to a lane; each is joined depth first, and then the lanes are joined.
 """
 
@@ -40,6 +40,8 @@ _SEGMENT = 100 * LANES
 
 _LEVELS = 40
 _FAINT = 2.0**-400
+_JOINS = ((1, 0x55), (2, 0x11), (4, 0x01))[: LANES.bit_length() - 1]
+"""To join the lanes: how far apart the partners are, and a mask of the lanes that matter."""
 
 
 class _Segment(NamedTuple):
@@ -158,7 +160,7 @@ def _ends(rates: Floats, omega: Any, limit: float, first: Floats, last: Floats) 
             doubt |= lanes
             level += 1
         simd.store(waiting, level * _SEGMENT, segment)
-    for step, live in ((1, 0x55), (2, 0x11), (4, 0x01)):
+    for step, live in _JOINS:
         after = simd.load_like(first, level * _SEGMENT + step, segment)
         segment, lanes = _joined_apart(segment, after, limit)
         doubt |= lanes & np.uint64(live)

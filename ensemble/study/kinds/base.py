@@ -10,12 +10,10 @@ import pydantic
 from numpy.typing import NDArray
 
 from ensemble.errors import Doubt
-from ensemble.physics.chain import Chain, Floats
+from ensemble.physics.chain import Arrays, Chain, Complexes, Floats
 from ensemble.physics.monte_carlo.convergence import Evidence
 from ensemble.physics.monte_carlo.group import ChainOf
 from ensemble.physics.variables import Variable
-
-Arrays = dict[str, NDArray[Any]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,6 +86,8 @@ class Kind(pydantic.BaseModel, abc.ABC):
     has_frequency: ClassVar[bool] = False
     has_groups: ClassVar[bool] = False
     """Whether realizations share random numbers, as `groups.Groups` says."""
+    offered: ClassVar[tuple[str, ...]] = ()
+    """What its option `observables` may choose from, if it has one."""
     incidental: ClassVar[tuple[str, ...]] = ()
     """Options that change no result."""
     sweepable: ClassVar[tuple[str, ...]] = ()
@@ -105,6 +105,9 @@ class Kind(pydantic.BaseModel, abc.ABC):
     @abc.abstractmethod
     def check(self, chain: Chain) -> None:
         """Refuse, quickly, a chain that `compute` would refuse."""
+
+    def check_frequencies(self, chain: Chain, omega: Complexes) -> None:
+        """The same for some of the frequencies at which a chain is to be taken."""
 
     @abc.abstractmethod
     def cost(self, chain: Chain, chain_of: ChainOf) -> Cost:

@@ -4,9 +4,9 @@ import dataclasses
 from typing import ClassVar
 
 from ensemble.physics import exact
-from ensemble.physics.chain import Chain
+from ensemble.physics.chain import Arrays, Chain
 from ensemble.physics.variables import Variable
-from ensemble.study.kinds.base import Arrays, Block, ChainOf, Cost, stacked
+from ensemble.study.kinds.base import Block, ChainOf, Cost, stacked
 from ensemble.study.kinds.measured import Measured
 
 

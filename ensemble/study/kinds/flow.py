@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from ensemble.errors import Doubt
-from ensemble.physics.chain import Chain
+from ensemble.physics.chain import Arrays, Chain
 from ensemble.physics.scaling.channel import check_ring
 from ensemble.physics.scaling.flow import (
     COEFFICIENTS,
@@ -18,16 +18,7 @@ from ensemble.physics.scaling.flow import (
     largest_rate,
 )
 from ensemble.physics.variables import Variable
-from ensemble.study.kinds.base import (
-    Arrays,
-    Averages,
-    Block,
-    ChainOf,
-    Cost,
-    Kind,
-    Labels,
-    stacked,
-)
+from ensemble.study.kinds.base import Averages, Block, ChainOf, Cost, Kind, Labels, stacked
 
 
 class Flow(Kind):

@@ -1,4 +1,4 @@
-"""Inverse localization lengths against frequency."""
+"""Inverse localization lengths, and the integrated density of states, against frequency."""
 
 from collections.abc import Iterator
 from typing import Annotated, ClassVar
@@ -7,44 +7,60 @@ import numpy as np
 from pydantic import PlainValidator
 
 from ensemble.errors import Doubt
-from ensemble.physics.chain import Chain
+from ensemble.physics.chain import Arrays, Chain, Complexes
 from ensemble.physics.scaling.channel import check_ring
-from ensemble.physics.scaling.localization import METHODS, inverse_lengths_of
+from ensemble.physics.scaling.localization import LENGTHS, METHODS, localization_of
 from ensemble.physics.variables import Variable
 from ensemble.study import fields
-from ensemble.study.kinds.base import Arrays, Averages, Block, ChainOf, Cost, Kind
+from ensemble.study.kinds.base import Averages, Block, ChainOf, Cost, Kind
 
 _SAFE_LENGTHS = 10
 """A ring this many localization lengths long stands for an endless chain."""
 
 
+_VARIABLES = {
+    "inv_xi_p": Variable("inverse localization length 1/ξ_p"),
+    "inv_xi_q": Variable("inverse localization length 1/ξ_q"),
+    "states": Variable("integrated density of states", bounds=(0.0, 1.0)),
+}
+
+
 class Localization(Kind):
     method: Annotated[str, PlainValidator(lambda name: fields.choice(name, METHODS))] = "transfer"
+    observables: Annotated[tuple[str, ...], fields.some_of(_VARIABLES)] = LENGTHS
 
     has_frequency: ClassVar[bool] = True
-    reviewed: ClassVar[tuple[str, ...]] = ("inv_xi_p", "inv_xi_q")
+    offered: ClassVar[tuple[str, ...]] = tuple(_VARIABLES)
+    reviewed: ClassVar[tuple[str, ...]] = LENGTHS
 
     def variables(self) -> dict[str, Variable]:
-        return {f"inv_xi_{r}": Variable(f"inverse localization length 1/ξ_{r}") for r in "pq"}
+        return {name: _VARIABLES[name] for name in self.observables}
 
     def check(self, chain: Chain) -> None:
         check_ring(chain)
         chain.require_free_fermion()
 
+    def check_frequencies(self, chain: Chain, omega: Complexes) -> None:
+        if "states" in self.observables and (omega.imag.any() or (chain.p != chain.q).any()):
+            localization_of([chain], 1, chain.sites, omega, self.method, ["states"])
+
     def cost(self, chain: Chain, chain_of: ChainOf) -> Cost:
         setup, per_site = (3e-9, 1e-10) if self.method == "transfer" else (1.5e-8, 1.5e-9)
+        per_site += 1e-10 * ("states" in self.observables)
         memory = 4 * 10**7 + 56 * chain.sites
         return Cost(6e-5 + setup * chain.sites, 7e-7 + per_site * chain.sites, memory)
 
     def compute(self, block: Block) -> Arrays:
         count = len(block.realizations)
-        both = inverse_lengths_of(block.chains(), count, block.sites, block.omega, self.method)
-        return dict(zip(self.variables(), both, strict=True))
+        return localization_of(
+            block.chains(), count, block.sites, block.omega, self.method, self.observables
+        )
 
     def review(self, averages: Averages) -> Iterator[Doubt]:
         # The bias drops out of the sum, which leaves the rate at which a sample forgets its start.
         with np.errstate(invalid="ignore"):
-            forgetting = np.abs(averages.get("inv_xi_p") + averages.get("inv_xi_q")) / 2
+            both = [averages.mean[name] for name in LENGTHS if name in averages.mean]
+            forgetting = np.abs(sum(both) / len(both) if both else averages.get(LENGTHS[0]))
         unsafe = (forgetting * averages.sites < _SAFE_LENGTHS) & (forgetting > 1e-12)
         yield Doubt(
             unsafe,

@@ -29,15 +29,6 @@ def _initial(value: Any) -> str | float | tuple[float, ...]:
     return fields.numbers(value) if fields.is_list(value) else fields.number(value)
 
 
-def _observables(value: Any) -> tuple[str, ...]:
-    value = fields.plain(value)
-    words = value.split(",") if isinstance(value, str) else value
-    if not fields.is_list(words) or not len(words):
-        raise InputError(f"expected a list of some of {', '.join(OBSERVABLES)}")
-    chosen = {fields.choice(word, OBSERVABLES) for word in words}
-    return tuple(name for name in OBSERVABLES if name in chosen)
-
-
 def _number_or_formula(value: Any) -> float | str:
     if fields.is_list(value) or isinstance(value, Mapping):
         raise InputError(
@@ -67,12 +58,13 @@ class Measured(Kind):
     duration: Annotated[Any, PlainValidator(_duration)] = 1000.0
     filling: Annotated[Any, PlainValidator(_filling)] = None
     initial: Annotated[Any, PlainValidator(_initial)] = "empty"
-    observables: Annotated[tuple[str, ...], PlainValidator(_observables)] = ()
+    observables: Annotated[tuple[str, ...], fields.some_of(OBSERVABLES)] = ()
     times: _Times = ()
     lags: _Times = ()
     max_distance: Annotated[int, fields.counting(1, limits.SITES)] = 0
     checkpoint_seconds: fields.Positive = 180.0
 
+    offered: ClassVar[tuple[str, ...]] = tuple(OBSERVABLES)
     incidental: ClassVar[tuple[str, ...]] = ("checkpoint_seconds",)
     sweepable: ClassVar[tuple[str, ...]] = ("burn_in", "duration", "filling")
 

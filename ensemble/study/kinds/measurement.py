@@ -9,12 +9,12 @@ import numpy as np
 from pydantic import PrivateAttr
 
 from ensemble.errors import InputError
-from ensemble.physics.chain import Chain
+from ensemble.physics.chain import Arrays, Chain
 from ensemble.physics.variables import Variable
 from ensemble.study.definitions import Point
 from ensemble.study.expression import NAME
 from ensemble.study.function import Function, generator, not_repeatable
-from ensemble.study.kinds.base import Arrays, Block, ChainOf, Cost, Kind, Labels, stacked
+from ensemble.study.kinds.base import Block, ChainOf, Cost, Kind, Labels, stacked
 from ensemble.study.model import Model
 
 _REPEAT_BELOW_SECONDS = 10.0

@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from ensemble.errors import Doubt
-from ensemble.physics.chain import Chain
+from ensemble.physics.chain import Arrays, Chain
 from ensemble.physics.monte_carlo import convergence, costs, group
 from ensemble.physics.monte_carlo.checks import CHECKS, TIME
 from ensemble.physics.monte_carlo.clocks import FIRST_MEMBERS, Clocks, Method
@@ -14,7 +14,7 @@ from ensemble.physics.monte_carlo.moves import Shape, monomers_by_state, rates_b
 from ensemble.physics.monte_carlo.noise import DIAGNOSTICS
 from ensemble.physics.monte_carlo.schedule import Window
 from ensemble.physics.variables import Variable
-from ensemble.study.kinds.base import Arrays, Averages, Block, ChainOf, Cost, Paused
+from ensemble.study.kinds.base import Averages, Block, ChainOf, Cost, Paused
 from ensemble.study.kinds.measured import Measured
 
 

@@ -1,0 +1,137 @@
+"""How results are distributed over realizations: variance, median and typical value."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ensemble.analysis.slabs import Region, Samples, Values, as_dataset, is_sampled
+from ensemble.engine.moments import Grouping, Moments, has_enough_groups
+from ensemble.study import stored
+
+_MEMORY = 2**24
+"""The most bytes of values that are taken at a time, unless one element has more."""
+_BLOCKS = 128
+_WORDS = {"var": "variance", "median": "median", "typical": "typical value"}
+
+
+def spread(dataset: xr.Dataset) -> xr.Dataset:
+    """How each variable is distributed over the realizations, at each point of the sweep.
+
+    `dataset` holds cells, as `run` and `open_store` return them, and may be larger than memory.
+    The result has `NAME_var`, the variance, `NAME_median`, and `NAME_typical`, which is the
+    exponential of the mean logarithm and NaN if any value is negative. Each has its standard error
+    in `..._err`. Variance and errors allow for the groups in which realizations are simulated.
+    A complex variable has only its variance.
+
+    >>> lengths = ensemble.spread(ensemble.open_store("localization.zarr"))
+    >>> lengths.inv_xi_p_var.plot()
+    """
+    dataset = as_dataset(dataset)
+    checks = stored.with_role(dataset.attrs, "check")
+    names = [name for name, values in dataset.items() if is_sampled(values)]
+    parts = []
+    for name in [name for name in names if name not in checks] or names or [None]:
+        parts.append(_of_variable(Samples(dataset[[name]] if name else dataset), str(name)))
+    return xr.merge(parts, compat="override", join="exact").assign_attrs(dataset.attrs)
+
+
+def _of_variable(samples: Samples, name: str) -> xr.Dataset:
+    variable, found = samples.variables[name], dict[str, Values]()
+    whole = tuple(slice(0, size) for size in variable.shape[:-1])
+    for region in _regions(whole, variable):
+        values = variable[region].compute(scheduler="threads").values
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            for key, part in _statistics(values + 0.0, samples.grouping).items():
+                found.setdefault(key, np.empty(variable.shape[:-1]))[region] = part
+    labelled = {}
+    for key, values in found.items():
+        words = f"{_WORDS[key.removesuffix('_err')]} of {name}"
+        long_name = f"standard error of the {words}" if key.endswith("_err") else words
+        labelled[f"{name}_{key}"] = xr.Variable(
+            variable.dims[:-1], values, {"long_name": long_name}
+        )
+    return xr.Dataset(labelled, samples.coords)
+
+
+def _regions(region: Region, variable: xr.Variable) -> Iterator[Region]:
+    """Parts that fit in memory with all their realizations, cut along chunks where they can be."""
+    sizes = [span.stop - span.start for span in region]
+    if np.prod(sizes) * variable.shape[-1] * 8 <= _MEMORY or max(sizes, default=1) == 1:
+        yield region
+        return
+    axis = int(np.argmax(sizes))
+    cut = region[axis].start + sizes[axis] // 2
+    for k, (span, chunks) in enumerate(zip(region, variable.chunks or (), strict=False)):
+        if inside := [edge for edge in np.cumsum(chunks) if span.start < edge < span.stop]:
+            axis, cut = k, int(inside[len(inside) // 2])
+    for half in (slice(region[axis].start, cut), slice(cut, region[axis].stop)):
+        yield from _regions((*region[:axis], half, *region[axis + 1 :]), variable)
+
+
+def _statistics(values: Values, grouping: Grouping | None) -> dict[str, Values]:
+    """Realizations are along the last axis, and NaN is an unfinished cell."""
+    found = dict(zip(("var", "var_err"), _variance(values, grouping), strict=True))
+    if np.iscomplexobj(values):
+        return found
+    found["median"], found["median_err"] = _median(values, grouping)
+    logs = Moments(grouping)
+    logs.add(np.log(np.abs(values)))
+    found["typical"] = np.where((values < 0).any(axis=-1), np.nan, np.exp(logs.mean))
+    return found | {"typical_err": found["typical"] * logs.error()}
+
+
+def _variance(values: Values, grouping: Grouping | None) -> tuple[Values, Values]:
+    """Half the mean square difference of two values that are independent of each other.
+
+    Members of one group are more alike than others, so the usual formula would be too low. The
+    error is a jackknife over blocks of whole groups.
+    """
+    blocks = (grouping.of if grouping else np.arange(values.shape[-1])) % _BLOCKS
+    order, is_finite = np.argsort(blocks, kind="stable"), np.isfinite(values)
+    centre = np.nanmean(np.where(is_finite, values, np.nan), axis=-1, keepdims=True)
+    x = np.where(is_finite, values - centre, 0)
+    starts = np.flatnonzero(np.diff(blocks[order], prepend=-1))
+    n, s, q = (
+        np.add.reduceat(part[..., order], starts, axis=-1)
+        for part in (1.0 * is_finite, x, abs(x) ** 2)
+    )
+    within = (n * n, n * q, abs(s) ** 2) if grouping else (n, q, q)
+
+    def variance(total: Callable[[Values], Any]) -> Values:
+        pairs, products, squares = map(total, within)
+        count = total(n)
+        apart = count * total(q) - products - abs(total(s)) ** 2 + squares
+        return np.where(count**2 > pairs, np.maximum(apart, 0) / (count**2 - pairs), np.nan)
+
+    whole = variance(lambda sums: sums.sum(axis=-1, keepdims=True))
+    left_out = variance(lambda sums: sums.sum(axis=-1, keepdims=True) - sums)
+    count = n.sum(axis=-1)
+    change = (count[..., None] - n) * (left_out - whole)
+    error = np.sqrt((change**2).sum(axis=-1) / (count**2 - (n**2).sum(axis=-1)))
+    error = np.where(has_enough_groups(n.max(axis=-1), count), error, np.nan)
+    is_infinite = np.isinf(values).any(axis=-1)
+    return np.where(is_infinite, np.inf, whole[..., 0]), np.where(is_infinite, np.inf, error)
+
+
+def _median(values: Values, grouping: Grouping | None) -> tuple[Values, Values]:
+    """The error is Woodruff's: that of the share below the median, read off the sorted values."""
+    ordered, count = np.sort(values, axis=-1), (~np.isnan(values)).sum(axis=-1)
+
+    def quantile(share: Any) -> Values:
+        place = np.clip(np.nan_to_num(share) * count - 0.5, 0, np.maximum(count - 1, 0))
+        low, high = (
+            np.take_along_axis(ordered, rounded(place).astype(int)[..., None], axis=-1)[..., 0]
+            for rounded in (np.floor, np.ceil)
+        )
+        return np.where(low == high, low, (1 - place % 1) * low + place % 1 * high)
+
+    median, below = quantile(0.5), Moments(grouping)
+    below.add(np.where(values == median[..., None], 0, np.sign(values - median[..., None])) / 2)
+    share = below.error()
+    lower, upper = quantile(0.5 - share), quantile(0.5 + share)
+    return median, np.where(
+        np.isnan(share), np.nan, np.where(upper == lower, 0, (upper - lower) / 2)
+    )

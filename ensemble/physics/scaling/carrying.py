@@ -1,0 +1,191 @@
+"""Carrying a vector round a ring by the recurrence of its determinants, for many cells at once."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ensemble.physics import simd
+from ensemble.physics.chain import Complexes, Floats
+from ensemble.physics.jit import by_type, inline, kernel, tight
+from ensemble.physics.scaling.arithmetic import (
+    LANES,
+    Complex,
+    is_complex,
+    lifted,
+    magnitude,
+    mul_add,
+    normalizer,
+    scaled,
+    zeros,
+)
+from ensemble.physics.scaling.channel import Indices, vector_end
+
+_STREAMS = 4
+"""Vectors in flight at once, to hide the latency of a multiply-add."""
+
+_ROWS = 8
+"""A stream's state has up to six rows for omega, the vector and the sign changes, then one for the
+exponent, and one that marks the lanes which left the safe range."""
+
+_SAFE = 2.0**600
+
+Span = tuple[int, int, int]
+"""The first step, the end of the ring, and the steps between rescalings."""
+
+
+class Cells(NamedTuple):
+    """D_l = (diagonal_l - omega) D_(l-1) - coupling_l D_(l-2), over `steps` values of l.
+
+    Each cell has its ring in `rows`, and its frequency in `omega`.
+    """
+
+    diagonal: Floats
+    coupling: Floats
+    steps: int
+    is_real: bool
+    rows: Indices
+    omega: Complexes
+
+    def where(self, chosen: Any) -> "Cells":
+        return self._replace(rows=self.rows[chosen], omega=self.omega[chosen])
+
+
+class Carried(NamedTuple):
+    """(D_l, D_(l-1)) is `vector` * 2**`exponent`. On the way, D changed sign `changes` times."""
+
+    vector: Complexes
+    exponent: Floats
+    changes: Any
+
+
+def carry(
+    cells: Cells,
+    vector: Complexes,
+    first: int = 0,
+    counting: bool = False,
+    strides: tuple[int, ...] = (96, 8, 1),
+) -> Carried:
+    """From step `first` to the ring's end. Sign changes are counted only if `counting`.
+
+    Cells that come near under- or overflow between two rescalings go again, at a shorter stride.
+    """
+    run = _carry_counting if counting else _carry_real if cells.is_real else _carry_complex
+    result, span = np.array(vector, order="C"), (first, cells.steps, strides[0])
+    exponent, changes, unsafe = run(*cells[:2], cells.rows, cells.omega, result, span)
+    if strides[1:] and unsafe.any():
+        again = carry(cells.where(unsafe), vector[:, unsafe], first, counting, strides[1:])
+        result[:, unsafe], exponent[unsafe], changes[unsafe] = again
+    return Carried(result, exponent, changes)
+
+
+@tight
+def _count_change(changes: Any, before: Any, now: Any) -> Any:
+    return changes + (
+        (simd.reinterpret(before, np.uint64) ^ simd.reinterpret(now, np.uint64)) >> 63
+    )
+
+
+@tight
+def _count_nothing(changes: Any, before: Any, now: Any) -> Any:
+    return changes
+
+
+_counted = by_type(lambda kind: _count_change if isinstance(kind, simd.Vector) else _count_nothing)
+
+
+@tight
+def _step(stream: Any, diagonal: float, coupling: float) -> Any:
+    """One site, on (omega, D_l, D_(l-1), sign changes)."""
+    omega, now, before, changes = stream
+    pivot = lifted(omega, simd.splat(diagonal, LANES)) - omega
+    new = mul_add(pivot, now, -scaled(before, coupling))
+    return omega, new, now, _counted(changes, now, new)
+
+
+@tight
+def _rescaled(stream: Any, state: Floats, k: int) -> Any:
+    """Take the size off into the stream's exponent, and mark lanes that left the safe range."""
+    omega, now, before, changes = stream
+    size = magnitude(now) + magnitude(before)
+    factor, shift = normalizer(size)
+    exponent, unsafe = simd.load_like(state, (k * _ROWS + 6) * LANES, (size, size))
+    unsafe = simd.where((size > 1 / _SAFE) & (size < _SAFE), unsafe, 1.0)
+    simd.store(state, (k * _ROWS + 6) * LANES, (exponent + shift, unsafe))
+    return omega, scaled(now, factor), scaled(before, factor), changes
+
+
+@tight
+def _advance(d: Floats, c: Floats, rows: Any, state: Floats, span: Span, like: Any) -> None:
+    first, steps, stride = span
+    r0, r1, r2, r3 = rows
+    size = _ROWS * LANES
+    s0, s1 = simd.load_like(state, 0, like), simd.load_like(state, size, like)
+    s2, s3 = simd.load_like(state, 2 * size, like), simd.load_like(state, 3 * size, like)
+    for start in range(first, steps, stride):
+        for l in range(np.uint64(start), np.uint64(min(start + stride, steps))):
+            s0, s1 = _step(s0, d[r0, l], c[r0, l]), _step(s1, d[r1, l], c[r1, l])
+            s2, s3 = _step(s2, d[r2, l], c[r2, l]), _step(s3, d[r3, l], c[r3, l])
+        s0, s1 = _rescaled(s0, state, 0), _rescaled(s1, state, 1)
+        s2, s3 = _rescaled(s2, state, 2), _rescaled(s3, state, 3)
+    simd.store(state, 0, s0)
+    simd.store(state, size, s1)
+    simd.store(state, 2 * size, s2)
+    simd.store(state, 3 * size, s3)
+
+
+@inline
+def _carry_all(
+    d: Floats, c: Floats, rows: Indices, omega: Complexes, vector: Complexes, span: Span, like: Any
+) -> Any:
+    """Deal the cells into streams, each of one ring, and carry `vector` in place.
+
+    `like` has the type of a stream.
+    """
+    count, parts = len(rows), 1 + is_complex(like[0])
+    changes = np.empty(count, np.int64)
+    exponent, unsafe = np.empty(count), np.empty(count, np.bool_)
+    state, cells, end = np.zeros((_STREAMS, _ROWS, LANES)), np.empty((_STREAMS, LANES), np.intp), 0
+    while end < count:
+        for k in range(_STREAMS):
+            first = min(end, count - 1)
+            end = vector_end(rows, first)
+            for i in range(LANES):
+                cell = cells[k, i] = min(first + i, end - 1)
+                state[k, 3, i] = 0.0
+                for j, number in enumerate((omega[cell], vector[0, cell], vector[1, cell])):
+                    state[k, parts * j + parts - 1, i] = number.imag
+                    state[k, parts * j, i] = number.real
+                state[k, 6, i] = state[k, 7, i] = 0.0
+        r0, r1, r2, r3 = rows[cells[0, 0]], rows[cells[1, 0]], rows[cells[2, 0]], rows[cells[3, 0]]
+        # Streams on one ring get a loop of their own, which loads each site once.
+        if r0 == r3:
+            _advance(d, c, (r0, r0, r0, r0), state, span, like)
+        else:
+            _advance(d, c, (r0, r1, r2, r3), state, span, like)
+        for k, i in np.ndindex(_STREAMS, LANES):
+            cell = cells[k, i]
+            for j in range(2):
+                imaginary = state[k, 2 * j + 3, i] if parts == 2 else 0.0
+                vector[j, cell] = complex(state[k, parts * (j + 1), i], imaginary)
+            exponent[cell], unsafe[cell] = state[k, 6, i], state[k, 7, i] != 0
+            changes[cell] = np.float64(state[k, 3, i]).view(np.int64)
+    return exponent, changes, unsafe
+
+
+@kernel
+def _carry_real(d: Floats, c: Floats, rows: Indices, omega: Any, vector: Any, span: Span) -> Any:
+    return _carry_all(d, c, rows, omega, vector, span, (zeros(), zeros(), zeros(), ()))
+
+
+@kernel
+def _carry_complex(d: Floats, c: Floats, rows: Indices, omega: Any, vector: Any, span: Span) -> Any:
+    zero = Complex(zeros(), zeros())
+    return _carry_all(d, c, rows, omega, vector, span, (zero, zero, zero, ()))
+
+
+@kernel
+def _carry_counting(
+    d: Floats, c: Floats, rows: Indices, omega: Any, vector: Any, span: Span
+) -> Any:
+    like = zeros(), zeros(), zeros(), simd.splat(np.uint64(0), LANES)
+    return _carry_all(d, c, rows, omega, vector, span, like)
