@@ -92,3 +92,30 @@ def test_correlated_disorder_follows_the_theory_of_weak_disorder(averages):
     power = (1 - kept**2) / (1 + kept**2 - 2 * kept * (2 * cosine**2 - 1))
     assert abs(found.inv_xi_p / (white * power) - 1).max() < 0.15
     assert abs(found.inv_xi_p.sel(length=4) / white - 1).min() > 0.5
+
+
+def test_the_anderson_chain(averages):
+    """Thouless's 96 (1 - E²/4) for weak disorder, and Kappus and Wegner's 105 at the band's centre."""
+    weak = averages("anderson").sel(width=0.5)
+    lengths = 0.5**2 / weak.inv_xi_p.sel(omega=[4, 5])
+    np.testing.assert_allclose(lengths, [105, 72], rtol=0.015)
+    band = weak.sel(omega=slice(2.5, 5.5))
+    np.testing.assert_allclose(band.states, np.arccos((4 - band.omega) / 2) / np.pi, atol=1e-3)
+
+
+def test_the_lifshitz_tail_gives_the_gap_and_bounds_the_late_relaxation(client, tmp_path):
+    tail, gaps, relaxing = (
+        ensemble.run(name, tmp_path / name, client, progress=False)
+        for name in ("lifshitz", "gap", "late_relaxation")
+    )
+    states, gaps = ensemble.average(tail).states, ensemble.spread(gaps)
+    # Half of the chains have no mode below the median gap.
+    median = np.interp(np.log(np.log(2) / gaps.sites), np.log(states + 1e-300), states.omega)
+    assert (abs(gaps.gap_median - median) < 3 * gaps.gap_median_err).all()
+    mean = ensemble.average(relaxing)
+    rate = -np.log(abs(mean.density - mean.density_t)).differentiate("time").sel(time=[10, 20, 40])
+    omega = states.omega.rolling(omega=2).mean()
+    weight = states.diff("omega") * np.exp(-2 * omega * rate.time)
+    ratio = rate / (2 * (omega * weight).sum("omega") / weight.sum("omega"))
+    np.testing.assert_allclose(rate, [0.68, 0.51, 0.39], atol=0.02)
+    assert 1.25 < ratio.min() < ratio.max() < 1.5

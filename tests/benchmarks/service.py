@@ -36,8 +36,8 @@ def doubling(bench):
     """The baseline has only the matrix products of the same doublings, one pass for all times."""
     times = [1, 3, 10, 30, 100, 300, 1000, 3000, 10000]
     whole = study("exact", 1000, 1, 0.5, rates={"deposition": 1}, options={"times": times})
-    # A level takes E², and E B Eᵀ. Each binary digit of a time, in units of 1/4, takes E A Eᵀ.
-    products = 3 * 27 + 2 * sum((4 * time).bit_count() for time in times)
+    # A level takes E², and E B Eᵀ. Each binary digit of a time, in units of 1/2, takes E A Eᵀ.
+    products = 3 * 27 + 2 * sum((2 * time).bit_count() for time in times)
     matrix = np.random.default_rng(0).random((1000, 1000))
 
     def blas():

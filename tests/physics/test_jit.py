@@ -73,7 +73,7 @@ import hashlib, numpy as np, ensemble
 from ensemble.physics.monte_carlo import uniformization
 from ensemble.physics.monte_carlo.schedule import Protocol
 from ensemble.physics.observables import OBSERVABLES, Measurement
-from ensemble.physics.scaling import transfer
+from ensemble.physics.scaling import carrying
 from tests.monte_carlo_checks import one_group
 from tests.scaling_reference import free_fermion_chain, paper_chain
 digest = hashlib.sha256()
@@ -86,9 +86,10 @@ for chain in paper_chain(5000), free_fermion_chain(300, 1, 2), tasep:
         digest.update(values.tobytes() * (not name.endswith("_time")))
 for chain in paper_chain(5000), free_fermion_chain(300, 1, 2):
     digest.update(np.array(ensemble.inverse_lengths(chain, np.linspace(0, 2, 40))).tobytes())
+    digest.update(np.array(ensemble.flow(chain, [0.7, 1.9])).tobytes())
 print(digest.hexdigest())
 if SHOW_CODE:
-    for kernel, instruction in (uniformization._carry, "vpxor"), (transfer._carry_real, "vfm"):
+    for kernel, instruction in (uniformization._carry, "vpxor"), (carrying._carry_real, "vfm"):
         lines = kernel.inspect_asm(kernel.signatures[0]).splitlines()
         print(any(instruction in l and "ymm" in l for l in lines), any("zmm" in l for l in lines))
 """
@@ -105,7 +106,8 @@ def test_avx2_is_vectorised_and_gives_the_same_bits(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="needs an x86 processor")
-def test_code_without_avx_gives_the_same_bits(tmp_path):
+def test_code_without_avx_and_with_eight_lanes_gives_the_same_bits(tmp_path):
     plain = {"NUMBA_CPU_NAME": "x86-64", "NUMBA_CPU_FEATURES": "", "NUMBA_CACHE_DIR": str(tmp_path)}
     code = f"SHOW_CODE = False\n{BITS}"
-    assert python(code, env=os.environ | plain, cwd=ROOT) == python(code, cwd=ROOT)
+    eight = "from ensemble.physics import simd\nsimd.register_lanes = lambda: 8\n"
+    assert python(eight + code, env=os.environ | plain, cwd=ROOT) == python(code, cwd=ROOT)

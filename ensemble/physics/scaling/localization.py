@@ -20,7 +20,9 @@ METHODS: dict[str, Growth] = {"transfer": transfer.growth, "decimation": decimat
 LENGTHS = ("inv_xi_p", "inv_xi_q")
 
 _PROBES = 8
-_BATCH_SITES = 2**19
+_BATCH_SITES = 2**20
+_FEWEST_RINGS = 4
+"""At few frequencies, it takes this many rings to keep the processor busy."""
 _BATCH_CELLS = 2**16
 
 
@@ -49,7 +51,14 @@ def localization_of(
     """Some of `LENGTHS` and "states" for many rings, each over (ring, frequency)."""
     if method not in METHODS:
         raise InputError(f"method: unknown '{method}'; {suggestion(method, METHODS)}")
-    size = max(1, min(count, _BATCH_SITES // sites, _BATCH_CELLS // max(1, len(omega))))
+    size = max(
+        1,
+        min(
+            count,
+            max(_BATCH_SITES // sites, _FEWEST_RINGS * (sites <= 2**20)),
+            _BATCH_CELLS // max(1, len(omega)),
+        ),
+    )
     work, chains = workspace(size, sites), iter(chains)
     results = {name: np.empty((count, len(omega))) for name in wanted}
     for first in range(0, count, size):

@@ -9,7 +9,7 @@ from numba.extending import overload, register_jitable
 from ensemble.physics import fermion_rates, simd
 from ensemble.physics.chain import Floats
 from ensemble.physics.fermion_rates import couplings, interaction
-from ensemble.physics.jit import kernel, tight
+from ensemble.physics.jit import kernel, pasted, tight
 from ensemble.physics.scaling.arithmetic import larger, smaller
 
 ROUNDING = 2.0**-50
@@ -18,8 +18,8 @@ LN2 = math.log(2)
 _LANES = 4
 """The same on every processor, since the order of the sums decides their last bits."""
 _EXPONENT = 0x7FF << 52
-_RESCALE_BONDS = 16 * _LANES
-"""A running product cannot underflow over this many bonds, unless a factor is below `ROUNDING`."""
+_STRETCH = 64 * _LANES
+"""Bonds that are taken at a time. Short loops over few of them fit the registers and the cache."""
 
 overload(fermion_rates.choose)(
     lambda condition, a, b: lambda condition, a, b: simd.where(condition, a, b)
@@ -34,12 +34,12 @@ def scan(rates: Any, bonds: int, unit: float, arrays: Any) -> Any:
 
     Returns whether the rates are free-fermion, and the summary that `Channels` keeps.
     """
-    tail = np.empty((len(rates), _LANES))
-    for k, rate in enumerate(rates):
-        for i in range(_LANES):
-            tail[k, i] = rate[min(bonds // _LANES * _LANES + i, len(rate) - 1)]
     diagonals, products, halved_diagonals, halved_products = arrays
-    is_free, summary = _scan(rates, tail, bonds, unit, diagonals, products)
+    spare, entries = np.empty((4, _STRETCH)), np.zeros((3, _STRETCH + _LANES))
+    for k, rate in enumerate(rates):
+        for i in range(_STRETCH):
+            spare[k, i] = rate[min(bonds // _STRETCH * _STRETCH + i, len(rate) - 1)]
+    is_free, summary = _scan(rates, spare, entries, bonds, unit, diagonals, products)
     if summary[-1]:
         _halve(products, bonds, halved_diagonals, halved_products)
     return is_free, summary
@@ -81,63 +81,115 @@ def _over_lanes(vector: Any) -> Any:
     return least, largest, total
 
 
-@tight
-def _next(rate: Floats, l: int, tail: Floats, k: int, is_tail: bool) -> Any:
-    if is_tail or len(rate) == 1:
-        return simd.load(tail, k * _LANES, _LANES)
-    return simd.load(rate, l, _LANES)
+@pasted
+def _stretch(rate: Floats, first: int, spare: Floats) -> Floats:
+    """`spare` has the last stretch, padded with the last rate, which may be the only one."""
+    return rate[first:] if first + _STRETCH <= len(rate) else spare
 
 
 @tight
-def _scan(rates: Any, tail: Floats, bonds: int, unit: float, diagonals: Floats, out: Floats) -> Any:
-    zero = simd.splat(0.0, _LANES)
-    uppers = lowers = (zero + 1.0, simd.splat(0, _LANES))
-    upper_before = largest = worst = total = zero
-    least, first_lower, zero_lower, zero_upper, broken = zero + np.inf, 0.0, 0, 0, 0
-    all_p, all_q, all_e, all_f = rates
-    hops_evenly = len(all_p) == len(all_q) == 1
-    for l in range(0, bonds, _LANES):
-        is_tail = l + _LANES > bonds
-        p, q = _next(all_p, l, tail, 0, is_tail) * unit, _next(all_q, l, tail, 1, is_tail) * unit
-        e, f = _next(all_e, l, tail, 2, is_tail) * unit, _next(all_f, l, tail, 3, is_tail) * unit
-        (lower, upper), diagonal = couplings(p, q, e, f), p + q
-        if l == 0 or not hops_evenly:
-            least, largest = smaller(diagonal, least), larger(diagonal, largest)
-            simd.store(diagonals, l, diagonal)
-        is_small = smaller(abs(lower), abs(upper)) <= 8 * ROUNDING
-        if simd.to_bits(is_small | (interaction(p, q, e, f) > 0.0)) or not l % _RESCALE_BONDS:
-            broken |= simd.to_bits(interaction(p, q, e, f) > 0.0) != 0
-            # What is left of p = e after rounding is a zero, not a small coupling.
-            no_lower, no_upper = (
-                abs(lower) <= diagonal * ROUNDING,
-                abs(upper) <= diagonal * ROUNDING,
-            )
-            lower, upper = simd.where(no_lower, 0.0, lower), simd.where(no_upper, 0.0, upper)
-            zero_lower |= simd.to_bits(no_lower) != 0
-            zero_upper |= simd.to_bits(no_upper) != 0
-            first_lower = first_lower if l else simd.lane(lower, 0)
-            uppers, lowers = _rescaled(uppers), _rescaled(lowers)
-        coupling = lower * simd.shift_in(upper_before, upper)
+def _fill_entries(p: Floats, q: Floats, e: Floats, f: Floats, unit: float, entries: Floats) -> Any:
+    """Write a stretch's lower entries, its upper ones a place later, and its diagonal.
+
+    Returns whether it breaks the free-fermion condition, and its smallest entry.
+    """
+    lowers, uppers, diagonals = entries[0], entries[1, 1:], entries[2]
+    worst, least = simd.splat(0.0, _LANES), simd.splat(np.inf, _LANES)
+    for l in range(0, _STRETCH, _LANES):
+        right, left = simd.load(p, l, _LANES) * unit, simd.load(q, l, _LANES) * unit
+        fills, empties = simd.load(e, l, _LANES) * unit, simd.load(f, l, _LANES) * unit
+        lower, upper = couplings(right, left, fills, empties)
+        worst = larger(interaction(right, left, fills, empties), worst)
+        least = smaller(smaller(abs(lower), abs(upper)), least)
+        simd.store(lowers, l, lower)
+        simd.store(uppers, l, upper)
+        simd.store(diagonals, l, right + left)
+    return simd.to_bits(worst > 0.0) != 0, _over_lanes(least)[0]
+
+
+@tight
+def _round_to_zero(entries: Floats, diagonals: Floats) -> bool:
+    """What is left of p = e after rounding is a zero, not a small entry. True if there is one."""
+    found = False
+    for l in range(_STRETCH):
+        if abs(entries[l]) <= diagonals[l] * ROUNDING:
+            entries[l], found = 0.0, True
+    return found
+
+
+@tight
+def _multiply(running: Any, factors: Floats, are_small: bool) -> Any:
+    """By a stretch of factors. Sixteen of them cannot underflow, unless they `are_small`."""
+    if are_small:
+        for l in range(0, _STRETCH, _LANES):
+            running = _rescaled((running[0] * simd.load(factors, l, _LANES), running[1]))
+        return running
+    like = running[0], running[0], running[0], running[0]
+    for first in range(0, _STRETCH, 16 * _LANES):
+        mantissa = running[0]
+        for l in range(first, first + 16 * _LANES, 4 * _LANES):
+            a, b, c, d = simd.load_like(factors, l, like)
+            mantissa *= (a * b) * (c * d)
+        running = _rescaled((mantissa, running[1]))
+    return running
+
+
+@tight
+def _couple(entries: Floats, count: int, out: Floats, worst: Any, total: Any) -> Any:
+    """Write `count` couplings, and add their sizes to the largest and to the sum."""
+    for l in range(0, count, _LANES):
+        coupling = simd.load(entries[0], l, _LANES) * simd.load(entries[1], l, _LANES)
         simd.store(out, l, coupling)
-        upper_before = upper
-        if is_tail:
-            real = simd.from_bits((1 << (bonds - l)) - 1, _LANES)
-            lower, upper = simd.where(real, lower, 1.0), simd.where(real, upper, 1.0)
-            coupling = simd.where(real, coupling, 0.0)
         worst, total = larger(abs(coupling), worst), total + abs(coupling)
-        uppers, lowers = (uppers[0] * upper, uppers[1]), (lowers[0] * lower, lowers[1])
-        if simd.to_bits(is_small):
-            uppers, lowers = _rescaled(uppers), _rescaled(lowers)
-    out[0] = first_lower * simd.lane(upper_before, _LANES - 1)
+    return worst, total
+
+
+@tight
+def _copy_diagonal(diagonals: Floats, count: int, out: Floats, least: Any, largest: Any) -> Any:
+    for l in range(0, count, _LANES):
+        diagonal = simd.load(diagonals, l, _LANES)
+        simd.store(out, l, diagonal)
+        least, largest = smaller(diagonal, least), larger(diagonal, largest)
+    return least, largest
+
+
+@tight
+def _scan(
+    rates: Any, spare: Floats, entries: Floats, bonds: int, unit: float, d: Floats, c: Floats
+) -> Any:
+    largest = worst = total = simd.splat(0.0, _LANES)
+    uppers = lowers = (total + 1.0, simd.splat(0, _LANES))
+    least, first_lower, last_upper = total + np.inf, 0.0, 0.0
+    no_lower = no_upper = is_broken = False
+    (p, q, e, f), lower, upper, diagonal = rates, entries[0], entries[1, 1:], entries[2]
+    for first in range(0, bonds, _STRETCH):
+        count, entries[1, 0] = min(_STRETCH, bonds - first), last_upper
+        hops = _stretch(p, first, spare[0]), _stretch(q, first, spare[1])
+        dimers = _stretch(e, first, spare[2]), _stretch(f, first, spare[3])
+        breaks, smallest = _fill_entries(hops[0], hops[1], dimers[0], dimers[1], unit, entries)
+        is_broken, are_small = is_broken | breaks, smallest <= 8 * ROUNDING
+        if are_small:
+            no_lower |= _round_to_zero(lower, diagonal)
+            no_upper |= _round_to_zero(upper, diagonal)
+        if not first or len(p) > 1 or len(q) > 1:
+            least, largest = _copy_diagonal(diagonal, count, d[first:], least, largest)
+        first_lower, last_upper = first_lower if first else lower[0], upper[count - 1]
+        for l in range(count, _STRETCH):
+            lower[l] = 0.0
+        worst, total = _couple(entries, count, c[first:], worst, total)
+        for l in range(count, _STRETCH):
+            lower[l] = upper[l] = 1.0
+        lowers, uppers = _multiply(lowers, lower, are_small), _multiply(uppers, upper, are_small)
+    c[0] = first_lower * last_upper
     (U, upper_sign), (W, lower_sign) = _mean_log(uppers, bonds), _mean_log(lowers, bonds)
     low, high = _over_lanes(least)[0], _over_lanes(largest)[1]
-    return not broken, (
+    return not is_broken, (
         low,
         high,
-        max(_over_lanes(worst)[1], abs(out[0])),
-        (_over_lanes(total)[2] + abs(out[0])) / bonds,
-        -np.inf if zero_upper else U,
-        -np.inf if zero_lower else W,
+        max(_over_lanes(worst)[1], abs(c[0])),
+        (_over_lanes(total)[2] + abs(c[0])) / bonds,
+        -np.inf if no_upper else U,
+        -np.inf if no_lower else W,
         upper_sign,
         lower_sign,
         1.0 if high - low <= high * ROUNDING else 0.0,

@@ -47,7 +47,7 @@ class Localization(Kind):
     def cost(self, chain: Chain, chain_of: ChainOf) -> Cost:
         setup, per_site = (3e-9, 1e-10) if self.method == "transfer" else (1.5e-8, 1.5e-9)
         per_site += 1e-10 * ("states" in self.observables)
-        memory = 4 * 10**7 + 56 * chain.sites
+        memory = 4 * 10**7 + 56 * chain.sites + 120 * min(chain.sites, 2**20)
         return Cost(6e-5 + setup * chain.sites, 7e-7 + per_site * chain.sites, memory)
 
     def compute(self, block: Block) -> Arrays:
