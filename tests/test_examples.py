@@ -95,7 +95,7 @@ def test_correlated_disorder_follows_the_theory_of_weak_disorder(averages):
 
 
 def test_the_anderson_chain(averages):
-    """Thouless's 96 (1 - E²/4) for weak disorder, and Kappus and Wegner's 105 at the band's centre."""
+    """Thouless's 96 (1 - E²/4) for weak disorder, and Kappus and Wegner's 105 at E = 0."""
     weak = averages("anderson").sel(width=0.5)
     lengths = 0.5**2 / weak.inv_xi_p.sel(omega=[4, 5])
     np.testing.assert_allclose(lengths, [105, 72], rtol=0.015)
