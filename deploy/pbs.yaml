@@ -1,5 +1,6 @@
 # ensemble run STUDY --cluster pbs.yaml          (add --dry-run to see the job script)
-# For SGE, LSF or HTCondor, name that section instead; HTCondor also needs `disk`.
+# For SGE, LSF or HTCondor, write sge, lsf or htcondor in place of pbs. The lines that are commented
+# out are for PBS; docs/clusters.md says what the others are asked for.
 jobqueue:
   pbs:
     cores: 32                # of one job

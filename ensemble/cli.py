@@ -54,6 +54,17 @@ def _preload(*modules: str) -> None:
     gc.enable()
 
 
+def _open(store: Any) -> Any:
+    from ensemble.engine.store.reader import open_for_command
+
+    gc.disable()
+    try:
+        return open_for_command(store)
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def _print_version(is_asked: bool) -> None:
     if is_asked:
         print(f"ensemble {__version__}")
@@ -109,12 +120,12 @@ def run(
     if dry_run:
         _print_estimate(loaded, store, file)
         return
-    _preload("distributed", "zarr", "xarray", "dask.array", "numba.np.arraymath")
+    _preload("zarr")
     if scheduler is not None:
         pool = standing.standing(scheduler)
     else:
         pool = batch.batch(file) if file else local.local(workers)
-    _print_averages(run_on(loaded, store, pool, warn=_print_warnings), False, 41)
+    _print_averages(run_on(loaded, store, pool, warn=_print_warnings, opener=_open), False, 41)
     print(f"\nstore: {store}")
 
 
@@ -187,16 +198,16 @@ def summary(
     reduce_variance: Reduce = False,
 ) -> None:
     """Print the disorder averages with their errors."""
+    dataset = _open(store)
     from ensemble.analysis import tables
     from ensemble.analysis.averages import averages_of
-    from ensemble.engine.store.reader import open_store
 
     if csv:
-        averages = averages_of(open_store(store), reduce_variance)
+        averages = averages_of(dataset, reduce_variance)
         tables.write_csv(averages, sys.stdout)
         _print_doubts(averages)
     else:
-        _print_averages(open_store(store), reduce_variance, 2000)
+        _print_averages(dataset, reduce_variance, 2000)
 
 
 @app.command()

@@ -17,9 +17,10 @@ def duration(seconds: float | None) -> str:
 
 
 def _words(progress: Progress) -> str:
+    state = "compiling" if progress.is_compiling else f"time left {duration(progress.seconds_left)}"
     return (
         f"{progress.done:,} of {progress.total:,} cells ({progress.done * 100 // progress.total}%),"
-        f" {progress.cores} cores, time left {duration(progress.seconds_left)}"
+        f" {progress.cores} cores, {state}"
     )
 
 
@@ -38,7 +39,8 @@ class _Lines:
         self.due, self.interval = 0.0, 2.0
 
     def update(self, progress: Progress) -> None:
-        if progress.done == progress.total or (progress.cores and time.monotonic() > self.due):
+        is_due = progress.cores and time.monotonic() > self.due and not progress.is_compiling
+        if progress.done == progress.total or is_due:
             self.due = time.monotonic() + self.interval
             self.interval = min(1.3 * self.interval, 300)
             self.note(_words(progress))

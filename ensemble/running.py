@@ -57,6 +57,7 @@ def run_on(
     pool: PoolFactory,
     progress: bool = True,
     warn: Callable[[list[str]], None] = lambda _: None,
+    opener: Callable[[Location], "xr.Dataset"] = open_store,
 ) -> "xr.Dataset":
     """The study's cells, under its own swept values where the store has their twins.
 
@@ -66,7 +67,7 @@ def run_on(
     warn(warnings_of(resolved))
     with reporter(progress) as shown:
         stored = drive(resolved, folder_at(store), pool, shown)
-    dataset = open_store(store)
+    dataset = opener(store)
     sizes = {name: dim.size() for name, dim in stored.dimensions.items()}
     sizes["realization"] = study.realizations
     fewer = {n: sorted(v) for n, v in stored.sweep.items() if len(v) < dataset.sizes[n]}

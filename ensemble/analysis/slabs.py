@@ -66,6 +66,15 @@ def _grouping(dataset: xr.Dataset) -> Grouping | None:
     return grouping if "group" in dataset.coords or len(grouping.ends) < len(labels) else None
 
 
+def _loaded(arrays: list[Any], threads: Any) -> Iterable[Values]:
+    if all(isinstance(array, np.ndarray) for array in arrays):
+        return arrays
+    import dask
+
+    # In this process, since a default client's workers may not see the store.
+    return dask.compute(*arrays, scheduler=threads)
+
+
 class Samples:
     """The variables that have a `realization`, with the swept dimensions first."""
 
@@ -138,14 +147,10 @@ class Samples:
         return [slice(k, min(k + length, self.count)) for k in range(0, self.count, length)]
 
     def slabs(self, regions: Iterable[Region]) -> Iterator[Slab]:
-        import dask
-
         def load(place: tuple[Region, slice]) -> Slab:
             region, span = place
             lazy = [variable.data[(*region, ..., span)] for variable in self.variables.values()]
-            # In this process, since a default client's workers may not see the store.
-            loaded = dask.compute(*lazy, scheduler=threads)
-            return self._finished(dict(zip(self.names, loaded, strict=True)), span)
+            return self._finished(dict(zip(self.names, _loaded(lazy, threads), strict=True)), span)
 
         places = ((region, span) for region in regions for span in self._spans(region))
         with concurrent.futures.ThreadPoolExecutor(_READS) as threads:

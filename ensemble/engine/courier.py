@@ -13,6 +13,7 @@ import threading
 import time
 from typing import Any
 
+from ensemble.engine import remote
 from ensemble.study.specification import Specification
 
 Parcel = tuple[str, bytes | None]
@@ -30,7 +31,7 @@ class Courier:
     """The driver's side."""
 
     def __init__(self, study: Specification) -> None:
-        self.content = pickle.dumps(study, protocol=5)
+        self.study, self.content = study, pickle.dumps(study, protocol=5)
         self.digest = hashlib.sha256(self.content).hexdigest()
         self.parcel: Parcel = (
             self.digest,
@@ -46,15 +47,12 @@ class Courier:
         await self._deliveries[worker]
 
     async def _send(self, client: Any, worker: str) -> float:
-        # This travels by value, so that the scheduler need not have the package.
-        def hand_over(digest: str, content: bytes) -> None:
-            from ensemble.engine import courier
-
-            courier.receive(digest, content)
-
+        hand_over = remote.call(__name__, "receive")
         # If the worker has died, its task goes to another, which asks for itself.
         with contextlib.suppress(OSError, KeyError):
-            await client.run(hand_over, self.digest, self.content, workers=[worker])
+            await client.run(
+                hand_over, {"arguments": (self.digest, self.content)}, workers=[worker]
+            )
         return time.monotonic()
 
 

@@ -11,9 +11,11 @@ import uuid
 from typing import Any
 
 from ensemble import __version__
-from ensemble.engine import task
-from ensemble.engine.clusters.pool import Pool
+from ensemble.engine import remote, task
+from ensemble.engine.clusters.pool import Need, Pool
 from ensemble.engine.courier import Courier
+from ensemble.engine.strikes import Strikes
+from ensemble.engine.survey import describe
 from ensemble.engine.task import Outcome, Piece
 from ensemble.errors import RunError
 
@@ -31,27 +33,37 @@ class _Flight:
 class Dispatcher:
     """Nothing here waits on the cluster, so the driver can always write and be interrupted."""
 
-    def __init__(self, pool: Pool, courier: Courier, patience: float) -> None:
-        self.pool, self.client, self.courier = pool, pool.client, courier
-        self.patience = min(patience, pool.longest_task)
+    def __init__(self, pool: Pool, courier: Courier, need: Need) -> None:
+        self.pool, self.client, self.courier, self.need = pool, pool.client, courier, need
+        # A trajectory is saved at least four times in a worker's life.
+        self.patience = min(courier.study.kind.patience, pool.lifetime / 4)
         self.flights: dict[str, _Flight] = {}
         self.bytes = self.cores = self.deaths = 0
         self._arrived: queue.SimpleQueue[tuple[str, Any]] = queue.SimpleQueue()
-        self._missed = 0
-        self._entry = task.entry_point()
+        self._missed, self._strikes = 0, Strikes(pool.lifetime)
+        self.is_compiling, self._topic = False, f"ensemble-{uuid.uuid4().hex}"
+        self.client.subscribe_topic(self._topic, lambda _: setattr(self, "is_compiling", True))
         self._watcher = self._on_loop(self._watch())
+
+    @property
+    def tasks(self) -> int:
+        return len(self.flights)
 
     def _on_loop(self, coroutine: Any) -> concurrent.futures.Future[None]:
         return asyncio.run_coroutine_threadsafe(coroutine, self.client.loop.asyncio_loop)
 
     async def _watch(self) -> None:
+        """Count the cores: often at first, while local workers start, and then once a second."""
+        pause = 0.05
         while True:
             try:
-                threads = await asyncio.wait_for(self.client.scheduler.ncores(), _ANSWER_SECONDS)
+                async with asyncio.timeout(_ANSWER_SECONDS):
+                    threads = await self.client.scheduler.ncores()
                 self.cores, self._missed = sum(threads.values()), 0
+                self._strikes.see(threads)
             except Exception:
                 self._missed += 1
-            await asyncio.sleep(1.0 if self.cores else 0.05)
+            await asyncio.sleep(pause := min(1.3 * pause, 1.0))
 
     async def _fetch(self, future: Any, sent_at: float) -> None:
         try:
@@ -68,7 +80,9 @@ class Dispatcher:
         messages = [task.message(self.courier.parcel, pieces, self.patience) for pieces in tasks]
         self._check_scheduler()
         sent_at = time.monotonic()
-        futures = self.client.map(self._entry, [__version__] * len(tasks), messages, key=keys)
+        heading = __version__, self.need.python, self._topic
+        calls = [{"arguments": (*heading, message)} for message in messages]
+        futures = self.client.map(remote.call(task.__name__, "answer"), calls, key=keys)
         for future, pieces in zip(futures, tasks, strict=True):
             self.flights[future.key] = _Flight(future, pieces)
             self._on_loop(self._fetch(future, sent_at))
@@ -92,13 +106,26 @@ class Dispatcher:
         from distributed import KilledWorker
 
         if isinstance(answer, bytes):
-            return pickle.loads(answer)
+            outcome = pickle.loads(answer)
+            self._strikes.clear(pieces)
+            self.is_compiling &= not outcome.has_compiled
+            return outcome
+        if isinstance(answer, KilledWorker):
+            self.deaths += 1
+            if hopeless := self._strikes.add(pieces, answer.last_worker.address):
+                return Outcome(failure=self._giving_up(hopeless))
         lost = KilledWorker, OSError, concurrent.futures.CancelledError, asyncio.CancelledError
         if isinstance(answer, (str, *lost)) or self.client.status != "running":
-            self.deaths += isinstance(answer, KilledWorker)
             return Outcome(left=pieces)
-        cause = f"the study cannot run: {answer}"
-        return Outcome(failure=RunError(cause))
+        return Outcome(failure=RunError(f"a worker cannot run the study: {answer}"))
+
+    def _giving_up(self, piece: Piece) -> RunError:
+        where = describe(self.courier.study, piece.point, piece.realizations)
+        return RunError(
+            f"workers die again and again under the task for {where}, or under one beside it"
+            f"{self.pool.last_death()}. A task may need {self.need.task_bytes / 1e9:.2g} GB of"
+            " memory; check that, the walltime, and any function of your own. Finished work is kept"
+        )
 
     def _check_scheduler(self) -> None:
         if self.client.status != "running" or self._missed >= _MISSED_ANSWERS:
@@ -109,4 +136,6 @@ class Dispatcher:
             self._watcher.cancel()
             for flight in self.flights.values():
                 flight.future.release()
+        with contextlib.suppress(Exception):
+            self.client.unsubscribe_topic(self._topic)
         self.flights.clear()

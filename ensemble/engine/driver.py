@@ -2,18 +2,18 @@
 
 import contextlib
 import dataclasses
-import signal
-import threading
+import functools
 import time
-from collections.abc import Iterator
-from typing import Any, Protocol
+from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 
-from ensemble.engine import target
+from ensemble.engine import remote, signals, target
 from ensemble.engine.clusters.pool import Need, Pool, PoolFactory
 from ensemble.engine.courier import Courier
 from ensemble.engine.dispatch import Dispatcher
+from ensemble.engine.forecast import Forecast
 from ensemble.engine.plan import Amount, Plan
 from ensemble.engine.store import metadata, rate_files
 from ensemble.engine.store.checkpoints import Checkpoints
@@ -26,11 +26,16 @@ from ensemble.engine.store.lease import Lease
 from ensemble.engine.store.tiles import Tiles
 from ensemble.engine.survey import Estimate, survey
 from ensemble.engine.task import Piece
+from ensemble.engine.threads import ThreadDispatcher
 from ensemble.engine.writer import Writer
 from ensemble.errors import RunError
+from ensemble.physics import jit
 from ensemble.study.growth import as_stored
 from ensemble.study.specification import Specification
 
+AnyDispatcher = Dispatcher | ThreadDispatcher
+
+_COMPILING = "compiling the kernels for this processor, which is done only once"
 _FLIGHT_BYTES = 2**28
 _SHORTEST_TASK = 0.05
 _CORES_PER_TASK_SECOND = 100
@@ -45,6 +50,7 @@ class Progress:
     total: int
     cores: int
     seconds_left: float | None
+    is_compiling: bool = False
 
 
 class Reporter(Protocol):
@@ -80,32 +86,19 @@ def drive(
     study: Specification, folder: Folder, workers: PoolFactory, reporter: Reporter
 ) -> Specification:
     """Bring the store up to the study. Returns the study with its swept values as stored."""
-    estimate = survey(study)
+    announce = functools.cache(lambda: reporter.note(_COMPILING))
+    with jit.watching(announce):
+        estimate = survey(study)
     # Once to refuse before the folder is touched, and again under the lease, when it is ours alone.
     if folder.entries():
         room_for(study, folder)
-    with _terminating_as_interrupt(), Lease.on(folder) as lease, contextlib.ExitStack() as stack:
+    with signals.as_interrupts(), Lease.on(folder) as lease, contextlib.ExitStack() as stack:
         layout = _lay_out(study, folder)
         study = as_stored(layout.study, study)
         writer = Writer(Tiles(folder, layout, repair=True), Checkpoints(folder, study), lease)
-        run = _Run(study, estimate, writer, reporter, lambda n: stack.enter_context(workers(n)))
-        run.all_stages()
+        start = functools.cache(lambda need: stack.enter_context(workers(need)))
+        _Run(study, estimate, writer, reporter, start, announce).all_stages()
     return study
-
-
-@contextlib.contextmanager
-def _terminating_as_interrupt() -> Iterator[None]:
-    """A batch system's SIGTERM, or a closed terminal, then keeps finished work and cancels jobs."""
-    is_main = threading.current_thread() is threading.main_thread()
-    known = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
-    taken = [number for number in known if is_main and signal.getsignal(number) == signal.SIG_DFL]
-    for number in taken:
-        signal.signal(number, signal.default_int_handler)
-    try:
-        yield
-    finally:
-        for number in taken:
-            signal.signal(number, signal.SIG_DFL)
 
 
 class _Run:
@@ -115,14 +108,15 @@ class _Run:
         estimate: Estimate,
         writer: Writer,
         reporter: Reporter,
-        start: Any,
+        start_pool: Callable[[Need], Pool],
+        announce_compiling: Callable[[], None],
     ) -> None:
         self.study, self.estimate, self.writer, self.reporter = study, estimate, writer, reporter
-        self.start_pool = start
-        self.pool: Pool | None = None
-        self.courier = Courier(study)
+        self.start_pool, self.announce_compiling = start_pool, announce_compiling
+        self.need: Need | None = None
+        self.courier, self.forecast = Courier(study), Forecast()
         self.total, self.done = Amount(), Amount()
-        self.busy_seconds, self.idle_seconds, self.reminder = 0.0, 0.0, 5.0
+        self.idle_seconds, self.reminder = 0.0, 5.0
 
     def all_stages(self) -> None:
         tiles, study = self.writer.tiles, self.study
@@ -146,10 +140,16 @@ class _Run:
 
     def _carry_out(self, plan: Plan) -> None:
         self.total.add(plan.total)
-        if self.pool is None:
+        if self.need is None:
             seconds = self.estimate.seconds if self.study.target else plan.total.seconds
-            self.pool = self.start_pool(Need(seconds, self.estimate.task_bytes))
-        dispatcher = Dispatcher(self.pool, self.courier, self.study.kind.patience)
+            python = remote.PYTHON if self.study.has_functions else None
+            self.need = Need(seconds, self.estimate.task_bytes, python)
+        pool = self.start_pool(self.need)
+        dispatcher: AnyDispatcher = (
+            Dispatcher(pool, self.courier, self.need)
+            if pool.client
+            else ThreadDispatcher(pool, self.study)
+        )
         try:
             with contextlib.closing(dispatcher):
                 while self._top_up(plan, dispatcher):
@@ -160,13 +160,13 @@ class _Run:
             raise
         self.writer.flush()
 
-    def _top_up(self, plan: Plan, dispatcher: Dispatcher) -> bool:
+    def _top_up(self, plan: Plan, dispatcher: AnyDispatcher) -> bool:
         """Keep two tasks to a core in flight. They shrink towards the end, so all end together."""
         tasks: list[list[Piece]] = []
         pool, size = dispatcher.pool, dispatcher.bytes
         cores = max(dispatcher.cores, pool.cores)
         longest = min(max(1.0, cores / _CORES_PER_TASK_SECOND), dispatcher.patience / 2)
-        while (count := len(dispatcher.flights) + len(tasks)) < 2 * cores:
+        while (count := dispatcher.tasks + len(tasks)) < 2 * cores:
             if size > _FLIGHT_BYTES and count >= cores:
                 break
             seconds = min(max(plan.unassigned.seconds / (4 * cores), _SHORTEST_TASK), longest)
@@ -176,12 +176,13 @@ class _Run:
             size += sum(piece.size for piece in pieces)
         if tasks:
             dispatcher.submit(tasks)
-        return bool(dispatcher.flights)
+        return dispatcher.tasks > 0
 
-    def _receive(self, plan: Plan, dispatcher: Dispatcher) -> None:
+    def _receive(self, plan: Plan, dispatcher: AnyDispatcher) -> None:
         start, deaths = time.monotonic(), dispatcher.deaths
         outcomes = dispatcher.collect(timeout=0.2)
         self.writer.add(outcomes)
+        self.forecast.add(outcomes, min(dispatcher.cores, dispatcher.tasks + len(outcomes)))
         for outcome in outcomes:
             if outcome.failure:
                 raise outcome.failure
@@ -194,23 +195,21 @@ class _Run:
                 f" {self.estimate.task_bytes / 1e9:.2g} GB, so check their memory and walltime"
             )
         dispatcher.pool.tend(self.total.seconds - self.done.seconds)
-        self._report(dispatcher, time.monotonic() - start)
+        self._report(plan, dispatcher, time.monotonic() - start)
 
-    def _report(self, dispatcher: Dispatcher, elapsed: float) -> None:
+    def _report(self, plan: Plan, dispatcher: AnyDispatcher, elapsed: float) -> None:
         if dispatcher.cores:
-            self.busy_seconds += elapsed
             self.idle_seconds, self.reminder = 0.0, 5.0
         else:
             self.idle_seconds += elapsed
             if self.idle_seconds > self.reminder:
                 self.reminder = min(3 * self.reminder, self.reminder + 600)
                 self.reporter.note(f"no workers yet; waiting for {dispatcher.pool.waiting_for()}")
-        left = max(self.total.seconds - self.done.seconds, 0.0)
-        if self.done.seconds:
-            seconds_left = left * self.busy_seconds / self.done.seconds
-        else:
-            seconds_left = max(left / max(dispatcher.cores, 1) - self.busy_seconds, 0.0)
-        known = seconds_left if dispatcher.cores and (self.done.seconds or seconds_left) else None
-        progress = Progress(self.done.cells, self.total.cells, dispatcher.cores, known)
+        if dispatcher.is_compiling:
+            self.announce_compiling()
+        busy = min(dispatcher.cores, max(dispatcher.tasks, 1))
+        left = self.forecast.seconds_left(self.total.seconds - plan.seconds_resumed, busy)
+        is_compiling = dispatcher.is_compiling and left is None
+        progress = Progress(self.done.cells, self.total.cells, dispatcher.cores, left, is_compiling)
         self.writer.lease.progress = dataclasses.asdict(progress)
         self.reporter.update(progress)

@@ -15,8 +15,8 @@ from ensemble.engine.store.tiles import Tiles
 from ensemble.engine.task import Piece
 from ensemble.study.kinds.base import Cost
 
-TASK_BYTES = 2**21
-"""Of results, unless a single step gives more."""
+RESULT_BYTES = 2**21
+"""The most bytes of results that one task returns, unless a single step is larger."""
 
 _GROUPED_SPAN = 512
 """No group reaches across a multiple of this many realizations."""
@@ -48,7 +48,7 @@ class Plan:
     ) -> None:
         self.tiles, self.layout = tiles, tiles.layout
         self.wanted, self.costs, self.checkpoints = wanted, costs, saved
-        self.total, unfinished = Amount(), []
+        self.total, self.seconds_resumed, unfinished = Amount(), 0.0, []
         for region, done in self._scanned(list(self._regions())):
             before = self.total.cells
             for piece in self._pieces(*region, done):
@@ -109,7 +109,8 @@ class Plan:
             shared = {name: values.pop(name) for name in study.shared}
             point = {name: v[0].item() for name, v in values.items()} | {"sites": sites}
             unit, size = cost.seconds(len(some)), len(some) * layout.cell_bytes(sites)
-            stride = max(1, min(int(_STEP_SECONDS / unit), TASK_BYTES // size))
+            unit *= study.kind_at(point).effort / cost.effort if study.model.options else 1
+            stride = max(1, min(int(_STEP_SECONDS / unit), RESULT_BYTES // size))
             yield Piece(
                 patch,
                 some,
@@ -131,7 +132,9 @@ class Plan:
                 if start < first:
                     yield piece.part(start, first)
                 start = first + len(kept)
-                yield piece.part(first, start, self.checkpoints.load(piece.point, kept))
+                resumed = piece.part(first, start, self.checkpoints.load(piece.point, kept))
+                self.seconds_resumed += resumed.seconds_done
+                yield resumed
         if start < len(every):
             yield piece.part(start)
 
@@ -149,7 +152,7 @@ class Plan:
             if piece is None:
                 break
             count, first = len(piece.realizations), piece.end_of_step(0)
-            load = max(piece.seconds / seconds, piece.size / TASK_BYTES)
+            load = max(piece.seconds / seconds, piece.size / RESULT_BYTES)
             fits = int(count * room / load)
             if fits < first and taken:
                 self._returned.appendleft(piece)

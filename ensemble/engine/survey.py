@@ -91,6 +91,7 @@ def _cost(study: Specification, sites: int) -> Cost:
         float(np.mean([cost.per_frequency for cost in costs])),
         max(cost.memory for cost in costs) + model.memory(sites),
         max(cost.lanes for cost in costs),
+        float(np.mean([cost.effort for cost in costs])),
     )
 
 

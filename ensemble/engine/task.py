@@ -4,21 +4,20 @@ import contextlib
 import dataclasses
 import functools
 import pickle
-import threading
 import time
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import threadpoolctl
 from numpy.typing import NDArray
 
 from ensemble import __version__
-from ensemble.engine import courier
+from ensemble.engine import blas, courier, remote
 from ensemble.engine.store.layout import Patch
 from ensemble.engine.survey import describe
 from ensemble.errors import InputError, RunError
+from ensemble.physics import jit
 from ensemble.physics.chain import Arrays
 from ensemble.study.definitions import Point
 from ensemble.study.kinds.base import Block, Paused
@@ -49,6 +48,12 @@ class Piece:
     def cells(self) -> int:
         return len(self.points) * len(self.realizations)
 
+    @property
+    def seconds_done(self) -> float:
+        """The part of `seconds` that lies behind its `saved` state."""
+        share = float((self.saved or {}).get("share done", 0))
+        return share * self.seconds * self.end_of_step(0) / len(self.realizations)
+
     def end_of_step(self, index: int) -> int:
         """Where the step ends that has the realization with this index in `realizations`."""
         before = self.realizations.start // self.realizations.step
@@ -73,44 +78,53 @@ class Piece:
 
 @dataclasses.dataclass
 class Outcome:
-    """Finished pieces with their results as (point, realization, ...), and those still to do."""
+    """Finished pieces with their results as (point, realization, ...), and those still to do.
+
+    It took `seconds` without any compilation, for `work` that was estimated to take that many.
+    """
 
     finished: list[tuple[Piece, Arrays]] = dataclasses.field(default_factory=list)
     left: list[Piece] = dataclasses.field(default_factory=list)
     failure: Exception | None = None
+    seconds: float = 0.0
+    work: float = 0.0
+    has_compiled: bool = False
 
 
 def message(study: courier.Parcel, pieces: list[Piece], patience: float) -> bytes:
     return pickle.dumps((study, pieces, patience), protocol=5)
 
 
-def entry_point() -> Callable[[str, bytes], bytes | str]:
-    """A function that travels by value, so that the scheduler need not have this package."""
+def answer(version: str, python: str | None, topic: str, message: bytes) -> bytes | str:
+    """On a dask worker: the pickled outcome, or its address if it must first be sent the study.
 
-    def compute(version: str, message: bytes) -> bytes | str:
-        try:
-            from ensemble.engine import task
+    A compilation is announced under `topic`. Nothing is unpickled on a worker that is unfit.
+    """
+    from distributed import get_worker
 
-            return task.answer(version, message)
-        except Exception as error:
-            from distributed import get_worker
-
-            raise RuntimeError(f"on worker {get_worker().address}, {error!r}") from None
-
-    return compute
-
-
-def answer(version: str, message: bytes) -> bytes | str:
-    """The pickled outcome, or else the worker's address, if it must first be sent the study."""
-    if version != __version__:
-        raise RuntimeError(f"it has ensemble {__version__}, and the driver has {version}")
+    worker = get_worker()
+    if reason := remote.unfitness(version, python, (__version__, remote.PYTHON)):
+        raise RuntimeError(f"the worker {worker.address} {reason}")
     parcel, pieces, patience = pickle.loads(message)
     if (study := courier.opened(parcel)) is None:
-        from distributed import get_worker
+        return worker.address
+    outcome = carry_out(study, pieces, patience, lambda: worker.log_event(topic, "compiling"))
+    return pickle.dumps(outcome, protocol=5)
 
-        return get_worker().address
-    with _one_blas_thread():
-        return pickle.dumps(compute(study, pieces, patience), protocol=5)
+
+def carry_out(
+    study: Specification, pieces: list[Piece], patience: float, announce: Callable[[], None]
+) -> Outcome:
+    """`compute`, timed. `announce` is called if a kernel has to be compiled first."""
+    threads = blas.one_thread() if study.kind.uses_blas else contextlib.nullcontext()
+    with threads, jit.watching(announce) as watch:
+        start = time.perf_counter()
+        outcome = compute(study, pieces, patience)
+    outcome.seconds, outcome.has_compiled = (
+        time.perf_counter() - start - watch.seconds,
+        watch.has_compiled,
+    )
+    return outcome
 
 
 def compute(study: Specification, pieces: list[Piece], patience: float) -> Outcome:
@@ -152,6 +166,8 @@ def _compute_piece(
         outcome.finished.append((piece.part(0, reached), joined if parts[1:] else parts[0]))
     if reached < len(piece.realizations):
         outcome.left.append(piece.part(reached, saved=saved))
+        outcome.work += outcome.left[-1].seconds_done
+    outcome.work += piece.seconds * reached / len(piece.realizations) - piece.seconds_done
 
 
 def _compute_step(
@@ -195,28 +211,3 @@ def _explained(error: Exception, where: str) -> Exception:
         cause = f"{type(error).__name__}: {error} (in {origin.name}, line {origin.lineno})"
     kind = InputError if isinstance(error, InputError) else RunError
     return kind(f"the task for {where} failed: {cause}")
-
-
-_BLAS_LOCK = threading.Lock()
-_blas_users: list[Any] = []
-
-
-@functools.cache
-def _blas() -> Any:
-    import scipy.linalg  # noqa: F401 - loads the BLAS that is to be limited
-
-    return threadpoolctl.ThreadpoolController()
-
-
-@contextlib.contextmanager
-def _one_blas_thread() -> Iterator[None]:
-    """The last bits of a BLAS result depend on its threads. The last task out restores them."""
-    with _BLAS_LOCK:
-        _blas_users.append(_blas_users[0] if _blas_users else _blas().limit(limits=1))
-    try:
-        yield
-    finally:
-        with _BLAS_LOCK:
-            limit = _blas_users.pop()
-            if not _blas_users:
-                limit.restore_original_limits()

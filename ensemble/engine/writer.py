@@ -3,6 +3,7 @@
 import time
 
 from ensemble.engine.store.checkpoints import Checkpoints
+from ensemble.engine.store.folder import Overtaken
 from ensemble.engine.store.lease import Lease
 from ensemble.engine.store.tiles import Cells, Tiles
 from ensemble.engine.task import Outcome, Piece
@@ -26,8 +27,12 @@ class Writer:
         self._bytes += sum(piece.size for piece, _ in finished)
         for piece in (piece for outcome in outcomes for piece in outcome.left if piece.saved):
             self.lease.check()
-            step = piece.step_from(0)
-            self.checkpoints.save(piece.point, step, piece.saved or {})
+            try:
+                self.checkpoints.save(piece.point, piece.step_from(0), piece.saved or {})
+            except Overtaken:
+                self.lease.check(afresh=True)
+                # Reading it lets the next save replace it.
+                self.checkpoints.load(piece.point, piece.step_from(0))
         if self._bytes > _HELD_BYTES or time.monotonic() > self._due:
             self.flush()
 
@@ -37,7 +42,14 @@ class Writer:
         if not self._held:
             return
         start = time.monotonic()
-        self.tiles.write([Cells(p.patch, p.points, p.realizations, v) for p, v in self._held])
+        cells = [Cells(p.patch, p.points, p.realizations, values) for p, values in self._held]
+        try:
+            self.tiles.write(cells)
+        except Overtaken:
+            # On S3, a request that was repeated, or a predecessor's last one, also gives this.
+            self.lease.check(afresh=True)
+            self.tiles.list_chunks()
+            self.tiles.write(cells)
         for piece, _ in self._held:
             self.checkpoints.discard(piece.point, piece.realizations)
         self._held, self._bytes = [], 0

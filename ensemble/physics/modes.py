@@ -9,7 +9,7 @@ import itertools
 from typing import Any
 
 import numpy as np
-import scipy.linalg
+import scipy
 
 from ensemble.errors import RunError
 from ensemble.physics import spectrum

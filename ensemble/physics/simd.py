@@ -14,7 +14,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils, codegen, config
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 _I32 = ir.IntType(32)
 
@@ -228,23 +228,29 @@ def fma(context: Any, builder: Any, sig: Any, *values: Any) -> Any:
     return _call(builder, "fma", _operands(context, builder, sig.args, values))
 
 
-@_operation(lambda a: a)
-def _absolute(context: Any, builder: Any, sig: Any, a: Any) -> Any:
-    return _call(builder, "fabs", [a])
+def _define(symbol: Any, result_type: Callable[..., Any], emit: Callable[..., Any]) -> None:
+    """Give an operator a meaning on vectors. Its instruction goes straight into the caller."""
+    count = result_type.__code__.co_argcount
+
+    def typer(*given: Any) -> Any:
+        is_ours = len(given) == count and any(isinstance(kind, Vector) for kind in given)
+        return result_type(*given) if is_ours else None
+
+    type_callable(symbol)(
+        lambda _: (lambda a: typer(a)) if count == 1 else lambda a, b: typer(a, b)
+    )
+    scalars = types.Number, types.Boolean
+    pairs = [(Vector, Vector), *((Vector, s) for s in scalars), *((s, Vector) for s in scalars)]
+    for kinds in [(Vector,)] if count == 1 else pairs:
+        lower_builtin(symbol, *kinds)(lambda c, b, sig, values: emit(c, b, sig, *values))
 
 
-@_operation(lambda a: a)
 def _negative(context: Any, builder: Any, sig: Any, a: Any) -> Any:
     return builder.fneg(a) if isinstance(sig.args[0].dtype, types.Float) else builder.neg(a)
 
 
-@_operation(lambda a: a)
 def _inverse(context: Any, builder: Any, sig: Any, a: Any) -> Any:
     return builder.xor(a, ir.Constant(a.type, [-1] * a.type.count))
-
-
-def _define_unary(symbol: Any, apply: Any) -> None:
-    overload(symbol)(lambda a: (lambda a: apply(a)) if isinstance(a, Vector) else None)
 
 
 def _define_binary(symbols: tuple[Any, ...], instructions: str, comparison: str = "") -> None:
@@ -253,7 +259,6 @@ def _define_binary(symbols: tuple[Any, ...], instructions: str, comparison: str 
     def result_type(a: Any, b: Any) -> Vector:
         return Vector(types.boolean, _first(a, b).lanes) if comparison else _first(a, b)
 
-    @_operation(result_type)
     def apply(context: Any, builder: Any, sig: Any, *values: Any) -> Any:
         dtype = _first(*sig.args).dtype
         column = 0 if isinstance(dtype, types.Float) else 2 - getattr(dtype, "signed", False)
@@ -261,18 +266,13 @@ def _define_binary(symbols: tuple[Any, ...], instructions: str, comparison: str 
         operands = _operands(context, builder, sig.args, values)
         return emit(comparison, *operands) if comparison else emit(*operands)
 
-    def choose(a: Any, b: Any) -> Any:
-        if isinstance(a, Vector) or isinstance(b, Vector):
-            return lambda a, b: apply(a, b)
-        return None
-
     for symbol in symbols:
-        overload(symbol, strict=False)(choose)
+        _define(symbol, result_type, apply)
 
 
-_define_unary(abs, _absolute)
-_define_unary(operator.neg, _negative)
-_define_unary(operator.invert, _inverse)
+_define(abs, lambda a: a, lambda context, builder, sig, a: _call(builder, "fabs", [a]))
+_define(operator.neg, lambda a: a, _negative)
+_define(operator.invert, lambda a: a, _inverse)
 for _name, _instructions in {
     "add": "fadd add add",
     "sub": "fsub sub sub",

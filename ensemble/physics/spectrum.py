@@ -8,7 +8,7 @@ upper entries. So M is replaced by the most nearly normal matrix that shares tho
 import math
 
 import numpy as np
-import scipy.linalg
+import scipy
 
 from ensemble.errors import InputError, RunError
 from ensemble.physics.chain import Chain, Complexes, Floats

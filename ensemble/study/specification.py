@@ -116,6 +116,10 @@ class Specification:
         return [part for part in (self.tables["kind"], *rates) if isinstance(part, Mapping)]
 
     @property
+    def has_functions(self) -> bool:
+        return any("function" in given for given in self.descriptions)
+
+    @property
     def is_opaque(self) -> bool:
         """Whether its tables alone cannot give its chains and results."""
         return bool(self.descriptions)

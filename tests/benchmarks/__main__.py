@@ -13,6 +13,7 @@ MODULES = {
     "kernels": ("transfer", "states", "one_frequency", "decimation"),
     "monte_carlo": ("small", "pure", "tasep", "monomers", "large", "single", "uneven"),
     "service": ("exact_solver", "doubling", "two_workers", "start_up", "driver", "growth"),
+    "connections": ("many_workers",),
 }
 HOMES = {name: module for module, names in MODULES.items() for name in names}
 
@@ -33,7 +34,11 @@ def main():
     print("| work | ours | baseline | ratio | per independent sample |\n|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(Path(folder))
-        usual = [name for name in HOMES if not (arguments.avx2 and HOMES[name] == "service")]
+        usual = [
+            name
+            for name in HOMES
+            if not (arguments.avx2 and HOMES[name] in ("service", "connections"))
+        ]
         for name in arguments.names or usual:
             module = importlib.import_module(f"tests.benchmarks.{HOMES[name]}")
             for row in getattr(module, name)(bench):

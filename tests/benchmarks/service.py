@@ -1,7 +1,9 @@
 """What surrounds the kernels: workers, start-up, the driver's limits, and growth with size."""
 
 import contextlib
+import os
 import time
+from unittest import mock
 
 import numpy as np
 import threadpoolctl
@@ -64,17 +66,25 @@ def two_workers(bench):
 
 
 def start_up(bench):
-    def tiny():
-        small = ("--set", "sites=100", "--set", "realizations=16", "--set", "duration=100")
-        return seconds(lambda: ensemble("run", "density", "--store", bench.store(), *small))
+    def tiny(name, *settings, cache=None):
+        words = [word for setting in ("realizations=4", *settings) for word in ("--set", setting)]
+        with mock.patch.dict(os.environ, {"NUMBA_CACHE_DIR": str(cache)} if cache else {}):
+            return seconds(lambda: ensemble("run", name, "--store", bench.store(), *words))
 
-    tiny()
-    asking, running = best(lambda: seconds(lambda: ensemble("--help")), tiny)
+    studies = {
+        "simulation": ("density", "sites=20", "p=0.5", "w=0.2"),
+        "localization": ("localization", "sites=2000", "omega=0.3"),
+    }
+    (asking,) = best(lambda: seconds(lambda: ensemble("--help")))
     yield "`ensemble --help`", f"{asking:.2f} s", "", ""
-    yield "a simulation of 36 points, once compiled", f"{running:.1f} s", "", ""
+    for kind, words in studies.items():
+        first, later = best(
+            lambda words=words: tiny(*words, cache=bench.store()), lambda words=words: tiny(*words)
+        )
+        yield f"a tiny {kind}", f"{later:.1f} s", f"{first:.1f} s the first time", ""
 
 
-def _answer_at_once(version, message):
+def _answer_at_once(version, python, topic, message):
     """Stands in for the kernels, with results as hard to compress as real ones."""
     import pickle
 

@@ -54,6 +54,26 @@ def test_workers_retire_before_the_walltime(tmp_path, system, walltime, seconds)
     assert f"--lifetime {file.lifetime:.0f}s" in job_script(file)
 
 
+@pytest.mark.parametrize(
+    ("system", "directives"),
+    [
+        ("sge", ["#$ -pe smp 32", "#$ -l h_vmem=1908M", "#$ -l h_rt=04:00:00"]),
+        ("lsf", ["#BSUB -W 4:00\n", "#BSUB -n 32"]),
+        ("htcondor", ["MY.DaskWorkerCores = 32", "MY.DaskWorkerDisk = 1000000000"]),
+    ],
+)
+def test_the_file_for_pbs_serves_other_systems_as_it_says(tmp_path, system, directives):
+    text = (ROOT / "deploy/pbs.yaml").read_text().replace("  pbs:", f"  {system}:")
+    script = job_script(loaded(tmp_path, text))
+    assert [part for part in [*directives, "--lifetime 13446s"] if part not in script] == []
+
+
+def test_directives_of_ones_own_for_sge_stand(tmp_path):
+    keys = "cores: 4, memory: 8GB, resource-spec: mem_free=2G, job-extra-directives: -pe threads 4"
+    script = job_script(loaded(tmp_path, f"sge: {{{keys}}}"))
+    assert "-pe threads 4" in script and "smp" not in script and "h_vmem" not in script
+
+
 def test_toml_and_sizes(tmp_path):
     base = '[slurm]\ncores = 4\nmemory = "8GB"\n'
     sizes = {

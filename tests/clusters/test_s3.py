@@ -9,6 +9,7 @@ import s3fs
 import xarray as xr
 
 import ensemble
+from ensemble.engine.store.folder import folder_at
 from tests.support import (
     BIN,
     ENSEMBLE,
@@ -85,3 +86,17 @@ def test_other_objects_and_absent_buckets_are_refused(run, bucket):
     assert bucket.find("results/theirs") == ["results/theirs/data.csv"]
     with pytest.raises(ensemble.InputError, match="bucket"):
         run(study(), "s3://absent/store")
+
+
+def test_a_driver_that_has_been_overtaken_cannot_write(bucket):
+    suspended, successor = (folder_at("s3://results/fenced") for _ in range(2))
+    with suspended.exclusive():
+        suspended.put("seen", b"1")
+        with successor.exclusive():
+            assert successor.get("seen") == b"1" and successor.get("new") is None
+            for key in ("seen", "new"):
+                successor.put(key, b"2")
+                with pytest.raises(ensemble.RunError, match="another run has taken over"):
+                    suspended.put(key, b"stale")
+                successor.put(key, b"3")
+                assert successor.get(key) == b"3"

@@ -42,7 +42,7 @@ def test_results_do_not_depend_on_workers_tasks_or_the_number_asked(
     expected = run(many)
     with warnings.catch_warnings(action="ignore", category=ensemble.AccuracyWarning):
         assert_same_bits(ensemble.run(many, store, processes, progress=False), expected)
-    monkeypatch.setattr(plan, "TASK_BYTES", 500)
+    monkeypatch.setattr(plan, "RESULT_BYTES", 500)
     monkeypatch.setattr(driver, "_SHORTEST_TASK", 1e-4)
     assert_same_bits(run(few), expected.isel(realization=slice(21)))
 

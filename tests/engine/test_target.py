@@ -35,7 +35,7 @@ def test_where_it_stops_depends_on_nothing_but_the_study(run, store, monkeypatch
     )
     expected = run(made)
     assert len(set(ensemble.average(expected)["count"].values)) == 2
-    monkeypatch.setattr(plan, "TASK_BYTES", 700)
+    monkeypatch.setattr(plan, "RESULT_BYTES", 700)
     run(made.set({"target.density": 2e-3}, realizations=200), store)
     assert_same_bits(run(made, store), expected)
 

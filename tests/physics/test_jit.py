@@ -2,13 +2,19 @@
 
 import os
 import platform
+import re
 import shutil
 import subprocess
 import sys
+import warnings
+from pathlib import Path
 
+import numba
 import pytest
 
-from tests.support import ROOT, can_run, started
+from ensemble.physics import jit, streams
+from ensemble.physics.compiling import cache, shortcuts
+from tests.support import ROOT, can_run, cli, started
 
 DRAW = """
 from ensemble.physics import streams
@@ -25,14 +31,18 @@ def python(code, *before, **options):
 
 
 @pytest.mark.slow
-def test_many_compile_at_once_and_a_damaged_cache_costs_only_time(tmp_path):
+def test_of_many_processes_one_compiles_and_a_damaged_cache_costs_only_time(tmp_path):
     env = {"NUMBA_CACHE_DIR": str(tmp_path)}
     with (
         started(sys.executable, "-c", DRAW, env=env) as a,
         started(sys.executable, "-c", DRAW, env=env) as b,
         started(sys.executable, "-c", DRAW, env=env) as c,
     ):
-        (value,) = {process.communicate()[0].split()[0] for process in (a, b, c)}
+        values, hits = zip(
+            *(process.communicate()[0].split() for process in (a, b, c)), strict=True
+        )
+    (value,) = set(values)
+    assert sorted(hits) == ["0", "1", "1"]
     assert python(DRAW, env=os.environ | env) == [value, "1"]
     for file in tmp_path.glob("ensemble/_uniforms-*"):
         file.write_bytes(file.read_bytes()[:100])
@@ -47,6 +57,53 @@ def test_an_edit_to_an_imported_helper_is_not_missed(tmp_path):
     helper = tmp_path / "ensemble/physics/simd.py"
     helper.write_text(helper.read_text().replace('"- xor xor"', '"- or_ or_"'))
     assert python(DRAW, **options)[0] != value
+    assert python(DRAW, **options)[1] == "1"
+    package = tmp_path / "ensemble/physics/__init__.py"
+    package.write_text(package.read_text() + "EDITED = True\n")
+    assert python(DRAW, **options)[1] == "0"
+
+
+def test_this_numba_has_the_private_names_that_make_it_quick():
+    """If not, everything still works, but compiles at every start or runs more slowly."""
+    assert isinstance(streams._uniforms._cache._cache_file, cache.Files)
+    assert jit._UNCOUNTED and len(jit._INTERNAL) == 3
+    is_tested = numba.version_info.short in shortcuts.TESTED
+    assert shortcuts.applies(streams._uniforms.targetctx.codegen()) == is_tested
+    if numba.version_info.short > max(shortcuts.TESTED):
+        warnings.warn("try the shortcuts on this numba, and add it to TESTED", stacklevel=1)
+
+
+RENAMED = """
+import numba, numba.core.caching as caching
+from ensemble.physics import jit
+from ensemble.physics.compiling import shortcuts
+caching.FunctionCache, shortcuts.TESTED = type("Renamed", (), {"__init__": lambda *_: None}), []
+jit._UNCOUNTED.clear()
+"""
+
+
+@pytest.mark.slow
+def test_without_those_names_the_result_is_the_same():
+    assert python(RENAMED + DRAW) == [python(DRAW)[0], "0"]
+
+
+@pytest.mark.slow
+def test_a_run_says_when_it_compiles_and_gives_no_time_meanwhile(tmp_path):
+    def progress(store):
+        words = (
+            "localization",
+            "--set",
+            "realizations=4",
+            "--workers",
+            2,
+            "--store",
+            tmp_path / store,
+        )
+        return cli("run", *words, env={"NUMBA_CACHE_DIR": str(tmp_path)}).stderr
+
+    first = progress("first")
+    assert first.count("compiling") == 1 and not re.search(r"\(0%\).*time left \d", first)
+    assert "compiling" not in progress("second")
 
 
 @pytest.mark.skipif(not can_run("unshare", "-rm", "true"), reason="needs mount namespaces")
@@ -111,3 +168,16 @@ def test_code_without_avx_and_with_eight_lanes_gives_the_same_bits(tmp_path):
     code = f"SHOW_CODE = False\n{BITS}"
     eight = "from ensemble.physics import simd\nsimd.register_lanes = lambda: 8\n"
     assert python(eight + code, env=os.environ | plain, cwd=ROOT) == python(code, cwd=ROOT)
+
+
+@pytest.mark.arm
+@pytest.mark.timeout(3600)
+def test_an_emulated_arm_processor_gives_the_same_bits(tmp_path):
+    folder = Path(os.environ.get("ARM_FOLDER", tmp_path / "arm"))
+    subprocess.run(["bash", ROOT / "tests/make_arm.sh", folder, sys.executable], check=True)
+    env = os.environ | {"PYTHONPATH": f"{folder}/packages:{ROOT}", "NUMBA_CACHE_DIR": str(folder)}
+    emulator = "qemu-aarch64-static", "-cpu", "neoverse-n1", "-L", folder
+    code = f"SHOW_CODE = False\n{BITS}\nimport platform\nprint(platform.machine())"
+    command = [*emulator, folder / "usr/bin/python3.11", "-c", code]
+    found = subprocess.run(command, env=env, stdout=subprocess.PIPE, text=True, check=True)
+    assert found.stdout.split() == [python(code, cwd=ROOT)[0], "aarch64"]

@@ -222,7 +222,7 @@ def test_a_large_array_reaches_each_worker_once(store, monkeypatch):
     rows = np.random.default_rng(0).random((300, 1000))
     sent, send = [], courier.Courier._send
     monkeypatch.setattr(courier.Courier, "_send", lambda *a: sent.append(a[2]) or send(*a))
-    monkeypatch.setattr(plan, "TASK_BYTES", 64)
+    monkeypatch.setattr(plan, "RESULT_BYTES", 64)
     made = Study(
         kind=slowest, sites=1000, rates={"p": rows, "q": 0, "deposition": 0, "evaporation": 0}
     )

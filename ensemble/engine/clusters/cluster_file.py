@@ -1,41 +1,16 @@
 """A cluster file: one batch system's section of dask-jobqueue's configuration, and a size."""
 
 import contextlib
-import dataclasses
 import inspect
 import re
 from pathlib import Path
 from typing import Any
 
+from ensemble.engine import signals
+from ensemble.engine.clusters.systems import SYSTEMS
 from ensemble.errors import InputError, naming, suggestion
 from ensemble.study import fields, files
 
-
-@dataclasses.dataclass(frozen=True)
-class System:
-    """`query` asks after one job, and `gone` matches its answer once the job has left the queue.
-
-    `units` are the seconds in each field of a walltime of one, two and three fields.
-    """
-
-    job_class: str
-    query: str
-    gone: str
-    units: tuple[tuple[int, ...], ...] = ((1,), (60, 1), (3600, 60, 1))
-
-
-SYSTEMS = {
-    "slurm": System(
-        "SLURMJob",
-        "squeue -h -o %T -j {}",
-        r"\A\s*\Z|Invalid job id",
-        ((60,), (60, 1), (3600, 60, 1)),
-    ),
-    "pbs": System("PBSJob", "qstat -f {}", r"Unknown Job|has finished|job_state = [CF]"),
-    "sge": System("SGEJob", "qstat -j {}", r"do not exist"),
-    "lsf": System("LSFJob", "bjobs {}", r"\b(DONE|EXIT)\b|not found", ((60,), (3600, 60))),
-    "htcondor": System("HTCondorJob", "condor_q {} -af JobStatus", r"\A\s*\Z"),
-}
 _OURS = ("jobs", "n_workers", "adapt", "security", "scheduler_options", "shared_temp_directory")
 _LISTS = ("worker_extra_args", "job_script_prologue", "job_directives_skip")
 _MOST_JOBS = 10**5
@@ -62,7 +37,8 @@ class ClusterFile:
 
     def _job_class(self) -> Any:
         try:
-            module = __import__(f"dask_jobqueue.{self.name}", fromlist=["_"])
+            with signals.keeping_ctrl_c():
+                module = __import__(f"dask_jobqueue.{self.name}", fromlist=["_"])
         except ImportError:
             raise InputError("--cluster needs the hpc extra: pip install '.[hpc]'") from None
         return getattr(module, self.system.job_class)
@@ -72,7 +48,7 @@ class ClusterFile:
         names = {
             p.name for s in signatures for p in s.parameters.values() if p.default is not p.empty
         }
-        return sorted(names - {"scheduler", "security"})
+        return sorted(names - {"scheduler", "security"} | {"walltime"})
 
     def setting(self, key: str) -> Any:
         """From the file, or else from the user's dask configuration."""
@@ -99,18 +75,19 @@ class ClusterFile:
         given = " ".join(extra)
         if "--dashboard" not in given:
             extra += ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-        self.lifetime = self._lifetime(given)
+        walltime = self._walltime()
+        self.lifetime = _lifetime(walltime, given)
         if self.lifetime < float("inf") and "--lifetime" not in given:
             stagger = f"{self.lifetime / 20:.0f}s"
             extra += ["--lifetime", f"{self.lifetime:.0f}s", "--lifetime-stagger", stagger]
         options["worker_extra_args"] = extra
+        try:
+            self.system.adapt(options, lambda key: options.get(key, self.setting(key)), walltime)
+        except ValueError as error:
+            raise InputError(str(error)) from None
 
-    def _lifetime(self, arguments: str) -> float:
-        """Seconds a worker lives: enough short of the walltime to start, and to hand over."""
-        from dask.utils import parse_timedelta
-
-        if chosen := re.search(r"--lifetime[ =](\S+)", arguments):
-            return parse_timedelta(chosen[1])
+    def _walltime(self) -> float:
+        """In seconds."""
         walltime = str(self.setting("walltime")).strip()
         if walltime.lower() in ("none", "infinite", "unlimited"):
             return float("inf")
@@ -121,8 +98,7 @@ class ClusterFile:
             units: tuple[int, ...] = (3600, 60, 1)
         else:
             units = self.system.units[len(parts) - 1]
-        seconds = 86400 * int(match[1] or 0) + sum(map(int.__mul__, parts, units))
-        return max(0.6 * seconds, 0.94 * seconds - 90) or float("inf")
+        return 86400 * int(match[1] or 0) + sum(map(int.__mul__, parts, units)) or float("inf")
 
     def _size(self, keys: dict[str, Any]) -> tuple[int, int]:
         given = [key for key in ("jobs", "n_workers", "adapt") if key in keys]
@@ -156,6 +132,15 @@ class ClusterFile:
             for folder in new:
                 with contextlib.suppress(OSError):
                     folder.rmdir()
+
+
+def _lifetime(walltime: float, arguments: str) -> float:
+    """Seconds a worker lives: enough short of the walltime to start, and to hand over."""
+    from dask.utils import parse_timedelta
+
+    if chosen := re.search(r"--lifetime[ =](\S+)", arguments):
+        return parse_timedelta(chosen[1])
+    return max(0.6 * walltime, 0.94 * walltime - 90)
 
 
 def _read(path: Path) -> Any:

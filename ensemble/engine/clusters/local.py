@@ -6,6 +6,7 @@ again in each of them.
 
 import contextlib
 import os
+import signal
 import subprocess
 import sys
 import tempfile
@@ -32,8 +33,8 @@ LEAN = {
 """dask settings that spare the cores for the kernels."""
 
 _PROGRAM = (
-    "import gc, sys; gc.disable(); sys.path[:] = sys.argv[2:];"
-    " from ensemble.engine.clusters.worker import main; main(sys.argv[1])"
+    "import gc, sys; gc.disable(); sys.path[:] = sys.argv[3:];"
+    " from ensemble.engine.clusters.worker import main; main(*sys.argv[1:3])"
 )
 _THREADS_BELOW_SECONDS = 1.0
 _WORKER_BYTES = 3 * 10**8
@@ -46,35 +47,41 @@ def local(workers: int | None = None) -> PoolFactory:
 
     @contextlib.contextmanager
     def pool(need: Need) -> Iterator[Pool]:
+        if chosen is None and need.seconds < _THREADS_BELOW_SECONDS:
+            # dask and its workers take longer to start than a tiny study takes to finish.
+            yield Pool(None, min(_usable_cores(), 4))
+            return
         import dask
         from dask.system import cpu_count
         from distributed.system import memory_limit
 
         memory = min(memory_limit(), psutil.virtual_memory().available)
         count = chosen or max(1, min(cpu_count(), memory // (need.task_bytes + _WORKER_BYTES)))
-        # Processes take longer to start than a tiny study takes to finish.
-        threads = count if chosen is None and need.seconds < _THREADS_BELOW_SECONDS else 0
-        with quiet_dask(), dask.config.set(LEAN), _client(threads) as client:
-            processes = _Processes(client.scheduler.address, 0 if threads else count)
+        with quiet_dask(), dask.config.set(LEAN), _client() as client:
+            processes = _Processes(client.scheduler.address, count)
             with contextlib.closing(processes):
-                yield Pool(client, count, processes.tend, lambda: "local workers")
+                yield Pool(
+                    client,
+                    count,
+                    processes.tend,
+                    lambda: "local workers",
+                    last_death=lambda: processes.last_death,
+                )
 
     return pool
 
 
+def _usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 @contextlib.contextmanager
-def _client(threads: int) -> Iterator[Any]:
+def _client() -> Iterator[Any]:
     from distributed import Client, LocalCluster
 
-    options = {"n_workers": min(threads, 1), "threads_per_worker": max(threads, 1), **LOOPBACK}
+    options = {"processes": False, "silence_logs": False, "scheduler_kwargs": {"dashboard": False}}
     with (
-        LocalCluster(
-            processes=False,
-            memory_limit=0,
-            silence_logs=False,
-            scheduler_kwargs={"dashboard": False},
-            **options,
-        ) as cluster,
+        LocalCluster(n_workers=0, **options, **LOOPBACK) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
         yield client
@@ -84,7 +91,7 @@ class _Processes:
     """Workers that are replaced when they die, and that end when the driver does."""
 
     def __init__(self, address: str, count: int) -> None:
-        self.address, self.failures = address, 0
+        self.address, self.failures, self.last_death = address, 0, ""
         self.log = tempfile.TemporaryFile()  # noqa: SIM115 - closed by close()
         self.running = [self._start() for _ in range(count)]
 
@@ -96,8 +103,8 @@ class _Processes:
         )
         package = str(Path(__file__).parents[3])
         return subprocess.Popen(
-            [sys.executable, "-c", _PROGRAM, self.address, *_path(package)],
-            stdin=subprocess.PIPE,
+            [sys.executable, "-c", _PROGRAM, self.address, str(os.getpid()), *_path(package)],
+            stdin=subprocess.DEVNULL,
             stdout=self.log,
             stderr=self.log,
             env={**os.environ, **environment},
@@ -107,7 +114,8 @@ class _Processes:
     def tend(self, _: float) -> None:
         for k, process in enumerate(self.running):
             if (code := process.poll()) is not None:
-                process.communicate()
+                how = f"by '{signal.strsignal(-code)}'" if code < 0 else f"with exit code {code}"
+                self.last_death = f"; the last one ended {how}"
                 self.failures += code == 1
                 if self.failures > 3 * len(self.running):
                     self.log.seek(0)
@@ -119,7 +127,7 @@ class _Processes:
         for process in self.running:
             process.kill()
         for process in self.running:
-            process.communicate()
+            process.wait()
         self.log.close()
 
 

@@ -8,29 +8,39 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from ensemble import __version__
+from ensemble.engine import remote
 from ensemble.errors import InputError, RunError
 
 
 @dataclasses.dataclass(frozen=True)
 class Need:
-    """Core-seconds of work in all, and the bytes of memory for one task."""
+    """Core-seconds of work in all, and the bytes of memory for one task.
+
+    `python` is the version that workers must have, if the study has functions.
+    """
 
     seconds: float
     task_bytes: int
+    python: str | None = None
 
 
 @dataclasses.dataclass
 class Pool:
-    """`cores` is how many are expected. The driver calls `tend` often, with the work left."""
+    """A dask `client`, or None for threads of the driver. `cores` is how many are expected.
+
+    The driver calls `tend` often, with the work left. Workers retire after `lifetime` seconds.
+    `last_death` gives a remark on how the latest worker died, if that is known.
+    """
 
     client: Any
     cores: int = 1
     tend: Callable[[float], None] = lambda _: None
     queued: Callable[[], str] = lambda: "workers"
-    longest_task: float = math.inf
+    lifetime: float = math.inf
+    last_death: Callable[[], str] = lambda: ""
 
     def __post_init__(self) -> None:
-        self.address = self.client.scheduler.address
+        self.address = self.client.scheduler.address if self.client else ""
 
     def waiting_for(self) -> str:
         return f"{self.queued()} to connect to {self.address}"
@@ -49,29 +59,24 @@ def of_client(client: Any) -> PoolFactory:
         raise InputError("client must be open, and not asynchronous")
 
     @contextlib.contextmanager
-    def pool(_: Need) -> Iterator[Pool]:
-        check_workers(client)
+    def pool(need: Need) -> Iterator[Pool]:
+        check_workers(client, need)
         yield Pool(client)
 
     return pool
 
 
-def check_workers(client: Any) -> None:
+def check_workers(client: Any, need: Need) -> None:
     """Name the workers that could not run our tasks."""
-
-    def installed() -> str:
-        import ensemble
-
-        return ensemble.__version__
-
-    problems = [
-        f"\n  {address} "
-        + (f"has ensemble {found}" if isinstance(found, str) else f"lacks ensemble ({found})")
-        for address, found in sorted(client.run(installed, on_error="return").items())
-        if found != __version__ and not isinstance(found, OSError)
-    ]
-    if problems:
-        raise RunError(f"every worker needs ensemble {__version__}, but{''.join(problems)}")
+    problems = {
+        address: f"lacks ensemble ({found})"
+        if isinstance(found, BaseException)
+        else remote.unfitness(__version__, need.python, found)
+        for address, found in sorted(remote.identify(client).items())
+        if not isinstance(found, OSError)
+    }
+    if lines := [f"\n  {address} {problem}" for address, problem in problems.items() if problem]:
+        raise RunError(f"some workers cannot run this study:{''.join(lines)}")
 
 
 @contextlib.contextmanager

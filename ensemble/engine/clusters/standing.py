@@ -21,11 +21,11 @@ def standing(address_or_file: str) -> PoolFactory:
     address = _address(address_or_file)
 
     @contextlib.contextmanager
-    def pool(_: Need) -> Iterator[Pool]:
+    def pool(need: Need) -> Iterator[Pool]:
         with quiet_dask():
             client = _connect(address)
             try:
-                check_workers(client)
+                check_workers(client, need)
                 yield Pool(client)
             finally:
                 with contextlib.suppress(OSError):

@@ -1,21 +1,26 @@
 """The program of a local worker."""
 
 import asyncio
+import contextlib
 import gc
 import os
-import sys
 import threading
+import time
 
 import dask
+import psutil
 from distributed import Worker
 
 import ensemble.engine.task  # noqa: F401 - so that a broken install fails here, and not in a task
 from ensemble.engine.clusters.local import LEAN, LOOPBACK
 
 
-def _end_with_driver() -> None:
-    """Standard input is a pipe from the driver, which closes however the driver ends."""
-    os.read(sys.stdin.fileno(), 1)
+def _end_with(driver: int) -> None:
+    """However the driver ends. Waiting on a pipe from it would block imports on Windows."""
+    with contextlib.suppress(psutil.NoSuchProcess):
+        process = psutil.Process(driver)
+        while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(0.25)
     os._exit(0)
 
 
@@ -24,8 +29,8 @@ async def _serve(address: str) -> None:
         await worker.finished()
 
 
-def main(address: str) -> None:
-    threading.Thread(target=_end_with_driver, daemon=True).start()
+def main(address: str, driver: str) -> None:
+    threading.Thread(target=_end_with, args=[int(driver)], daemon=True).start()
     gc.freeze()
     gc.enable()
     dask.config.set(LEAN)

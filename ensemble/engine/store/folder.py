@@ -5,19 +5,22 @@ import errno
 import functools
 import os
 import shutil
+import time
 import uuid
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, NoReturn, Protocol
+from typing import Any, NoReturn, Protocol, TypeVar
 
 from ensemble.errors import InputError, RunError
 
 Location = str | os.PathLike[str]
+Result = TypeVar("Result")
 
 PRIVATE = "_ensemble"
 """The folder of a store that holds all but the results. It is made first, and marks the store."""
+_SHARING_SECONDS = 20.0 if os.name == "nt" else 0.0
 
 
 class Folder(Protocol):
@@ -37,12 +40,25 @@ class Folder(Protocol):
         """Every file below a folder."""
 
     def exclusive(self) -> contextlib.AbstractContextManager[bool]:
-        """Hold the system's lock, where it has one, and say whether it has."""
+        """Hold the system's lock, where it has one, and say whether it has.
+
+        On some network file systems that lock holds on one machine only.
+        """
+
+    def fence(self) -> None:
+        """Within `exclusive`: make any earlier run's later writes fail with `Overtaken`."""
+
+
+class Overtaken(RunError):
+    def __init__(self, folder: Any) -> None:
+        super().__init__(f"another run has taken over {folder}, so this one stops")
 
 
 def folder_at(location: Location) -> Folder:
     text = os.fspath(location) if isinstance(location, str | os.PathLike) else ""
     if text.startswith("s3://"):
+        from ensemble.engine.store.bucket import Bucket
+
         return Bucket(text)
     if "://" in text or not text:
         raise InputError(f"a store is a path or starts with s3://, and {location!r} is neither")
@@ -52,7 +68,7 @@ def folder_at(location: Location) -> Folder:
 
 
 @contextlib.contextmanager
-def _failing_as(what: str, kind: type[Exception] = RunError) -> Iterator[None]:
+def failing_as(what: str, kind: type[Exception] = RunError) -> Iterator[None]:
     try:
         yield
     except OSError as error:
@@ -70,46 +86,71 @@ def _stamp(path: Path) -> str | None:
     return f"{found.st_size} {found.st_mtime_ns}"
 
 
+def _patiently(action: Callable[[], Result]) -> Result:
+    """On Windows, a file cannot be replaced while it is being read, nor read meanwhile."""
+    deadline = time.monotonic() + _SHARING_SECONDS
+    while time.monotonic() < deadline:
+        with contextlib.suppress(PermissionError):
+            return action()
+        time.sleep(0.02)
+    return action()
+
+
 class Directory:
+    """Every change passes through a scratch folder that is this object's own.
+
+    A later run takes that folder away, which stops this one even in the middle of a write.
+    """
+
     def __init__(self, path: str) -> None:
         self.name, self.path = path, Path(path).expanduser().absolute()
-        self.scratch = self.path / PRIVATE / "scratch"
+        self.scratch = self.path / PRIVATE / "scratch" / uuid.uuid4().hex
 
     def __str__(self) -> str:
         return self.name
 
     def get(self, key: str) -> bytes | None:
-        with _failing_as(f"read {self}/{key}"):
+        with failing_as(f"read {self}/{key}"):
             try:
-                return (self.path / key).read_bytes()
+                return _patiently((self.path / key).read_bytes)
             except (FileNotFoundError, NotADirectoryError):
                 return None
 
-    def put(self, key: str, content: bytes, sync: bool = True) -> None:
-        draft, target = self.scratch / uuid.uuid4().hex, self.path / key
-        with _failing_as(f"write to {self}"):
+    @contextlib.contextmanager
+    def _draft(self, what: str) -> Iterator[Path]:
+        draft = self.scratch / uuid.uuid4().hex
+        with failing_as(what):
             try:
-                with draft.open("wb") as file:
-                    file.write(content)
-                    if sync:
-                        # Without it, a power cut could replace a chunk's older cells by nothing.
-                        file.flush()
-                        os.fsync(file.fileno())
-                target.parent.mkdir(parents=True, exist_ok=True)
-                draft.replace(target)
-            except BaseException:
-                draft.unlink(missing_ok=True)
+                yield draft
+            except OSError:
+                if self.scratch.parent.is_dir() and not self.scratch.is_dir():
+                    raise Overtaken(self) from None
                 raise
+            finally:
+                with contextlib.suppress(OSError):
+                    draft.unlink()
+
+    def put(self, key: str, content: bytes, sync: bool = True) -> None:
+        with self._draft(f"write to {self}") as draft:
+            with draft.open("wb") as file:
+                file.write(content)
+                if sync:
+                    # Without it, a power cut could replace a chunk's older cells by nothing.
+                    file.flush()
+                    os.fsync(file.fileno())
+            (self.path / key).parent.mkdir(parents=True, exist_ok=True)
+            _patiently(lambda: draft.replace(self.path / key))
 
     def delete(self, key: str) -> None:
-        with _failing_as(f"delete {self}/{key}"):
-            (self.path / key).unlink(missing_ok=True)
+        with self._draft(f"delete {self}/{key}") as draft:
+            if (self.path / key).exists():
+                _patiently(lambda: (self.path / key).replace(draft))
 
     def stamp(self, key: str) -> str | None:
         return _stamp(self.path / key)
 
     def entries(self) -> list[str]:
-        with _failing_as(f"use {self} as a store", InputError):
+        with failing_as(f"use {self} as a store", InputError):
             try:
                 return [entry.name for entry in self.path.iterdir()]
             except FileNotFoundError:
@@ -122,15 +163,19 @@ class Directory:
 
     @contextlib.contextmanager
     def exclusive(self) -> Iterator[bool]:
-        with _failing_as(f"write a store at {self}", InputError):
-            self.scratch.mkdir(parents=True, exist_ok=True)
-            file = (self.path / PRIVATE / "lock").open("ab")
-        with file:
-            is_locked = self._lock(file)
-            if is_locked and any(self.scratch.iterdir()):
-                shutil.rmtree(self.scratch, ignore_errors=True)
-                self.scratch.mkdir(exist_ok=True)
-            yield is_locked
+        with contextlib.ExitStack() as stack:
+            with failing_as(f"write a store at {self}", InputError):
+                self.scratch.mkdir(parents=True, exist_ok=True)
+                stack.callback(shutil.rmtree, self.scratch, ignore_errors=True)
+                file = stack.enter_context((self.path / PRIVATE / "lock").open("ab"))
+            yield self._lock(file)
+
+    def fence(self) -> None:
+        for other in [path for path in self.scratch.parent.iterdir() if path != self.scratch]:
+            # Renaming takes a folder away at once, whatever is being written in it.
+            with contextlib.suppress(OSError):
+                taken = other.rename(self.scratch / other.name)
+                shutil.rmtree(taken) if taken.is_dir() else taken.unlink()
 
     def _lock(self, file: Any) -> bool:
         try:
@@ -148,69 +193,6 @@ def busy(folder: Folder, owner: str = "") -> InputError:
     return InputError(
         f"{folder} is locked: another run{owner} is writing to it; wait for that run or stop it"
     )
-
-
-class Bucket:
-    """A prefix on S3, reached with the credentials and endpoint that the AWS tools would use."""
-
-    def __init__(self, url: str) -> None:
-        try:
-            import s3fs
-        except ImportError:
-            raise InputError("stores on S3 need the s3 extra: pip install '.[s3]'") from None
-        self.url = url.rstrip("/")
-        self.root = self.url.removeprefix("s3://")
-        self.files = s3fs.S3FileSystem(use_listings_cache=False, skip_instance_cache=True)
-
-    def __str__(self) -> str:
-        return self.url
-
-    @contextlib.contextmanager
-    def _request(self, what: str, kind: type[Exception] = RunError) -> Iterator[None]:
-        from botocore.exceptions import BotoCoreError
-
-        try:
-            with _failing_as(f"{what} {self}", kind):
-                yield
-        except BotoCoreError as error:
-            raise RunError(f"cannot {what} {self}: {error}") from None
-
-    def get(self, key: str) -> bytes | None:
-        with self._request("read"), contextlib.suppress(FileNotFoundError):
-            return self.files.cat_file(f"{self.root}/{key}")
-        return None
-
-    def put(self, key: str, content: bytes, sync: bool = True) -> None:
-        with self._request("write to"):
-            self.files.pipe_file(f"{self.root}/{key}", content)
-
-    def delete(self, key: str) -> None:
-        with self._request("delete from"), contextlib.suppress(FileNotFoundError):
-            self.files.rm_file(f"{self.root}/{key}")
-
-    def stamp(self, key: str) -> str | None:
-        with self._request("read"), contextlib.suppress(FileNotFoundError):
-            found = self.files.info(f"{self.root}/{key}")
-            return f"{found.get('ETag')} {found.get('LastModified')}"
-        return None
-
-    def entries(self) -> list[str]:
-        bucket, _, prefix = self.root.partition("/")
-        with self._request("use the bucket of", InputError):
-            listing = self.files.call_s3(
-                "list_objects_v2", Bucket=bucket, Prefix=prefix and f"{prefix}/", Delimiter="/"
-            )
-        found = [item["Key"] for item in listing.get("Contents", ())]
-        found += [item["Prefix"] for item in listing.get("CommonPrefixes", ())]
-        return [name for key in found if (name := key.removeprefix(prefix).strip("/"))]
-
-    def keys(self, prefix: str) -> Iterator[str]:
-        with self._request("list"):
-            found = self.files.find(f"{self.root}/{prefix}")
-        return (key.removeprefix(f"{self.root}/") for key in found)
-
-    def exclusive(self) -> contextlib.AbstractContextManager[bool]:
-        return contextlib.nullcontext(False)
 
 
 class Zip:
@@ -231,7 +213,7 @@ class Zip:
         return _opened(self.path, _stamp(self.path))
 
     def get(self, key: str) -> bytes | None:
-        with _failing_as(f"read {self}"):
+        with failing_as(f"read {self}"):
             try:
                 return self._archive().read(self.prefix + key)
             except KeyError:
@@ -251,7 +233,7 @@ class Zip:
     def _refuse(self, *_: Any, **__: Any) -> NoReturn:
         raise InputError(f"{self} is a zip file, which can be read but not added to; unpack it")
 
-    put = delete = exclusive = _refuse
+    put = delete = exclusive = fence = _refuse
 
 
 @functools.lru_cache(maxsize=4)

@@ -83,8 +83,12 @@ class _CheckedFiles(Mapping[str, Any]):
 class _Concurrent(MemoryStore):
     """zarr has one event loop, on which a read that blocks would hold up all the others."""
 
+    def __init__(self, store_dict: Any, *, read_only: bool = True) -> None:
+        super().__init__(store_dict, read_only=read_only)
+        self.files = store_dict
+
     async def get(self, key: str, prototype: Any = None, byte_range: Any = None) -> Any:
-        content = await asyncio.to_thread(self._store_dict.get, key)
+        content = await asyncio.to_thread(self.files.get, key)
         if content is None:
             return None
         return await MemoryStore({key: content}).get(key, prototype, byte_range)

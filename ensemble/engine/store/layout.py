@@ -119,6 +119,12 @@ class Layout:
             for name, shape in self.extents[sites].items()
         )
 
+    @property
+    def bytes(self) -> int:
+        """Of all the cells that a Dataset of the store has, with their padding."""
+        cells = math.prod(self.shape) * self.study.realizations
+        return cells * self.cell_bytes(max(self.study.lengths))
+
     def patches(self) -> Iterator[Patch]:
         counts = (
             -(-size // chunk) for size, chunk in zip(self.shape, self.patch_shape, strict=True)

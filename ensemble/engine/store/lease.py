@@ -2,6 +2,7 @@
 
 The system's lock settles it on one machine. Across machines and on S3 there may be none, so the
 driver also renews its record every few seconds, and a record that has stopped counts as dead.
+A driver that was only suspended is kept from writing again by the folder's `fence`.
 """
 
 import contextlib
@@ -16,7 +17,7 @@ from typing import Any
 
 import psutil
 
-from ensemble.engine.store.folder import PRIVATE, Folder, busy
+from ensemble.engine.store.folder import PRIVATE, Folder, Overtaken, busy
 from ensemble.errors import RunError
 
 RENEWAL_SECONDS = 1.0
@@ -63,11 +64,14 @@ class Lease:
     def __init__(self, folder: Folder) -> None:
         self.folder, self.token = folder, uuid.uuid4().hex
         self.progress: Record = {}
-        self._is_lost = False
+        self._is_lost, self._renewed, self._turn = False, time.time(), threading.Lock()
 
-    def check(self) -> None:
+    def check(self, afresh: bool = False) -> None:
+        """After a long pause, or if asked `afresh`, the record itself is read."""
+        if afresh or time.time() - self._renewed > LEASE_SECONDS / 3:
+            self._renew()
         if self._is_lost:
-            raise RunError(f"another run has taken over {self.folder}, so this one stops")
+            raise Overtaken(self.folder)
 
     def _write(self, state: str) -> None:
         owner = {"token": self.token, "machine": _machine(), "pid": os.getpid()}
@@ -76,10 +80,12 @@ class Lease:
 
     def _renew(self, state: str = "running") -> None:
         # A failing disk is reported where results are written.
-        with contextlib.suppress(RunError):
+        with self._turn, contextlib.suppress(RunError):
+            started = time.time()
             self._is_lost |= read(self.folder).get("token", self.token) != self.token
             if not self._is_lost:
                 self._write(state)
+                self._renewed = started
 
     def _take(self, is_locked: bool) -> None:
         first = now = read(self.folder)
@@ -96,7 +102,11 @@ class Lease:
                     break
             time.sleep(RENEWAL_SECONDS / 2)
             now = read(self.folder)
-        self._write("running")
+        try:
+            self.folder.fence()
+            self._write("running")
+        except Overtaken:
+            raise busy(self.folder) from None
         if not is_locked:
             time.sleep(RENEWAL_SECONDS)
             if read(self.folder).get("token") != self.token:

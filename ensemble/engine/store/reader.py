@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+import sys
 import warnings
 from typing import TYPE_CHECKING, Any
 
@@ -20,16 +21,35 @@ from ensemble.study.stored import specification_in
 if TYPE_CHECKING:
     import xarray as xr
 
+_SMALL_BYTES = 2**22
+
 
 def open_store(store: Location) -> "xr.Dataset":
     """What xarray shows of a store or of a copy, lazily, with the swept values sorted.
 
     Cells not yet computed are NaN. Reading raises a `RunError` once the store has gone.
     """
+    return _open(folder_at(store), is_lazy=True)
+
+
+def open_for_command(store: Location) -> "xr.Dataset":
+    """As `open_store`, for a process that ends once it has read the store.
+
+    A small store is then read without dask, which xarray would import whether needed or not. That
+    takes as long as the rest of a tiny study.
+    """
     folder = folder_at(store)
+    layout = metadata.layout_in(documents.attributes(documents.read(folder, SPARE)), folder)
+    is_small = layout is not None and layout.bytes < _SMALL_BYTES
+    if is_small and "xarray" not in sys.modules:
+        sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
+    return _open(folder, is_lazy=not is_small)
+
+
+def _open(folder: Folder, is_lazy: bool) -> "xr.Dataset":
     spare = documents.attributes(documents.read(folder, SPARE))
     layout = metadata.layout_in(spare, folder)
-    dataset = _opened(folder, can_mend=layout is not None)
+    dataset = _opened(folder, layout is not None, is_lazy)
     dataset.attrs = spare | dataset.attrs
     if "checksum" in dataset.attrs:
         # As a number, it can be too large for netCDF.
@@ -44,7 +64,7 @@ def open_store(store: Location) -> "xr.Dataset":
     return dataset[list(dict.fromkeys([*declared, *dataset.variables]))].isel(order).drop_encoding()
 
 
-def _opened(folder: Folder, can_mend: bool) -> "xr.Dataset":
+def _opened(folder: Folder, can_mend: bool, is_lazy: bool) -> "xr.Dataset":
     """By the documents that are there, or, if they are damaged, by those of the layout."""
     from ensemble.engine.store.guard import DamageError
 
@@ -55,7 +75,7 @@ def _opened(folder: Folder, can_mend: bool) -> "xr.Dataset":
         documents.require_safe(found, folder)
     if found and not documents.unsafe_codecs(found):
         try:
-            dataset = _through_xarray(folder, identity, found)
+            dataset = _through_xarray(folder, identity, found, is_lazy)
         except (DamageError, ValueError, KeyError, TypeError) as error:
             if not can_mend:
                 raise InputError(f"{folder} cannot be opened: {error}") from None
@@ -65,10 +85,12 @@ def _opened(folder: Folder, can_mend: bool) -> "xr.Dataset":
     mended = inspection.require(folder)
     documents.require_safe(mended.nodes, folder)
     files = metadata.files(mended.layout, mended.attributes, mended.nodes)
-    return _through_xarray(folder, identity, files)
+    return _through_xarray(folder, identity, files, is_lazy)
 
 
-def _through_xarray(folder: Folder, identity: str | None, files: dict[str, Any]) -> "xr.Dataset":
+def _through_xarray(
+    folder: Folder, identity: str | None, files: dict[str, Any], is_lazy: bool
+) -> "xr.Dataset":
     import xarray as xr
 
     from ensemble.engine.store.guard import guarded
@@ -77,6 +99,7 @@ def _through_xarray(folder: Folder, identity: str | None, files: dict[str, Any])
         files.get(ROOT, {}).get("consolidated_metadata")
     )
     options: Any = {"consolidated": is_consolidated, "zarr_format": 3 if ROOT in files else 2}
+    options |= {} if is_lazy else {"chunks": None}
     dataset = xr.open_zarr(guarded(folder, identity, files), **options)
     for name in {"group", metadata.SEED} & {*dataset.coords}:
         labels = dataset[name].variable.load(scheduler="sync")
@@ -104,7 +127,7 @@ def _warn_of_relabelling(dataset: "xr.Dataset", layout: Layout, folder: Folder) 
                 f"{name} in {folder} has been rewritten in another order than the run's, which was"
                 f" {stored.tolist()}; variables that were not rewritten with it are mislabelled",
                 AccuracyWarning,
-                stacklevel=3,
+                stacklevel=4,
             )
 
 

@@ -35,8 +35,12 @@ class Tiles:
 
     def __init__(self, folder: Folder, layout: Layout, repair: bool = False) -> None:
         self.folder, self.layout, self.repair = folder, layout, repair
-        self.present = {key for name in layout.variables for key in folder.keys(f"{name}/c")}
         self.damaged: set[str] = set()
+        self.list_chunks()
+
+    def list_chunks(self) -> None:
+        names = self.layout.variables
+        self.present = {key for name in names for key in self.folder.keys(f"{name}/c")}
 
     def _read(self, name: str, key: str) -> NDArray[Any] | None:
         content = self.folder.get(key) if key in self.present else None

@@ -67,11 +67,13 @@ def simulate_group(
             places = [wanted.index(r) for r in job.trajectory.lanes]
             is_done[places] = True
             _put(group.results(job), places, len(wanted), results)
+        under_way = len(job.trajectory.lanes) * job.trajectory.share_done if state else 0
         # Its tables are freed before the next job makes its own.
         del job
         if state or (should_pause() and not is_done.all()):
             kept = {f"done {name}": values for name, values in results.items()}
-            return False, state | kept | {"finished": is_done}
+            share = np.array((is_done.sum() + under_way) / len(wanted))
+            return False, state | kept | {"finished": is_done, "share done": share}
     return True, results
 
 

@@ -102,6 +102,10 @@ class Trajectory:
                 break
         return self.epoch == self.schedule.epochs
 
+    @property
+    def share_done(self) -> float:
+        return self.epoch / self.schedule.epochs
+
     def _arrays(self) -> Arrays:
         fields = self.tally._asdict() | {"words": self.words}
         return {name: value for name, value in fields.items() if isinstance(value, np.ndarray)}

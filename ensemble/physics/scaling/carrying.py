@@ -6,7 +6,7 @@ import numpy as np
 
 from ensemble.physics import simd
 from ensemble.physics.chain import Complexes, Floats
-from ensemble.physics.jit import by_type, inline, kernel, tight
+from ensemble.physics.jit import by_type, kernel, tight
 from ensemble.physics.scaling.arithmetic import (
     LANES,
     Complex,
@@ -71,7 +71,10 @@ def carry(
     """
     run = _carry_counting if counting else _carry_real if cells.is_real else _carry_complex
     result, span = np.array(vector, order="C"), (first, cells.steps, strides[0])
-    exponent, changes, unsafe = run(*cells[:2], cells.rows, cells.omega, result, span)
+    count = len(cells.rows)
+    exponent, changes, unsafe = np.empty(count), np.empty(count, np.int64), np.empty(count, bool)
+    room = np.zeros((_STREAMS, _ROWS, LANES)), np.empty((_STREAMS, LANES), np.intp)
+    run(*cells[:2], cells.rows, cells.omega, (result, exponent, changes, unsafe, *room), span)
     if strides[1:] and unsafe.any():
         again = carry(cells.where(unsafe), vector[:, unsafe], first, counting, strides[1:])
         result[:, unsafe], exponent[unsafe], changes[unsafe] = again
@@ -133,18 +136,16 @@ def _advance(d: Floats, c: Floats, rows: Any, state: Floats, span: Span, like: A
     simd.store(state, 3 * size, s3)
 
 
-@inline
+@tight
 def _carry_all(
-    d: Floats, c: Floats, rows: Indices, omega: Complexes, vector: Complexes, span: Span, like: Any
-) -> Any:
+    d: Floats, c: Floats, rows: Indices, omega: Complexes, arrays: Any, span: Span, like: Any
+) -> None:
     """Deal the cells into streams, each of one ring, and carry `vector` in place.
 
     `like` has the type of a stream.
     """
     count, parts = len(rows), 1 + is_complex(like[0])
-    changes = np.empty(count, np.int64)
-    exponent, unsafe = np.empty(count), np.empty(count, np.bool_)
-    state, cells, end = np.zeros((_STREAMS, _ROWS, LANES)), np.empty((_STREAMS, LANES), np.intp), 0
+    (vector, exponent, changes, unsafe, state, cells), end = arrays, 0
     while end < count:
         for k in range(_STREAMS):
             first = min(end, count - 1)
@@ -162,30 +163,32 @@ def _carry_all(
             _advance(d, c, (r0, r0, r0, r0), state, span, like)
         else:
             _advance(d, c, (r0, r1, r2, r3), state, span, like)
-        for k, i in np.ndindex(_STREAMS, LANES):
+        for n in range(_STREAMS * LANES):
+            k, i = n // LANES, n % LANES
             cell = cells[k, i]
             for j in range(2):
                 imaginary = state[k, 2 * j + 3, i] if parts == 2 else 0.0
                 vector[j, cell] = complex(state[k, parts * (j + 1), i], imaginary)
             exponent[cell], unsafe[cell] = state[k, 6, i], state[k, 7, i] != 0
             changes[cell] = np.float64(state[k, 3, i]).view(np.int64)
-    return exponent, changes, unsafe
 
 
 @kernel
-def _carry_real(d: Floats, c: Floats, rows: Indices, omega: Any, vector: Any, span: Span) -> Any:
-    return _carry_all(d, c, rows, omega, vector, span, (zeros(), zeros(), zeros(), ()))
+def _carry_real(d: Floats, c: Floats, rows: Indices, omega: Any, arrays: Any, span: Span) -> None:
+    _carry_all(d, c, rows, omega, arrays, span, (zeros(), zeros(), zeros(), ()))
 
 
 @kernel
-def _carry_complex(d: Floats, c: Floats, rows: Indices, omega: Any, vector: Any, span: Span) -> Any:
+def _carry_complex(
+    d: Floats, c: Floats, rows: Indices, omega: Any, arrays: Any, span: Span
+) -> None:
     zero = Complex(zeros(), zeros())
-    return _carry_all(d, c, rows, omega, vector, span, (zero, zero, zero, ()))
+    _carry_all(d, c, rows, omega, arrays, span, (zero, zero, zero, ()))
 
 
 @kernel
 def _carry_counting(
-    d: Floats, c: Floats, rows: Indices, omega: Any, vector: Any, span: Span
-) -> Any:
+    d: Floats, c: Floats, rows: Indices, omega: Any, arrays: Any, span: Span
+) -> None:
     like = zeros(), zeros(), zeros(), simd.splat(np.uint64(0), LANES)
-    return _carry_all(d, c, rows, omega, vector, span, like)
+    _carry_all(d, c, rows, omega, arrays, span, like)

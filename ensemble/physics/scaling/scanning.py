@@ -20,6 +20,7 @@ _LANES = 4
 _EXPONENT = 0x7FF << 52
 _STRETCH = 64 * _LANES
 """Bonds that are taken at a time. Short loops over few of them fit the registers and the cache."""
+_ENTRIES = 3, _STRETCH + _LANES
 
 overload(fermion_rates.choose)(
     lambda condition, a, b: lambda condition, a, b: simd.where(condition, a, b)
@@ -28,17 +29,21 @@ for _formula in (couplings, interaction):
     register_jitable(forceinline=True)(_formula)
 
 
-@kernel
 def scan(rates: Any, bonds: int, unit: float, arrays: Any) -> Any:
     """Fill in the diagonals and couplings, and those of the halved recurrence if there is one.
 
     Returns whether the rates are free-fermion, and the summary that `Channels` keeps.
     """
+    return _scan_all(rates, bonds, unit, arrays, np.empty((4, _STRETCH)), np.zeros(_ENTRIES))
+
+
+@kernel
+def _scan_all(rates: Any, bonds: int, unit: float, arrays: Any, spare: Any, entries: Any) -> Any:
     diagonals, products, halved_diagonals, halved_products = arrays
-    spare, entries = np.empty((4, _STRETCH)), np.zeros((3, _STRETCH + _LANES))
-    for k, rate in enumerate(rates):
+    for k in range(len(rates)):
+        rate, first = rates[k], bonds // _STRETCH * _STRETCH
         for i in range(_STRETCH):
-            spare[k, i] = rate[min(bonds // _STRETCH * _STRETCH + i, len(rate) - 1)]
+            spare[k, i] = rate[first + i if first + i < len(rate) else -1]
     is_free, summary = _scan(rates, spare, entries, bonds, unit, diagonals, products)
     if summary[-1]:
         _halve(products, bonds, halved_diagonals, halved_products)

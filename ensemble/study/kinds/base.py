@@ -26,12 +26,16 @@ class Labels:
 
 @dataclasses.dataclass(frozen=True)
 class Cost:
-    """`lanes` realizations are computed at once. Times are in core-seconds, memory in bytes."""
+    """`lanes` realizations are computed at once. Times are in core-seconds, memory in bytes.
+
+    The times hold for a kind with this `effort`.
+    """
 
     setup: float
     per_frequency: float
     memory: int
     lanes: int = 1
+    effort: float = 1.0
 
     def seconds(self, frequencies: int) -> float:
         return self.setup + self.per_frequency * frequencies
@@ -86,6 +90,7 @@ class Kind(pydantic.BaseModel, abc.ABC):
     has_frequency: ClassVar[bool] = False
     has_groups: ClassVar[bool] = False
     """Whether realizations share random numbers, as `groups.Groups` says."""
+    uses_blas: ClassVar[bool] = True
     offered: ClassVar[tuple[str, ...]] = ()
     """What its option `observables` may choose from, if it has one."""
     incidental: ClassVar[tuple[str, ...]] = ()
@@ -125,6 +130,11 @@ class Kind(pydantic.BaseModel, abc.ABC):
     def patience(self) -> float:
         """Seconds after which a task hands back what it has."""
         return 180.0
+
+    @property
+    def effort(self) -> float:
+        """What its cost is proportional to, among the options that may be swept."""
+        return 1.0
 
     def formulas(self) -> dict[str, str]:
         """The options that are given as expressions."""

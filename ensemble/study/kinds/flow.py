@@ -23,6 +23,7 @@ from ensemble.study.kinds.base import Averages, Block, ChainOf, Cost, Kind, Labe
 
 class Flow(Kind):
     has_frequency: ClassVar[bool] = True
+    uses_blas: ClassVar[bool] = False
 
     def variables(self) -> dict[str, Variable]:
         dims = "coefficient", "iteration"

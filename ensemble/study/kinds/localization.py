@@ -30,6 +30,7 @@ class Localization(Kind):
     observables: Annotated[tuple[str, ...], fields.some_of(_VARIABLES)] = LENGTHS
 
     has_frequency: ClassVar[bool] = True
+    uses_blas: ClassVar[bool] = False
     offered: ClassVar[tuple[str, ...]] = tuple(_VARIABLES)
     reviewed: ClassVar[tuple[str, ...]] = LENGTHS
 

@@ -20,12 +20,17 @@ from ensemble.study.kinds.measured import Measured
 
 class Simulation(Measured):
     has_groups: ClassVar[bool] = True
+    uses_blas: ClassVar[bool] = False
     reviewed: ClassVar[tuple[str, ...]] = ("density", *DIAGNOSTICS, *CHECKS)
 
     def variables(self) -> dict[str, Variable]:
         diagnostics = DIAGNOSTICS if "density" in self.wanted else {}
         checks = CHECKS if self.measurement(2).is_steady else {}
         return super().variables() | diagnostics | checks
+
+    @property
+    def effort(self) -> float:
+        return self.protocol(2).end or 1.0
 
     def cost(self, chain: Chain, chain_of: ChainOf) -> Cost:
         protocol, shape = self.protocol(chain.sites), Shape.of(chain)
@@ -41,7 +46,7 @@ class Simulation(Measured):
         lanes = costs.lanes_at_once(protocol, chain.sites, varying, on_sites)
         seconds = costs.seconds(protocol, chain.sites, lanes, method, clocks.steps(method))
         memory = costs.memory(protocol, chain.sites, lanes, varying, on_sites)
-        return Cost(seconds, 0.0, memory, lanes)
+        return Cost(seconds, 0.0, memory, lanes, self.effort)
 
     def compute(self, block: Block) -> Arrays | Paused:
         is_finished, arrays = group.simulate_group(

@@ -26,9 +26,9 @@ class RateFile(RateArray):
     def __init__(self, file: Any, column: Any = None) -> None:
         if not isinstance(file := plain(file), str | os.PathLike):
             raise InputError(f"file must be a path, not {file!r}")
-        self.path, self.column = Path(file).expanduser().absolute(), columns.reference(column)
-        self.name = self.path.name
-        content = _content(self.path)
+        path, self.column = Path(file).expanduser().absolute(), columns.reference(column)
+        # As text, since a pickled Path does not open on every version of Python.
+        self.path, self.name, content = str(path), path.name, _content(path)
         with naming(self.name):
             is_numpy = content.startswith(np.lib.format.MAGIC_PREFIX)
             values = (_from_numpy if is_numpy else _from_text)(content, self.column)
@@ -37,7 +37,7 @@ class RateFile(RateArray):
 
     def table(self) -> dict[str, Any]:
         """As it is written in a study."""
-        return {"file": str(self.path)} | ({} if self.column is None else {"column": self.column})
+        return {"file": self.path} | ({} if self.column is None else {"column": self.column})
 
     def describe(self) -> Any:
         if not self.is_random and len(self.values) <= _LISTED_VALUES:

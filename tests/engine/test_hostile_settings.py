@@ -1,0 +1,168 @@
+"""Lost locks, forks, deadly tasks and other people's platforms."""
+
+import os
+import subprocess
+import sys
+import time
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pytest
+from packaging.requirements import Requirement
+
+import ensemble
+from ensemble.engine import strikes
+from ensemble.engine.clusters.local import local
+from ensemble.engine.store import folder, lease
+from ensemble.engine.store.folder import Directory, folder_at
+from ensemble.engine.task import Piece
+from ensemble.running import run_on
+from tests.support import ROOT, assert_same_bits, cells_done, study
+
+
+def python(code, **options):
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, **options)
+    assert result.returncode == 0, result.stderr
+    return result
+
+
+@pytest.fixture
+def two_machines(monkeypatch):
+    """Each has a lock of its own, as with flock on GPFS."""
+    monkeypatch.setattr(Directory, "_lock", lambda *_: True)
+    monkeypatch.setattr(lease, "RENEWAL_SECONDS", 0.05)
+
+
+def test_a_refused_run_leaves_the_files_of_the_live_one_alone(two_machines, store, monkeypatch):
+    live = folder_at(store)
+    with lease.Lease.on(live) as held:
+        (live.scratch / "draft").touch()
+        record = {"state": "running", "machine": "elsewhere", "pid": 1, "token": held.token}
+        with monkeypatch.context() as patch, pytest.raises(ensemble.InputError, match="locked"):
+            patch.setattr(lease, "read", lambda _: record | {"time": time.time()})
+            ensemble.run(study(), store)
+        assert (live.scratch / "draft").exists()
+        live.put("chunk", b"kept")
+        held.check(afresh=True)
+
+
+def test_a_suspended_driver_cannot_touch_its_successors_files(two_machines, store, monkeypatch):
+    suspended, successor = folder_at(store), folder_at(store)
+    replace = Path.replace
+
+    def overtaken_just_before(draft, target):
+        monkeypatch.setattr(Path, "replace", replace)
+        with lease.Lease.on(successor):
+            successor.put("chunk", b"new")
+        return replace(draft, target)
+
+    with suspended.exclusive():
+        monkeypatch.setattr(Path, "replace", overtaken_just_before)
+        for attempt in (lambda: suspended.put("chunk", b"old"), lambda: suspended.delete("chunk")):
+            with pytest.raises(ensemble.RunError, match="another run has taken over"):
+                attempt()
+    assert successor.get("chunk") == b"new"
+
+
+def test_a_reader_on_windows_only_delays_a_write(run, store, monkeypatch):
+    replace, refusals = Path.replace, iter(range(10**6))
+
+    def shared(draft, target):
+        if next(refusals) % 3 == 0:
+            raise PermissionError(13, "the file is being used by another process")
+        return replace(draft, target)
+
+    expected = run(study())
+    monkeypatch.setattr(Path, "replace", shared)
+    monkeypatch.setattr(folder, "_SHARING_SECONDS", 5)
+    assert_same_bits(run(study(), store), expected)
+
+
+def test_intel_macs_get_a_numba_that_has_wheels():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+
+    def allows(version, machine):
+        platform = {"sys_platform": "darwin", "platform_machine": machine}
+        needs = [need for need in map(Requirement, listed) if need.name == "numba"]
+        return all(
+            version in n.specifier for n in needs if not n.marker or n.marker.evaluate(platform)
+        )
+
+    assert allows("0.62.1", "x86_64") and not allows("0.63", "x86_64") and allows("0.63", "arm64")
+
+
+def test_deaths_count_once_for_each_generation_of_workers_and_not_at_the_walltime(monkeypatch):
+    piece = Piece((), np.zeros(1, int), {}, {}, range(1), None, 1, 1.0, 8)
+    record, now = strikes.Strikes(lifetime=100), [0.0]
+    monkeypatch.setattr(strikes.time, "monotonic", lambda: now[0])
+
+    def generation(name, age):
+        now[0] += 1
+        record.see(f"{name}{k}" for k in range(9))
+        now[0] += age
+        return [record.add([piece], f"{name}{k}") for k in range(9)][-1]
+
+    assert not any(generation(name, 110) for name in "abcde")
+    assert not any(generation(name, 5) for name in "fg")
+    record.clear([piece])
+    assert not any(generation(name, 5) for name in "hi")
+    assert generation("j", 5) is piece
+
+
+@pytest.mark.slow
+def test_a_task_that_always_kills_its_worker_ends_the_run_with_the_cause(store):
+    def deadly(chain, w, driver=os.getpid()):  # noqa: B008
+        if w > 0.15 and os.getpid() != driver:
+            os.kill(os.getpid(), 9)
+        return w
+
+    made = study(deadly, realizations=1, sweep={"w": [0.2]})
+    with pytest.raises(
+        ensemble.RunError, match=r"task for w = 0.2.*ended by 'Killed'.*GB of memory"
+    ):
+        run_on(made, store, local(1), False)
+    assert not cells_done(store)
+
+
+FORKING = """
+import multiprocessing, ensemble
+def job(seed):
+    rates = dict(p=0.7, q=0.3, deposition=0.8, evaporation=0.2)
+    made = ensemble.Study(kind="exact", sites=20, seed=seed, rates=rates)
+    return float(ensemble.run(made, f"{seed}.zarr", workers=1, progress=False).density.mean())
+first = job(0)
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    assert pool.apply_async(job, (1,)).get(timeout=100) == first
+"""
+
+
+@pytest.mark.slow
+def test_a_forked_child_can_run_after_its_parent_has(tmp_path):
+    python(FORKING, cwd=tmp_path)
+    assert cells_done(tmp_path / "1.zarr") == 1
+
+
+MANY_RUNS = """
+import gc, ensemble
+rates = dict(p=0.5, q=0.5, deposition=0.8, evaporation=0.2)
+for seed in range(40):
+    made = ensemble.Study(kind="spectrum", sites=4, seed=seed, rates=rates)
+    ensemble.run(made, f"{seed}.zarr", workers=1 if seed % 8 == 0 else None, progress=False)
+    gc.collect()
+"""
+
+
+@pytest.mark.slow
+def test_many_runs_in_one_process_print_nothing(tmp_path):
+    assert python(MANY_RUNS, cwd=tmp_path).stderr == ""
+
+
+@pytest.mark.slow
+def test_a_tiny_study_needs_no_dask(tmp_path):
+    code = """
+import sys, ensemble.cli
+ensemble.cli.app(["run", "defect"], standalone_mode=False)
+assert not {"distributed", "dask.array"} & set(sys.modules)
+"""
+    assert "store: defect.zarr" in python(code, cwd=tmp_path).stdout
