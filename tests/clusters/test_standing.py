@@ -122,7 +122,7 @@ def test_unfit_workers_are_named_before_work_starts(standing, tmp_path):
     for worker in workers:
         worker.kill()
     assert driver.returncode == 1 and stderr.count("tls://127.0.0.1:") == 2
-    assert "has ensemble 0.0.1" in stderr and "lacks ensemble" in stderr
+    assert "has ensemble 0.0.1," in stderr and "lacks ensemble" in stderr
     assert not cells_done(tmp_path / "store")
 
 
