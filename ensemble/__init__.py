@@ -24,7 +24,7 @@ _MODULES = {
     ),
     "analysis.distributions": ("spread",),
     "analysis.resampling": ("jackknife",),
-    "analysis.plots": ("plot",),
+    "analysis.plots.figure": ("plot",),
     "physics.chain": ("Boundary", "Chain"),
     "physics.measure": ("simulate", "solve"),
     "physics.scaling.flow": ("COEFFICIENTS", "flow"),

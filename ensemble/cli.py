@@ -102,7 +102,7 @@ def run(
         bool, typer.Option("--dry-run", help="Check the study and print its cost.")
     ] = False,
 ) -> None:
-    """Compute what the store lacks of a study, and print the averages."""
+    """Run or resume a study, and print its averages."""
     _preload("ensemble.running")
     from ensemble.engine.clusters import batch, cluster_file, local, standing
     from ensemble.running import run_on
@@ -169,7 +169,7 @@ def _print_averages(dataset: Any, reduce_variance: bool, most_rows: int) -> None
 
 @app.command()
 def status(store: Store) -> None:
-    """Show how far along a store is, and the time left."""
+    """Show how far a run is, and the time left."""
     from ensemble.engine.store import reader
     from ensemble.progress import duration
 
@@ -216,23 +216,49 @@ def plot(
     out: Annotated[
         Path | None, _option("--out", "FILE", "A .png, .pdf or .svg; by default NAME.png, here.")
     ] = None,
+    variable: Annotated[
+        list[str] | None, _option("--variable", "NAME", "Draw only this; may be repeated.")
+    ] = None,
+    x: Annotated[
+        str | None, _option("--x", "NAME", "Draw curves against this dimension or variable.")
+    ] = None,
+    y: Annotated[
+        str | None, _option("--y", "NAME", "Draw a heat map, with this dimension upwards.")
+    ] = None,
+    select: Annotated[
+        list[str] | None,
+        _option("--select", "NAME=VALUES", "Keep p=0.5, p=0.5,0.7 or p=0.5:0.7; may be repeated."),
+    ] = None,
+    xscale: Annotated[str | None, _option("--xscale", "SCALE", "linear or log.")] = None,
+    yscale: Annotated[str | None, _option("--yscale", "SCALE", "linear or log.")] = None,
+    cscale: Annotated[
+        str | None, _option("--cscale", "SCALE", "The same for the colours of a map.")
+    ] = None,
+    realization: Annotated[
+        int | None, _option("--realization", "N", "Draw this one sample, counted from 0.")
+    ] = None,
+    histogram: Annotated[
+        bool, typer.Option("--histogram", help="Draw the distribution over realizations.")
+    ] = False,
+    title: Annotated[str | None, _option("--title", "TEXT", "The text above the figure.")] = None,
     reduce_variance: Reduce = False,
 ) -> None:
-    """Draw the disorder averages."""
-    from ensemble.analysis import plots
-    from ensemble.analysis.averages import averages_of
+    """Draw the averages, one sample, or a histogram."""
+    from ensemble.analysis.plots import figure
+    from ensemble.analysis.plots.request import Request, parse_selection
     from ensemble.engine.store.reader import open_store
 
-    out = out or Path(f"{Path(store).stem}.png")
-    dataset = open_store(store)
-    averages = averages_of(dataset, reduce_variance)
-    print(plots.save(plots.draw(dataset, averages), out))
-    _print_doubts(averages)
+    names = tuple(name.strip() for given in variable or () for name in given.split(","))
+    chosen = parse_selection(select or ())
+    request = Request(names, x, y, chosen, xscale, yscale, cscale, realization, histogram, title)
+    panels, doubts = figure.prepare(open_store(store), request, reduce_variance)
+    print(figure.save(figure.draw(panels), out or Path(f"{Path(store).stem}.png")))
+    _print_warnings(doubts)
 
 
 @app.command()
 def examples(name: Annotated[str | None, typer.Argument(metavar="[NAME]")] = None) -> None:
-    """List the shipped studies, or print one to copy and edit."""
+    """List the example studies, or print one."""
     from ensemble.study import files
 
     if name is not None:
@@ -248,7 +274,7 @@ def paper(
     out: Annotated[Path, _option("--out", "FOLDER", "By default, figures.")] = Path("figures"),
     quick: Annotated[bool, typer.Option("--quick", help="Fewer and smaller samples.")] = False,
 ) -> None:
-    """Compute and draw Figs. 2 to 14 of the paper, and test its claims."""
+    """Draw the paper's figures, and test its claims."""
     from ensemble.paper.reproduce import reproduce
 
     print(reproduce(out, quick))
@@ -273,7 +299,7 @@ def main() -> None:
 
 
 def _leave(code: int) -> None:
-    """Without waiting for a kernel that a thread may still be running."""
+    """End the process at once, without waiting for a kernel that a thread may still be running."""
     try:
         sys.stdout.flush()
     finally:

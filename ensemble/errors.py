@@ -31,7 +31,7 @@ class Doubt(NamedTuple):
 
 @contextlib.contextmanager
 def naming(field: str) -> Iterator[None]:
-    """Say where bad input is."""
+    """Put the name of a field before the message of any `InputError` that is raised inside."""
     try:
         yield
     except InputError as error:

@@ -33,7 +33,7 @@ class _Silent:
 
 
 class _Lines:
-    """Lines come ever further apart, so that a night's log stays short."""
+    """Progress as lines of text, ever further apart so that a night's log stays short."""
 
     def __init__(self) -> None:
         self.due, self.interval = 0.0, 2.0

@@ -28,10 +28,25 @@ def run(
     workers: int | None = None,
     progress: bool = True,
 ) -> "xr.Dataset":
-    """Compute what `store` lacks of a study, and return the study's cells as a lazy Dataset.
+    """Compute the cells of a study that its store does not yet have.
 
-    `study` is a `Study`, a file, or the name of a shipped example. The work goes to `client`, a
-    `distributed.Client`, or else to `workers` local processes (by default, one for each core).
+    Calling it again resumes an interrupted run, or adds realizations and swept values. Any doubt
+    about the results is issued as an `AccuracyWarning`.
+
+    Args:
+        study: A `Study`, the path of a study file, or the name of a shipped example.
+        store: The folder, or the address s3://bucket/name, where the results are kept.
+        client: A `distributed.Client` whose workers are to compute. By default this machine does.
+        workers: The number of local processes, which is by default one for each core.
+        progress: Whether to show the progress on standard error.
+
+    Returns:
+        A lazy xarray Dataset, with each result over the swept names and `realization`.
+
+    Example:
+        >>> ds = ensemble.run("defect", "defect.zarr")
+        >>> ds.profile.dims
+        ('defect', 'realization', 'site')
     """
     if client is not None and workers is not None:
         raise InputError("give either a client or a number of workers")
@@ -59,8 +74,9 @@ def run_on(
     warn: Callable[[list[str]], None] = lambda _: None,
     opener: Callable[[Location], "xr.Dataset"] = open_store,
 ) -> "xr.Dataset":
-    """The study's cells, under its own swept values where the store has their twins.
+    """Run a study on a pool of workers, and return its cells.
 
+    They are labelled with the study's own swept values, even where the store's differ by rounding.
     `warn` is given the warnings that are known before any work is done.
     """
     resolved = resolve(study)

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from ensemble.analysis.controls import Controls
-from ensemble.analysis.slabs import Region, Samples, Slab, Values, as_dataset, is_sampled
+from ensemble.analysis.samples import Region, Samples, Tile, Values, as_dataset, is_sampled
 from ensemble.engine.moments import Moments
 from ensemble.study import stored
 
@@ -17,21 +17,36 @@ NO_ERROR = (
 _ONE = "an error needs at least two realizations"
 
 
-def read(samples: Samples, reduce_variance: bool) -> Iterator[tuple[Region, Iterator[Slab]]]:
+def read(samples: Samples, reduce_variance: bool) -> Iterator[tuple[Region, Iterator[Tile]]]:
     return Controls(samples).read() if reduce_variance else samples.read()
 
 
 def averages_of(dataset: xr.Dataset, reduce_variance: bool) -> xr.Dataset:
-    """Of cells, or of averages that have been saved."""
+    """Average the cells, unless the Dataset already holds averages."""
     is_averaged = "count" in dataset and "realization" not in dataset.dims
     return dataset if is_averaged else average(dataset, reduce_variance)
 
 
 def average(dataset: xr.Dataset, reduce_variance: bool = False) -> xr.Dataset:
-    """The mean `NAME` and the standard error `NAME_err` of each variable, and the `count`.
+    """Average over the disorder, at each point of the sweep.
 
-    The Dataset is read a few megabytes at a time, and unfinished cells are left out. Errors are
-    over independent groups. `reduce_variance` uses each sample's draws as control variates.
+    The data are read a few megabytes at a time, and unfinished cells are left out. The errors allow
+    for the groups in which realizations are simulated.
+
+    Args:
+        dataset: The cells, as `run` or `open_store` gives them, or a selection from them.
+        reduce_variance: Whether to use each sample's own draws as control variates, which can make
+            the errors many times smaller.
+
+    Returns:
+        A Dataset with the mean `NAME` and its standard error `NAME_err` for each variable, and the
+        `count` of realizations.
+
+    Example:
+        >>> ds = ensemble.run("spectrum", "spectrum.zarr")
+        >>> mean = ensemble.average(ds).sel(w=0.2)
+        >>> print(f"{mean.gap:.2f} ± {mean.gap_err:.2f}")
+        0.23 ± 0.01
     """
     dataset = as_dataset(dataset)
     sampled = [name for name, values in dataset.items() if is_sampled(values)]
@@ -49,11 +64,11 @@ def _average(samples: Samples, reduce_variance: bool) -> xr.Dataset:
     means = {name: samples.empty(name) for name in samples.names}
     errors = {name: np.zeros(mean.shape) for name, mean in means.items()}
     count = np.zeros(samples.shape, np.int64)
-    for region, slabs in read(samples, reduce_variance):
+    for region, tiles in read(samples, reduce_variance):
         moments = {name: Moments(samples.grouping) for name in samples.names}
-        for slab in slabs:
-            count[region] += slab.done.sum(axis=-1)
-            for name, values in slab.values.items():
+        for tile in tiles:
+            count[region] += tile.done.sum(axis=-1)
+            for name, values in tile.values.items():
                 moments[name].add(values)
         for name, sums in moments.items():
             means[name][region], errors[name][region] = sums.mean, sums.error()
@@ -83,9 +98,10 @@ def _by_its_model(
 
 
 def _of_occupations(samples: Samples, name: str, error: Values, count: Values) -> Values:
-    """Where all N samples of a site agree, the other state may still have a chance of 1/(N + 1).
+    """The error of a mean of 0s and 1s, which is not 0 merely because all N samples agree.
 
-    That is the end of Wilson's interval of one sigma. Time 0 keeps its error.
+    The other state may still have a chance of 1/(N + 1), where Wilson's interval of one sigma ends.
+    The initial state is known, so time 0 keeps its error.
     """
     found = xr.DataArray(samples.labelled(name, error))
     least = 1 / (1 + xr.DataArray(count, dims=samples.swept))

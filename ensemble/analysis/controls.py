@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ensemble.analysis.slabs import Region, Samples, Slab, Values
+from ensemble.analysis.samples import Region, Samples, Tile, Values
 from ensemble.errors import InputError
 from ensemble.study import probing
 from ensemble.study.definitions import Point
@@ -38,7 +38,7 @@ class _Draw:
 
 
 def _means(draw: _Draw, seed: int, realization: int) -> list[float]:
-    """Four means over the bonds, each of expectation 0, the most telling first."""
+    """Four control variates, the most useful first: means over bonds that have expectation 0."""
     stream = stream_of(seed, realization, draw.name, draw.number, range(draw.bonds), draw.is_ring)
     if draw.distribution == "binary" and draw.parameter is not None:
         x = (stream.uniforms() > 1 - draw.parameter) - draw.parameter
@@ -57,7 +57,7 @@ def _mean(values: Values) -> float:
 
 
 class Controls:
-    """Fitted for one region of the sweep, and then taken off its slabs."""
+    """Control variates, fitted for one region of the sweep and subtracted from its tiles."""
 
     def __init__(self, samples: Samples) -> None:
         self.samples, self.study = samples, required_in(samples.attrs)
@@ -79,7 +79,7 @@ class Controls:
         return self.study.point({str(name): value for name, value in swept.items()})
 
     def _seeds(self, place: tuple[tuple[Any, int], ...]) -> list[int]:
-        """Of each realization, at a place along any dimension that joins runs."""
+        """The seed of each realization, at one place along any dimension that joins runs."""
         given = self.study.seed if self.samples.seeds is None else self.samples.seeds[dict(place)]
         # Where one of the joined runs is shorter, the seed is NaN and the cells are unfinished.
         return [int(s) if s == s else 0 for s in np.broadcast_to(given, self.samples.count)]
@@ -90,7 +90,8 @@ class Controls:
         for use in probing.uses(model, model.in_bulk, point):
             last = use.arguments[-1]
             is_fixed = use.distribution in ("binary", "correlated") and not np.isnan(last)
-            # On one bond, the value of a correlated draw is not that which the whole chain gives.
+            # A correlated draw cannot be made again on one bond alone, since it depends on all
+            # bonds.
             count = 1 if use.offset is None and use.distribution != "correlated" else bonds
             which = use.name, use.number, use.distribution
             draws.append(_Draw(*which, last if is_fixed else None, count, not model.ends))
@@ -99,7 +100,7 @@ class Controls:
         return tuple(dict.fromkeys(draws)), place
 
     def _table_for(self, draws: tuple[_Draw, ...], place: Any) -> Values:
-        """(realization, control), with a first column of ones."""
+        """The values of the controls over (realization, control), after a first column of ones."""
         realizations = self.samples.realizations.tolist()
         means = [
             [np.multiply(_means(draw, seed, r), draw.bonds**0.5) for draw in draws]
@@ -109,11 +110,11 @@ class Controls:
         controls = controls.reshape(len(realizations), -1)
         return np.column_stack([np.ones(len(realizations)), controls])
 
-    def read(self) -> Iterator[tuple[Region, Iterator[Slab]]]:
-        return ((region, self._corrected(region, slabs)) for region, slabs in self.samples.read())
+    def read(self) -> Iterator[tuple[Region, Iterator[Tile]]]:
+        return ((region, self._corrected(region, tiles)) for region, tiles in self.samples.read())
 
-    def _corrected(self, region: Region, slabs: Iterator[Slab]) -> Iterator[Slab]:
-        """The region's slabs, less the controls' share, with their scatter made honest."""
+    def _corrected(self, region: Region, tiles: Iterator[Tile]) -> Iterator[Tile]:
+        """The region's tiles less what the controls predict, scaled to keep errors unbiased."""
         shape = tuple(span.stop - span.start for span in region)
         designs = {
             index: self._design(
@@ -123,16 +124,16 @@ class Controls:
         }
         order = sorted(designs, key=lambda index: repr(designs[index]))
         fits = {(name, index): _Fit() for name in self.samples.names for index in designs}
-        for slab in slabs:
-            for index, name in itertools.product(order, slab.values):
-                x = self._table(*designs[index])[slab.span]
-                fits[name, index].add(x, slab.values[name][index] + 0.0, slab.done[index])
-        for slab in self.samples.slabs([region]):
-            values = {name: given + 0.0 for name, given in slab.values.items()}
+        for tile in tiles:
+            for index, name in itertools.product(order, tile.values):
+                x = self._table(*designs[index])[tile.span]
+                fits[name, index].add(x, tile.values[name][index] + 0.0, tile.done[index])
+        for tile in self.samples.tiles([region]):
+            values = {name: given + 0.0 for name, given in tile.values.items()}
             for index, name in itertools.product(order, values):
-                x = self._table(*designs[index])[slab.span]
+                x = self._table(*designs[index])[tile.span]
                 values[name][index] = fits[name, index].corrected(x, values[name][index])
-            yield dataclasses.replace(slab, values=values)
+            yield dataclasses.replace(tile, values=values)
 
 
 class _Fit:

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from ensemble.analysis.resampling import jackknife
-from ensemble.analysis.slabs import Values
+from ensemble.analysis.samples import Values
 from ensemble.errors import InputError
 from ensemble.study.stored import required_in
 
@@ -21,7 +21,21 @@ def _only(dataset: xr.Dataset, *names: str, along: str = "realization") -> xr.Da
 
 
 def localization_length(dataset: xr.Dataset, reduce_variance: bool = False) -> xr.Dataset:
-    """`xi_p` and `xi_q`: one over the mean inverse lengths."""
+    """Compute the localization lengths, as one over the mean inverse lengths.
+
+    Args:
+        dataset: The cells of a `localization` study.
+        reduce_variance: Whether to use control variates, as in `average`.
+
+    Returns:
+        A Dataset with `xi_p` and `xi_q`, and their errors `xi_p_err` and `xi_q_err`.
+
+    Example:
+        >>> study = ensemble.Study.load("localization").set(sites=4096, realizations=50, p=0.55)
+        >>> ds = ensemble.run(study, "biased.zarr")
+        >>> print(f"{ensemble.localization_length(ds).xi_p.sel(omega=0.2):.1f}")
+        1.3
+    """
 
     def lengths(mean: xr.Dataset) -> xr.Dataset:
         with np.errstate(divide="ignore"):
@@ -33,7 +47,22 @@ def localization_length(dataset: xr.Dataset, reduce_variance: bool = False) -> x
 def zero_crossing(
     dataset: xr.Dataset, along: str = "omega", reduce_variance: bool = False
 ) -> xr.Dataset:
-    """`crossing`: where the mean 1/xi_p first changes sign, by linear interpolation; else NaN."""
+    """Find the edge of the ballistic region, where the mean 1/ξ_p first changes its sign.
+
+    Args:
+        dataset: The cells of a `localization` study.
+        along: The swept name along which to look. Between its values, 1/ξ_p is taken as linear.
+        reduce_variance: Whether to use control variates, as in `average`.
+
+    Returns:
+        A Dataset with `crossing` and `crossing_err`, which are NaN if the sign never changes.
+
+    Example:
+        >>> study = ensemble.Study.load("localization").set(sites=4096, realizations=50, p=0.55)
+        >>> ds = ensemble.run(study, "biased.zarr")
+        >>> print(f"{ensemble.zero_crossing(ds).crossing:.2f}")
+        0.43
+    """
 
     def crossing(mean: xr.Dataset) -> dict[str, xr.DataArray]:
         curves = mean["inv_xi_p"].drop_attrs().sortby(along)
@@ -53,7 +82,22 @@ def _first_zero(x: Values, y: Values) -> float:
 
 
 def fit_density(dataset: xr.Dataset, along: str = "w", reduce_variance: bool = False) -> xr.Dataset:
-    """`rho0` and `b` of the unweighted least-squares fit density = rho0 + b w^2."""
+    """Fit the paper's law density = rho0 + b w², by unweighted least squares.
+
+    Args:
+        dataset: Cells that have the `density`.
+        along: The swept name that stands for w, the width of the disorder.
+        reduce_variance: Whether to use control variates, as in `average`.
+
+    Returns:
+        A Dataset with `rho0`, `b`, `rho0_err` and `b_err`, over the other swept names.
+
+    Example:
+        >>> study = ensemble.Study.load("density").set(kind="exact", realizations=32, p=0.5)
+        >>> fit = ensemble.fit_density(ensemble.run(study, "exact.zarr"), reduce_variance=True)
+        >>> print(f"{fit.b.item():.3f}")
+        0.054
+    """
 
     def fit(mean: xr.Dataset) -> dict[str, xr.DataArray]:
         y = mean["density"].drop_attrs()
@@ -69,10 +113,21 @@ def fit_density(dataset: xr.Dataset, along: str = "w", reduce_variance: bool = F
 def connected(
     dataset: xr.Dataset, local: bool = False, reduce_variance: bool = False
 ) -> xr.Dataset:
-    """`pair` and `autocorrelation`, whichever there are, less the mean density squared.
+    """Compute connected correlations, by taking the square of the mean density off.
 
-    With `local`, each sample's own <n_i><n_j> is taken off, which needs its `profile`. That
-    leaves the thermal correlations, without those of the disorder.
+    Args:
+        dataset: Cells that have `pair` or `autocorrelation`, and the `density`.
+        local: Whether to take off each sample's own <n_i><n_j> instead, which needs its `profile`.
+            That leaves the thermal correlations, without those of the disorder.
+        reduce_variance: Whether to use control variates, as in `average`.
+
+    Returns:
+        A Dataset with `pair` and `autocorrelation`, whichever there are, and their errors.
+
+    Example:
+        >>> study = ensemble.Study.load("four_rates").set(realizations=8, max_distance=3)
+        >>> ensemble.connected(ensemble.run(study, "pairs.zarr")).pair.dims
+        ('w', 'sigma', 'distance')
     """
     names = [name for name in ("pair", "autocorrelation") if name in dataset] or ["pair"]
     if not local:
@@ -102,9 +157,18 @@ def _product(profile: xr.DataArray, distance: int, is_ring: bool) -> xr.DataArra
 
 
 def mean_magnitude(dataset: xr.Dataset) -> xr.Dataset:
-    """`magnitude`, the mean |coefficient| of a flow, and its natural log `log_mean_magnitude`.
+    """Average the magnitudes of a flow's coefficients, where `average` takes their logarithms.
 
-    The log stays finite where the magnitude itself under- or overflows.
+    Args:
+        dataset: The cells of a `flow` study.
+
+    Returns:
+        A Dataset with the mean `magnitude`, its natural logarithm `log_mean_magnitude`, and their
+        errors. The logarithm stays finite where the magnitude itself under- or overflows.
+
+    Example:
+        >>> ensemble.mean_magnitude(ensemble.run("flow", "flow.zarr")).magnitude.dims
+        ('omega', 'coefficient', 'iteration')
     """
     logs = _only(dataset, "log_magnitude")["log_magnitude"].drop_attrs()
     largest = logs.max("realization").compute(scheduler="sync")

@@ -7,27 +7,33 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ensemble.analysis.slabs import Region, Samples, Values, as_dataset, is_sampled
+from ensemble.analysis.samples import Region, Samples, Values, as_dataset, is_sampled
 from ensemble.engine.moments import Grouping, Moments, has_enough_groups
 from ensemble.study import stored
 
 _MEMORY = 2**24
-"""The most bytes of values that are taken at a time, unless one element has more."""
+"""The most bytes that are read at a time, unless the realizations of one value take more."""
 _BLOCKS = 128
 _WORDS = {"var": "variance", "median": "median", "typical": "typical value"}
 
 
 def spread(dataset: xr.Dataset) -> xr.Dataset:
-    """How each variable is distributed over the realizations, at each point of the sweep.
+    """Describe how each variable is distributed over the realizations.
 
-    `dataset` holds cells, as `run` and `open_store` return them, and may be larger than memory.
-    The result has `NAME_var`, the variance, `NAME_median`, and `NAME_typical`, which is the
-    exponential of the mean logarithm and NaN if any value is negative. Each has its standard error
-    in `..._err`. Variance and errors allow for the groups in which realizations are simulated.
-    A complex variable has only its variance.
+    Variances and errors allow for the groups in which realizations are simulated.
 
-    >>> lengths = ensemble.spread(ensemble.open_store("localization.zarr"))
-    >>> lengths.inv_xi_p_var.plot()
+    Args:
+        dataset: The cells, as `run` or `open_store` gives them. They need not fit in memory.
+
+    Returns:
+        A Dataset with the variance `NAME_var`, the median `NAME_median`, and `NAME_typical`, which
+        is the exponential of the mean logarithm and NaN if any value is negative. Each has its
+        standard error in `..._err`. A complex variable has only its variance.
+
+    Example:
+        >>> ds = ensemble.run("spectrum", "spectrum.zarr")
+        >>> print(f"{ensemble.spread(ds).gap_median.sel(w=0.2):.2f}")
+        0.23
     """
     dataset = as_dataset(dataset)
     checks = stored.with_role(dataset.attrs, "check")
@@ -72,7 +78,7 @@ def _regions(region: Region, variable: xr.Variable) -> Iterator[Region]:
 
 
 def _statistics(values: Values, grouping: Grouping | None) -> dict[str, Values]:
-    """Realizations are along the last axis, and NaN is an unfinished cell."""
+    """The variance, median and typical value along the last axis, leaving out NaN."""
     found = dict(zip(("var", "var_err"), _variance(values, grouping), strict=True))
     if np.iscomplexobj(values):
         return found
@@ -117,7 +123,11 @@ def _variance(values: Values, grouping: Grouping | None) -> tuple[Values, Values
 
 
 def _median(values: Values, grouping: Grouping | None) -> tuple[Values, Values]:
-    """The error is Woodruff's: that of the share below the median, read off the sorted values."""
+    """The median, with Woodruff's error.
+
+    That takes the error of the share of values below the median, and converts it into a distance
+    along the sorted values.
+    """
     ordered, count = np.sort(values, axis=-1), (~np.isnan(values)).sum(axis=-1)
 
     def quantile(share: Any) -> Values:

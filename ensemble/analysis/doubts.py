@@ -23,13 +23,16 @@ _MOST_POINTS = 6
 
 
 def warn(doubts: list[str]) -> None:
-    """On behalf of the public function that calls this."""
+    """Issue warnings that point at the caller of the public function that calls this."""
     for doubt in doubts:
         warnings.warn(doubt, AccuracyWarning, stacklevel=3)
 
 
 def of_cells(dataset: xr.Dataset) -> list[str]:
-    """Reads only the variables that the warnings need, and one value of each cell to count them."""
+    """The warnings of a Dataset of cells.
+
+    It reads only the variables that the warnings need, and one value of each cell to count them.
+    """
     study = required_in(dataset.attrs)
     reviewed = study.reviewer.reviewed if study.reviewer else ()
     if not (study.reviewer or study.target):
@@ -52,7 +55,7 @@ def of_averages(averages: xr.Dataset) -> list[str]:
 
 
 class _Sweep:
-    """The averages, point by point."""
+    """The averages at each point of the sweep, and the doubts that can be raised about them."""
 
     def __init__(self, study: Specification, averages: xr.Dataset) -> None:
         self.study, self.averages = study, averages
@@ -61,11 +64,11 @@ class _Sweep:
         self._chain = functools.lru_cache(1)(self._first_chain)
 
     def _first_chain(self, point: tuple[tuple[str, float], ...]) -> Chain | None:
-        """None if it comes from a function or an array, which a store does not have."""
+        """The chain of realization 0, or None if it needs a function or an array."""
         return None if self.study.is_opaque else self.study.model.chain(dict(point), 0)
 
     def _worst(self, values: xr.DataArray) -> Any:
-        """Over the sweep: the largest along any other dimensions."""
+        """At each point of the sweep, the largest value along all other dimensions."""
         others = [dim for dim in values.dims if dim not in self.count.dims]
         worst = values.variable.max(others) if others else values.variable
         return worst.set_dims(self.count.sizes).values
@@ -101,7 +104,7 @@ class _Sweep:
         )
 
     def _options(self) -> dict[str, Any]:
-        """Over the sweep, each option that is an expression."""
+        """The value at each point of the sweep of every option that is an expression."""
         model = self.study.model
         found = {name: np.zeros(self.count.shape) for name in model.options}
         for index in np.ndindex(self.count.shape) if found else ():
@@ -144,7 +147,7 @@ class _Sweep:
         )
 
     def placed(self, doubt: Doubt) -> str:
-        """The text, with the points that it applies to, the worst first."""
+        """The text of a warning, followed by the points that it applies to, the worst first."""
         flat = np.argsort(-np.ravel(doubt.severity).astype(float), kind="stable")
         total = int(doubt.applies.sum())
         places = [

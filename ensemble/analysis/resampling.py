@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ensemble.analysis.averages import read
-from ensemble.analysis.slabs import Samples, Values
+from ensemble.analysis.samples import Samples, Values
 from ensemble.engine.moments import has_enough_groups
 from ensemble.errors import InputError
 
@@ -19,11 +19,25 @@ _MEMORY = 2**29
 def jackknife(
     dataset: xr.Dataset, function: Callable[[xr.Dataset], Any], reduce_variance: bool = False
 ) -> xr.Dataset:
-    """`function` of the disorder averages, as `NAME` and `NAME_err`.
+    """Compute any function of the disorder averages, with its jackknife error.
 
-    It is given a Dataset of means, and returns a number, an array, a DataArray, a Dataset or a
-    dict of them; one without a name of its own is called `value`. A realization is left out at
-    all points of the sweep together, which keeps the correlations between them.
+    A realization is left out at all points of the sweep together, which keeps the correlations
+    between them.
+
+    Args:
+        dataset: The cells, as `run` or `open_store` gives them, or a selection from them.
+        function: It is given a Dataset of means, and returns a number, an array, a DataArray, a
+            Dataset, or a dict of them.
+        reduce_variance: Whether to use control variates, as in `average`.
+
+    Returns:
+        A Dataset with `NAME` and `NAME_err` for each result. One without a name is called `value`.
+
+    Example:
+        >>> ds = ensemble.run("spectrum", "spectrum.zarr")
+        >>> found = ensemble.jackknife(ds, lambda mean: {"time": 1 / (2 * mean.gap)})
+        >>> list(found)
+        ['time', 'time_err']
     """
     blocks = _Blocks(Samples(dataset), reduce_variance)
     whole = _as_dataset(function(blocks.means(None)))
@@ -57,7 +71,10 @@ def _as_dataset(result: Any) -> xr.Dataset:
 
 
 class _Blocks:
-    """Sums over blocks of whole groups. Blocks are dealt in turn, so a partial store fills all."""
+    """Sums over the blocks of the jackknife, each of which is made of whole groups.
+
+    Groups are dealt to the blocks in turn, so that an unfinished store has data in all of them.
+    """
 
     def __init__(self, samples: Samples, reduce_variance: bool) -> None:
         self.samples = samples
@@ -68,10 +85,10 @@ class _Blocks:
         self.sums = {name: samples.empty(name, count) for name in samples.names}
         self.counts = {name: np.zeros(sums.shape) for name, sums in self.sums.items()}
         is_used = np.zeros(len(block_of), bool)
-        for region, slabs in read(samples, reduce_variance):
-            for slab in slabs:
-                is_used[slab.span] |= slab.done.reshape(-1, slab.done.shape[-1]).any(axis=0)
-                self._add(slab.values, region, block_of[slab.span])
+        for region, tiles in read(samples, reduce_variance):
+            for tile in tiles:
+                is_used[tile.span] |= tile.done.reshape(-1, tile.done.shape[-1]).any(axis=0)
+                self._add(tile.values, region, block_of[tile.span])
         self.sizes = np.bincount(block_of, is_used, count)
 
     def _add(self, values: dict[str, Values], region: tuple[slice, ...], blocks: Values) -> None:

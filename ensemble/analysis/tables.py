@@ -12,7 +12,7 @@ from ensemble.study.stored import with_role
 
 
 def measured(averages: xr.Dataset) -> list[str]:
-    """The variables that have errors, but for the checks, which show as warnings."""
+    """The names of the variables that have errors, leaving out the checks behind the warnings."""
     names = [str(name) for name in averages if f"{name}_err" in averages]
     return [name for name in names if name not in with_role(averages.attrs, "check")] or names
 
@@ -37,7 +37,7 @@ def _rows(averages: xr.Dataset, names: list[str], flat: Any) -> Iterator[dict[An
 
 
 def with_error(value: complex, error: float) -> str:
-    """To two digits of the error."""
+    """The text "value ± error", rounded to two digits of the error."""
     if np.isnan(value):
         return "-"
     value = complex(value) if np.iscomplexobj(value) else float(np.real(value))
@@ -81,7 +81,7 @@ def _cell(name: str, row: dict[Any, Any], is_rough: bool) -> str:
 
 
 def write_csv(averages: xr.Dataset, file: TextIO) -> None:
-    """One table. Variables with other dimensions follow in rows of their own."""
+    """Write all averages as one table, in which each set of dimensions has rows of its own."""
     tables = _by_dimensions(averages)
     header = list(dict.fromkeys(dim for dims in tables for dim in dims))
     for name in measured(averages):

@@ -21,7 +21,10 @@ def _libraries() -> Any:
 
 @contextlib.contextmanager
 def one_thread() -> Iterator[None]:
-    """Tasks may overlap on the threads of one worker. The last one out restores the limits."""
+    """Limit BLAS to one thread.
+
+    Tasks may overlap on the threads of one worker, so the last to finish restores the limits.
+    """
     with _lock:
         _users.append(_users[0] if _users else _libraries().limit(limits=1))
     try:

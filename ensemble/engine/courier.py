@@ -21,14 +21,14 @@ Parcel = tuple[str, bytes | None]
 
 _SMALL_BYTES = 2**15
 _KEPT = 4
-"""How many a worker keeps, for the runs that share it."""
+"""How many specifications a worker keeps, since several runs may share it."""
 
 _received: collections.OrderedDict[str, Any] = collections.OrderedDict()
 _lock = threading.RLock()
 
 
 class Courier:
-    """The driver's side."""
+    """Sends a specification from the driver to those workers that ask for it."""
 
     def __init__(self, study: Specification) -> None:
         self.study, self.content = study, pickle.dumps(study, protocol=5)
@@ -40,7 +40,10 @@ class Courier:
         self._deliveries: dict[str, asyncio.Task[float]] = {}
 
     async def deliver(self, client: Any, worker: str, asked_at: float) -> None:
-        """To a worker that lacked it for a task sent at `asked_at`, unless it has come since."""
+        """Send the specification to a worker that lacked it for a task submitted at `asked_at`.
+
+        Nothing is sent if the worker has been given it since then.
+        """
         earlier = self._deliveries.get(worker)
         if earlier is None or (earlier.done() and earlier.result() < asked_at):
             self._deliveries[worker] = asyncio.create_task(self._send(client, worker))
@@ -64,7 +67,7 @@ def receive(digest: str, content: bytes) -> None:
 
 
 def opened(parcel: Parcel) -> Specification | None:
-    """On a worker. None if it has not been sent the specification."""
+    """On a worker: the specification in a parcel, or None if it has not yet been delivered."""
     digest, content = parcel
     with _lock:
         if content is not None:

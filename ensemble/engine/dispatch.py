@@ -21,7 +21,10 @@ from ensemble.errors import RunError
 
 _ANSWER_SECONDS = 15.0
 _MISSED_ANSWERS = 4
-"""The scheduler counts as lost after this many in a row; one may be the driver's own pause."""
+"""The scheduler counts as lost after this many missed answers in a row.
+
+A single one may only mean that the driver itself was suspended.
+"""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,7 +34,10 @@ class _Flight:
 
 
 class Dispatcher:
-    """Nothing here waits on the cluster, so the driver can always write and be interrupted."""
+    """Submits tasks and collects their outcomes.
+
+    No method waits on the cluster, so the driver can always write results and be interrupted.
+    """
 
     def __init__(self, pool: Pool, courier: Courier, need: Need) -> None:
         self.pool, self.client, self.courier, self.need = pool, pool.client, courier, need
@@ -75,7 +81,7 @@ class Dispatcher:
         self._arrived.put((future.key, answer))
 
     def submit(self, tasks: list[list[Piece]]) -> None:
-        """Every attempt has a new key: the scheduler remembers a key's failures."""
+        """Send tasks out, under new keys, since the scheduler remembers a key's failures."""
         keys = [f"ensemble-{uuid.uuid4().hex}" for _ in tasks]
         messages = [task.message(self.courier.parcel, pieces, self.patience) for pieces in tasks]
         self._check_scheduler()
@@ -89,7 +95,10 @@ class Dispatcher:
             self.bytes += sum(piece.size for piece in pieces)
 
     def collect(self, timeout: float) -> list[Outcome]:
-        """What has come back: nothing finished, where the worker died or lacked the study."""
+        """The outcomes that have come back.
+
+        Where a worker died or lacked the study, the outcome has all its pieces left to do.
+        """
         outcomes: list[Outcome] = []
         with contextlib.suppress(queue.Empty):
             while len(outcomes) < 256:

@@ -44,7 +44,7 @@ _CORES_PER_TASK_SECOND = 100
 
 @dataclasses.dataclass(frozen=True)
 class Progress:
-    """Of the cells that this run has to compute."""
+    """How many of the cells that this run has to compute are done, and how the rest is going."""
 
     done: int
     total: int
@@ -77,7 +77,7 @@ def _lay_out(study: Specification, folder: Folder) -> Layout:
     attributes = metadata.attributes_for(room.layout, room.attributes)
     give_identity(folder)
     files = metadata.files(room.layout, attributes, room.nodes | nodes)
-    # The spare comes first, since a folder without it would not be known for a store.
+    # The spare copy of the attributes is written first, since it is what marks a folder as a store.
     metadata.write(folder, {SPARE: files[SPARE]} | chunks | files)
     return room.layout
 
@@ -89,7 +89,8 @@ def drive(
     announce = functools.cache(lambda: reporter.note(_COMPILING))
     with jit.watching(announce):
         estimate = survey(study)
-    # Once to refuse before the folder is touched, and again under the lease, when it is ours alone.
+    # The folder is checked twice: here, to refuse before it is touched, and again under the lease,
+    # when no other run can change it.
     if folder.entries():
         room_for(study, folder)
     with signals.as_interrupts(), Lease.on(folder) as lease, contextlib.ExitStack() as stack:

@@ -5,11 +5,17 @@ import time
 from ensemble.engine.task import Outcome
 
 _STEADY_SECONDS = 5.0
-"""From then on the clock counts too, which also shows what the driver and the network take."""
+"""After this many seconds, the elapsed time is used as well as the time that the tasks took.
+
+It includes what the driver and the network cost.
+"""
 
 
 class Forecast:
-    """Amounts of work are in the planner's estimated seconds."""
+    """Compares the work done with the time that it took.
+
+    Work is in the planner's estimated seconds.
+    """
 
     def __init__(self) -> None:
         self.done = self._took = 0.0
@@ -26,7 +32,7 @@ class Forecast:
         self._last = now if self.done else None
 
     def seconds_left(self, work: float, cores: int) -> float | None:
-        """For this much work in all, on cores that all have some of it."""
+        """The time left of this much work in all, with every core busy, or None if unknown."""
         if not (cores and self.done > 0):
             return None
         pace = self._took / self.done

@@ -15,7 +15,7 @@ def _square(values: Values) -> Values:
 
 
 def has_enough_groups(largest: Any, total: Any) -> Any:
-    """Whether the scatter of groups gives an honest error, by the size of the largest.
+    """Whether the scatter of the groups gives a sound error, judged by the size of the largest.
 
     The mean follows a group that has much of the weight, which hides that group's deviation.
     """
@@ -23,7 +23,7 @@ def has_enough_groups(largest: Any, total: Any) -> Any:
 
 
 class Grouping:
-    """The group of each of a row of realizations, numbered from 0, and where each group ends."""
+    """The group of each realization, numbered from 0, and the place at which each group ends."""
 
     def __init__(self, labels: Values) -> None:
         _, from_end, self.of = np.unique(labels[::-1], return_index=True, return_inverse=True)
@@ -47,7 +47,7 @@ class Moments:
         self._above = self._below = self._largest = self._n
 
     def add(self, values: Values) -> None:
-        """The next realizations, along the last axis."""
+        """Add the next realizations, which lie along the last axis."""
         finite = np.isfinite(values)
         first = np.take_along_axis(values, finite.argmax(axis=-1)[..., None], axis=-1)[..., 0]
         self._origin = np.where(np.isfinite(self._origin), self._origin, first)
@@ -69,7 +69,10 @@ class Moments:
     def _finished_groups(
         self, grouping: Grouping, values: Values, finite: Values
     ) -> tuple[Values, Values]:
-        """The sums and counts of the groups that end here. Those of the others are kept."""
+        """The sums and counts of the groups that end among these values.
+
+        The others are carried on.
+        """
         of = grouping.of[self._added : self._added + values.shape[-1]]
         self._added += len(of)
         order = np.argsort(of, kind="stable")
@@ -96,7 +99,7 @@ class Moments:
             return np.where(infinite == 0, self._origin + self._sum / self._n, infinite)
 
     def error(self, as_if_independent: bool = False) -> Values:
-        """NaN for one realization, or for too few groups."""
+        """The standard error of the mean, or NaN for one realization or too few groups."""
         with np.errstate(invalid="ignore", divide="ignore"):
             n, m = self._n, self._sum / self._n
             variance = (self._squares - n * _square(m)) / (n * (n - 1))

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ensemble.engine.store.checkpoints import Checkpoints
-from ensemble.engine.store.layout import Patch
+from ensemble.engine.store.layout import Region
 from ensemble.engine.store.tiles import Tiles
 from ensemble.engine.task import Piece
 from ensemble.study.kinds.base import Cost
@@ -23,7 +23,8 @@ _GROUPED_SPAN = 512
 _STEP_SECONDS = 0.1
 _LONG_CELLS_SECONDS = 2.0
 
-_Region = tuple[Patch, range]
+_Span = tuple[Region, range]
+"""A region of the sweep, and a range of its realizations that makes one tile or a few."""
 
 
 @dataclasses.dataclass
@@ -49,62 +50,62 @@ class Plan:
         self.tiles, self.layout = tiles, tiles.layout
         self.wanted, self.costs, self.checkpoints = wanted, costs, saved
         self.total, self.seconds_resumed, unfinished = Amount(), 0.0, []
-        for region, done in self._scanned(list(self._regions())):
+        for span, done in self._scanned(list(self._spans())):
             before = self.total.cells
-            for piece in self._pieces(*region, done):
+            for piece in self._pieces(*span, done):
                 self.total.add(piece)
             if self.total.cells > before:
-                unfinished.append(region)
+                unfinished.append(span)
         self.unassigned = dataclasses.replace(self.total)
-        pieces = (
-            p for region, done in self._scanned(unfinished) for p in self._pieces(*region, done)
-        )
+        pieces = (p for span, done in self._scanned(unfinished) for p in self._pieces(*span, done))
         self._fresh = (part for piece in pieces for part in self._resumed(piece))
         self._returned: collections.deque[Piece] = collections.deque()
 
-    def _regions(self) -> Iterator[_Region]:
-        """Realizations come outermost, so that a partial store covers the whole sweep."""
+    def _spans(self) -> Iterator[_Span]:
+        """Realizations are the outer loop, so that an unfinished store covers the whole sweep."""
         layout = self.layout
-        length = max(layout.rows, _GROUPED_SPAN if layout.groups else 1)
-        needs = {p: int(layout.in_patch(self.wanted, p).max()) for p in layout.patches()}
+        length = max(layout.tile_length, _GROUPED_SPAN if layout.groups else 1)
+        needs = {p: int(layout.in_region(self.wanted, p).max()) for p in layout.regions()}
         for start in range(0, max(needs.values()), length):
-            for patch, count in needs.items():
+            for region, count in needs.items():
                 if start < count:
-                    yield patch, range(start, min(start + length, count))
+                    yield region, range(start, min(start + length, count))
 
-    def _scanned(self, regions: list[_Region]) -> Iterator[tuple[_Region, NDArray[np.bool_]]]:
-        """Each region, with the cells in it that are done."""
+    def _scanned(self, spans: list[_Span]) -> Iterator[tuple[_Span, NDArray[np.bool_]]]:
+        """Each span, with a mask of its cells that are done."""
 
-        def rows(span: range) -> range:
-            return range(span.start // self.layout.rows, span[-1] // self.layout.rows + 1)
+        def tiles(some: range) -> range:
+            return range(
+                some.start // self.layout.tile_length, some[-1] // self.layout.tile_length + 1
+            )
 
-        done = self.tiles.done((patch, row) for patch, span in regions for row in rows(span))
-        for region in regions:
-            yield region, np.concatenate([next(done) for _ in rows(region[1])], axis=1)
+        done = self.tiles.done((region, tile) for region, some in spans for tile in tiles(some))
+        for span in spans:
+            yield span, np.concatenate([next(done) for _ in tiles(span[1])], axis=1)
 
-    def _pieces(self, patch: Patch, span: range, done: NDArray[np.bool_]) -> Iterator[Piece]:
+    def _pieces(self, region: Region, span: range, done: NDArray[np.bool_]) -> Iterator[Piece]:
         layout, study = self.layout, self.layout.study
-        wanted = layout.in_patch(self.wanted, patch)[:, None]
+        wanted = layout.in_region(self.wanted, region)[:, None]
         missing = ~done[:, : len(span)] & (np.arange(span.start, span.stop) < wanted)
         shared = [k for k, name in enumerate(layout.axes) if name in study.shared]
-        grid = np.arange(len(missing)).reshape(layout.patch_shape)
+        grid = np.arange(len(missing)).reshape(layout.region_shape)
         by_chain = np.moveaxis(grid, shared, range(-len(shared), 0))
-        for points in by_chain.reshape(-1, math.prod(layout.patch_shape[k] for k in shared)):
+        for points in by_chain.reshape(-1, math.prod(layout.region_shape[k] for k in shared)):
             lacking = missing[points]
             for some in layout.by_group(span) if lacking.any() else ():
                 mask = lacking[:, some.start - span.start : some.stop - span.start : some.step]
                 changes = np.flatnonzero((mask[:, 1:] != mask[:, :-1]).any(axis=0)) + 1
                 for start, stop in itertools.pairwise([0, *changes.tolist(), len(some)]):
-                    yield from self._describe(patch, points[mask[:, start]], some[start:stop])
+                    yield from self._describe(region, points[mask[:, start]], some[start:stop])
 
-    def _describe(self, patch: Patch, points: NDArray[np.intp], span: range) -> Iterator[Piece]:
-        layout, study, sites = self.layout, self.layout.study, self.layout.sites(patch)
+    def _describe(self, region: Region, points: NDArray[np.intp], span: range) -> Iterator[Piece]:
+        layout, study, sites = self.layout, self.layout.study, self.layout.sites(region)
         cost, groups = self.costs[sites], layout.groups
         limit = max(8, int(_LONG_CELLS_SECONDS / max(cost.per_frequency, 1e-9)) // 8 * 8)
         for first in range(0, len(points), limit):
             some = points[first : first + limit]
-            places = np.unravel_index(some, layout.patch_shape) if patch else ()
-            axes = zip(layout.axes.items(), layout.window(patch), places, strict=True)
+            places = np.unravel_index(some, layout.region_shape) if region else ()
+            axes = zip(layout.axes.items(), layout.window(region), places, strict=True)
             values = {name.lower(): axis[window][place] for (name, axis), window, place in axes}
             shared = {name: values.pop(name) for name in study.shared}
             point = {name: v[0].item() for name, v in values.items()} | {"sites": sites}
@@ -112,7 +113,7 @@ class Plan:
             unit *= study.kind_at(point).effort / cost.effort if study.model.options else 1
             stride = max(1, min(int(_STEP_SECONDS / unit), RESULT_BYTES // size))
             yield Piece(
-                patch,
+                region,
                 some,
                 point,
                 shared,
@@ -124,7 +125,7 @@ class Plan:
             )
 
     def _resumed(self, piece: Piece) -> Iterator[Piece]:
-        """The piece, cut so that each of its checkpoints starts a part."""
+        """Cut a piece so that each of its checkpoints belongs to the first step of a part."""
         start, every = 0, piece.realizations
         for kept in sorted(self.checkpoints.ranges(piece.point), key=lambda r: r.start):
             if kept.start in every[start:] and piece.step_from(every.index(kept.start)) == kept:
@@ -144,7 +145,7 @@ class Plan:
             self._returned.appendleft(piece)
 
     def take(self, seconds: float) -> list[Piece]:
-        """Pieces for one task of about this length; none when all are handed out."""
+        """The pieces for one task of about this many seconds, or none when all are handed out."""
         taken: list[Piece] = []
         room = 1.0
         while room > 0.1:

@@ -16,7 +16,10 @@ _IDENTIFY = "(__import__('ensemble').__version__, '{}.{}'.format(*__import__('sy
 
 
 def call(module: str, function: str) -> Callable[[dict[str, Any]], Any]:
-    """It takes a dict whose entry `arguments` is what the function is to be given."""
+    """A stand-in for a function of ours that is safe to send to any worker.
+
+    It is called with a dict, whose entry `arguments` has the arguments of the function.
+    """
     source = f"__import__('importlib').import_module({module!r}).{function}(*arguments)"
     return functools.partial(eval, source)
 

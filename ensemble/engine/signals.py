@@ -7,7 +7,10 @@ from collections.abc import Iterator
 
 
 def _is_unclaimed(number: int) -> bool:
-    """Importing dask-jobqueue leaves a handler for Ctrl-C that ends the program as a success."""
+    """Whether the caller has no handler of their own for a signal.
+
+    The one that dask-jobqueue installs for Ctrl-C does not count: it ends the program as a success.
+    """
     handler = signal.getsignal(number)
     return handler == signal.SIG_DFL or "dask_jobqueue" in getattr(handler, "__module__", "")
 
@@ -18,7 +21,7 @@ def _is_main_thread() -> bool:
 
 @contextlib.contextmanager
 def as_interrupts() -> Iterator[None]:
-    """Ctrl-C, a batch system's SIGTERM and a closed terminal, unless the caller handles them."""
+    """Turn Ctrl-C, SIGTERM and a closed terminal into interrupts, if nothing handles them."""
     names = ("SIGINT", "SIGTERM", "SIGHUP") if _is_main_thread() else ()
     numbers = [getattr(signal, name) for name in names if hasattr(signal, name)]
     before = {n: signal.signal(n, signal.default_int_handler) for n in numbers if _is_unclaimed(n)}
@@ -31,7 +34,7 @@ def as_interrupts() -> Iterator[None]:
 
 @contextlib.contextmanager
 def keeping_ctrl_c() -> Iterator[None]:
-    """For an import that would replace its handler."""
+    """Restore the handler of Ctrl-C after an import that would replace it."""
     before = signal.getsignal(signal.SIGINT)
     try:
         yield

@@ -17,11 +17,15 @@ _SEPARATE_SECONDS = 30.0
 
 
 def _name(piece: Piece) -> Any:
-    return piece.patch, piece.points.tobytes(), piece.realizations.start
+    return piece.region, piece.points.tobytes(), piece.realizations.start
 
 
 class Strikes:
-    """`lifetime` is the age in seconds from which a worker may die of its walltime."""
+    """Counts the deaths of workers under each piece of work.
+
+    The death of a worker older than `lifetime` seconds is put down to its walltime, and not
+    counted.
+    """
 
     def __init__(self, lifetime: float) -> None:
         self.lifetime = lifetime
@@ -37,7 +41,10 @@ class Strikes:
             self._times.pop(_name(piece), None)
 
     def add(self, pieces: list[Piece], worker: str) -> Piece | None:
-        """Note a report of deaths, the last of them this worker's. Gives any hopeless piece."""
+        """Record that workers died under these pieces, the last of them `worker`.
+
+        Returns a piece that has now killed too many, if there is one.
+        """
         now = time.monotonic()
         born = self._first_seen.get(worker, now)
         for piece in pieces if now - born < self.lifetime else ():

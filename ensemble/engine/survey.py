@@ -24,7 +24,7 @@ _SITES = 4 * 10**6
 
 @dataclasses.dataclass(frozen=True)
 class Estimate:
-    """For the whole study. `costs` are by the length of the chain."""
+    """The size and the cost of a whole study. `costs` has an entry for each length of chain."""
 
     costs: dict[int, Cost]
     cells: int
@@ -51,7 +51,7 @@ def _at(study: Specification, point: Point, realization: int) -> Iterator[None]:
 
 
 def _points(study: Specification, sites: int, budget: int) -> list[Point]:
-    """All the points with their own chain, or an even choice that includes the ends."""
+    """The points at which the chain differs. If they are too many, an even choice with the ends."""
     axes = {name.lower(): sorted(values) for name, values in study.sweep.items()}
     axes |= {name: axes[name][:1] for name in study.shared} | {"sites": [sites]}
     counts = {name: len(values) for name, values in axes.items()}
@@ -66,7 +66,7 @@ def _points(study: Specification, sites: int, budget: int) -> list[Point]:
 
 
 def _some_frequencies(study: Specification) -> Arrays:
-    """Of the swept ones that share a chain, an even choice that includes the ends."""
+    """An even choice among the swept frequencies at which a chain is taken, with the ends."""
     axes = [np.sort(study.sweep[name]) for name in study.shared]
     chosen = [axis[np.unique(np.linspace(0, len(axis) - 1, 16).astype(int))] for axis in axes]
     return dict(zip(study.shared, map(np.ravel, np.meshgrid(*chosen)), strict=True))

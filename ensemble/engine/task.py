@@ -14,26 +14,26 @@ from numpy.typing import NDArray
 
 from ensemble import __version__
 from ensemble.engine import blas, courier, remote
-from ensemble.engine.store.layout import Patch
+from ensemble.engine.store.layout import Region
 from ensemble.engine.survey import describe
 from ensemble.errors import InputError, RunError
 from ensemble.physics import jit
 from ensemble.physics.chain import Arrays
 from ensemble.study.definitions import Point
-from ensemble.study.kinds.base import Block, Paused
+from ensemble.study.kinds.base import Paused, Step
 from ensemble.study.specification import Specification
 
 
 @dataclasses.dataclass(frozen=True)
 class Piece:
-    """Realizations at points of one patch that differ only in the `shared` frequencies.
+    """Some realizations at points of one region, which differ only in the `shared` frequencies.
 
     They are all among the `members` of one group, if the kind has groups. They are computed in
-    steps of `stride` realizations, and `saved` belongs to the first step.
-    `seconds` and `size` are its estimated cost and the bytes of its results.
+    steps of `stride` realizations, and `saved` is the state of the first step, if that was begun.
+    `seconds` is the estimated cost, and `size` the bytes of the results.
     """
 
-    patch: Patch
+    region: Region
     points: NDArray[np.intp]
     point: Point
     shared: Arrays
@@ -50,12 +50,12 @@ class Piece:
 
     @property
     def seconds_done(self) -> float:
-        """The part of `seconds` that lies behind its `saved` state."""
+        """The part of `seconds` that had been done when its `saved` state was taken."""
         share = float((self.saved or {}).get("share done", 0))
         return share * self.seconds * self.end_of_step(0) / len(self.realizations)
 
     def end_of_step(self, index: int) -> int:
-        """Where the step ends that has the realization with this index in `realizations`."""
+        """The index in `realizations` at which the step that contains this index ends."""
         before = self.realizations.start // self.realizations.step
         end = ((before + index) // self.stride + 1) * self.stride - before
         return min(end, len(self.realizations))
@@ -64,7 +64,7 @@ class Piece:
         return self.realizations[index : self.end_of_step(index)]
 
     def part(self, start: int, stop: int | None = None, saved: Arrays | None = None) -> "Piece":
-        """The realizations between two indices."""
+        """The piece that has the realizations between two indices."""
         realizations = self.realizations[start:stop]
         share = len(realizations) / len(self.realizations)
         return dataclasses.replace(
@@ -78,9 +78,10 @@ class Piece:
 
 @dataclasses.dataclass
 class Outcome:
-    """Finished pieces with their results as (point, realization, ...), and those still to do.
+    """The pieces that a task finished, with their results, and those that it left to do.
 
-    It took `seconds` without any compilation, for `work` that was estimated to take that many.
+    Results are over (point, realization, ...). The task took `seconds`, without any compilation,
+    and the planner had estimated `work` seconds for what it did.
     """
 
     finished: list[tuple[Piece, Arrays]] = dataclasses.field(default_factory=list)
@@ -96,9 +97,10 @@ def message(study: courier.Parcel, pieces: list[Piece], patience: float) -> byte
 
 
 def answer(version: str, python: str | None, topic: str, message: bytes) -> bytes | str:
-    """On a dask worker: the pickled outcome, or its address if it must first be sent the study.
+    """Run a task on a dask worker, and return the pickled outcome.
 
-    A compilation is announced under `topic`. Nothing is unpickled on a worker that is unfit.
+    A worker that must first be sent the study returns its address instead. A compilation is
+    announced under `topic`. Nothing is unpickled on a worker that has the wrong versions.
     """
     from distributed import get_worker
 
@@ -115,7 +117,10 @@ def answer(version: str, python: str | None, topic: str, message: bytes) -> byte
 def carry_out(
     study: Specification, pieces: list[Piece], patience: float, announce: Callable[[], None]
 ) -> Outcome:
-    """`compute`, timed. `announce` is called if a kernel has to be compiled first."""
+    """Compute the pieces and time that.
+
+    `announce` is called if a kernel has to be compiled first.
+    """
     threads = blas.one_thread() if study.kind.uses_blas else contextlib.nullcontext()
     with threads, jit.watching(announce) as watch:
         start = time.perf_counter()
@@ -128,7 +133,7 @@ def carry_out(
 
 
 def compute(study: Specification, pieces: list[Piece], patience: float) -> Outcome:
-    """Stops after `patience` seconds or at the first failure, and keeps what it has by then."""
+    """Compute the pieces, or as many as fit before `patience` seconds or the first failure."""
     deadline, outcome = time.monotonic() + patience, Outcome()
 
     def should_pause() -> bool:
@@ -189,11 +194,11 @@ def _compute_step(
     omega = model.frequencies(piece.point, piece.shared)
     sites = int(piece.point["sites"])
     value_of = functools.partial(model.value, point=piece.point)
-    block = Block(
+    work = Step(
         chain_of, step, piece.members, sites, omega, study.seed, value_of, saved, should_pause
     )
     try:
-        result = kind.compute(block)
+        result = kind.compute(work)
     except InputError as error:
         raise InputError(f"{error}, in realization {reading[0]}") from None
     if isinstance(result, Paused):

@@ -11,7 +11,7 @@ from ensemble.study.specification import Specification
 
 
 class ThreadDispatcher:
-    """It offers the driver what a `Dispatcher` does."""
+    """Runs tasks on threads, behind the same methods as a `Dispatcher` has."""
 
     def __init__(self, pool: Pool, study: Specification) -> None:
         self.pool, self.study, self.patience = pool, study, study.kind.patience

@@ -31,22 +31,24 @@ class Writer:
                 self.checkpoints.save(piece.point, piece.step_from(0), piece.saved or {})
             except Overtaken:
                 self.lease.check(afresh=True)
-                # Reading it lets the next save replace it.
+                # On S3 a file can be replaced only once it has been read, so read it for the next
+                # save.
                 self.checkpoints.load(piece.point, piece.step_from(0))
         if self._bytes > _HELD_BYTES or time.monotonic() > self._due:
             self.flush()
 
     def flush(self) -> None:
-        """Safe to call again after being interrupted."""
+        """Write all results that are held. It is safe to call again after an interrupt."""
         self.lease.check()
         if not self._held:
             return
         start = time.monotonic()
-        cells = [Cells(p.patch, p.points, p.realizations, values) for p, values in self._held]
+        cells = [Cells(p.region, p.points, p.realizations, values) for p, values in self._held]
         try:
             self.tiles.write(cells)
         except Overtaken:
-            # On S3, a request that was repeated, or a predecessor's last one, also gives this.
+            # On S3 this can also come from a repeated request, or from the last write of an earlier
+            # run.
             self.lease.check(afresh=True)
             self.tiles.list_chunks()
             self.tiles.write(cells)

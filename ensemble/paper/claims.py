@@ -26,7 +26,7 @@ def _true(holds: object) -> str:
 
 
 def _close(value: float, claimed: float, tight: float, loose: float = 0.3) -> str:
-    """By the relative difference."""
+    """The verdict on a claimed value, by whether the relative difference is within either limit."""
     difference = abs(value / claimed - 1)
     return "holds" if difference <= tight else "only roughly" if difference <= loose else "fails"
 

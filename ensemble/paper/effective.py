@@ -16,7 +16,10 @@ from ensemble.physics.chain import Floats
 
 @dataclasses.dataclass(frozen=True)
 class Fit:
-    """`misfit` is the root mean square of the residuals in 1/xi, and `noise` that of the errors."""
+    """A fitted pair.
+
+    `misfit` is the root mean square of the residuals, and `noise` of the errors.
+    """
 
     amplitude: float
     delta: float
@@ -37,7 +40,7 @@ def inverse_length(omega: Any, p: Any, amplitude: float, delta: float) -> Floats
 
 
 def fit(averages: xr.Dataset, p: Any) -> Fit:
-    """One pair for all of `inv_xi_p`, at real `omega`; `p` may be one of its coordinates."""
+    """Fit one amplitude and one δ to `inv_xi_p` at real `omega`. `p` may be a coordinate of it."""
     mean = averages["inv_xi_p"]
     omega, bias = (xr.DataArray(x).broadcast_like(mean).values for x in (averages["omega"], p))
 

@@ -57,7 +57,7 @@ def draw_all(results: Results) -> Iterator[tuple[str, Figure]]:
 
 
 def _flow(axes: Axes, dataset: xr.Dataset, sets: list[list[str]], last: int, top: float) -> None:
-    """Coefficients in one set are equal, and share a curve."""
+    """Draw a flow, with one curve for each of the `sets` of coefficients that are equal."""
     means = mean_magnitude(dataset).squeeze("omega").isel(iteration=slice(last + 1))
     for names, marker in zip(sets, _MARKERS, strict=False):
         one = means.sel(coefficient=names[0])

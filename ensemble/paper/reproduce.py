@@ -6,7 +6,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from ensemble.analysis.plots import save
+from ensemble.analysis.plots.figure import save
 from ensemble.engine.clusters.local import local
 from ensemble.engine.clusters.pool import Need
 from ensemble.errors import InputError
@@ -26,7 +26,10 @@ _QUICK_OTHERWISE = 128
 
 
 def studies(quick: bool) -> dict[str, Study]:
-    """A quick study only has fewer realizations, so the full one can grow out of its store."""
+    """The studies behind the figures, by name.
+
+    A quick study only has fewer realizations, so the full one can grow out of its store.
+    """
     found = {path.stem: Study.load(path) for path in Path(__file__).with_name("studies").iterdir()}
     found["fig10"] = Study.load(example("localization"))
     found["fig14"] = Study.load(example("density"))
@@ -38,7 +41,10 @@ def studies(quick: bool) -> dict[str, Study]:
 
 
 def _compile(is_scaling: bool) -> None:
-    """Two workers each compile half the kernels, and find the other half in the cache."""
+    """Compile half of the kernels.
+
+    Two workers do so at once, and find the other half in the cache.
+    """
     chain = Study.load(example("localization"), {"sites": 64}).chain()
     if is_scaling:
         for method in METHODS:
@@ -50,7 +56,10 @@ def _compile(is_scaling: bool) -> None:
 
 
 def reproduce(folder: Path, quick: bool) -> str:
-    """Returns the table of claims, which is also left in the folder."""
+    """Compute and draw everything into a folder.
+
+    Returns the table of claims, which is saved too.
+    """
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:

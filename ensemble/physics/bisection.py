@@ -22,13 +22,21 @@ _ROUNDING = 2.0**-50
 
 
 def gap(chain: Chain) -> float:
-    """The least real part of the eigenvalues of the spin matrix M, for free-fermion rates.
+    """Compute the least real part of the eigenvalues of M, in time linear in the length.
 
-    The slowest relaxation rate is about twice this. A chain of over 4,096 sites must have a real
-    spectrum, or a lowest mode that can be shown to be real.
+    The slowest relaxation rate is about twice this.
 
-    >>> round(ensemble.gap(ensemble.Chain(0.5, 0.5, 0.8, 0.2, sites=1000)), 12)
-    0.4
+    Args:
+        chain: A `Chain` with free-fermion rates. With over 4,096 sites, it must have a real
+            spectrum, or a lowest mode that can be shown to be real.
+
+    Returns:
+        The gap, as a number.
+
+    Example:
+        >>> chain = ensemble.Chain(p=0.5, q=0.5, deposition=0.8, evaporation=0.2, sites=1000)
+        >>> round(ensemble.gap(chain), 12)
+        0.4
     """
     chain.require_free_fermion()
     spins = Spins.of(chain)
@@ -71,7 +79,7 @@ def _facing_signs(rows: Floats) -> Floats:
 
 
 def _by_bisection(rows: Floats) -> float | None:
-    """None where the method is not sound."""
+    """The gap, or None if the signs of the entries do not allow it to be found by bisection."""
     facing, (lower, upper, _), sizes = _facing_signs(rows), rows, np.abs(rows)
     plain = _without_signs(sizes)
     if (facing < 0).any():
@@ -100,7 +108,10 @@ def _without_signs(sizes: Floats) -> float:
 
 
 def _first_failure(sizes: Floats, twist: int) -> float:
-    """Doubles are in the order of their bits, so a tiny gap is found to all its digits too."""
+    """The least ω at which a pivot is not positive.
+
+    The bisection is on the bits of the double, so that a tiny gap is found to all its digits too.
+    """
     low, high = (int(np.float64(end).view(np.int64)) for end in (2.0**-400, 1.0))
     least = low
     while high - low > 1:

@@ -25,7 +25,19 @@ _ZERO = np.zeros(())
 
 @dataclasses.dataclass(frozen=True)
 class Boundary:
-    """The rates at which particles enter and leave the two end sites of an open chain."""
+    """The rates at which particles enter and leave the two end sites of an open chain.
+
+    Args:
+        left_in: The rate at which the first site fills, which is α in the TASEP.
+        left_out: The rate at which it empties.
+        right_in: The rate at which the last site fills.
+        right_out: The rate at which it empties, which is β in the TASEP.
+
+    Example:
+        >>> ends = ensemble.Boundary(left_in=0.3, right_out=0.7)
+        >>> ensemble.Chain(1, 0, 0, 0, sites=10, boundary=ends).bonds
+        9
+    """
 
     left_in: float = 0.0
     left_out: float = 0.0
@@ -40,14 +52,25 @@ class Boundary:
 
 
 class Chain:
-    """Bond l joins sites l and l + 1, and turns 10 into 01 at rate `p`, 01 into 10 at `q`,
-    00 into 11 at `deposition`, and 11 into 00 at `evaporation`.
+    """One sample of the model, in which bond l joins the sites l and l + 1.
 
-    A single site fills at rate `adsorption` and empties at `desorption` (Langmuir kinetics).
+    Each rate is a number, or has one number for each bond or site. The attributes of the same names
+    are read-only arrays.
 
-    Each rate is a number, or has one number for each bond or site. The chain is a ring unless
-    `boundary` is given; an open chain has `sites - 1` bonds. `sites` is needed only if all rates
-    are numbers. The attributes are read-only arrays, of stride 0 where a number was given.
+    Args:
+        p: The rate of a hop to the right, which turns 10 into 01.
+        q: The rate of a hop to the left, which turns 01 into 10.
+        deposition: The rate at which 00 turns into 11.
+        evaporation: The rate at which 11 turns into 00.
+        sites: The length, which is needed only if all rates are numbers.
+        boundary: The ends of an open chain, which has `sites - 1` bonds. By default it is a ring.
+        adsorption: The rate at which a single site fills (Langmuir kinetics).
+        desorption: The rate at which a single site empties.
+
+    Example:
+        >>> chain = ensemble.Chain(p=0.5, q=0.5, deposition=0.8, evaporation=0.2, sites=100)
+        >>> chain.is_free_fermion
+        True
     """
 
     _monomers = _ZERO, _ZERO
@@ -151,7 +174,10 @@ def _spread(rate: Floats, count: int) -> Floats:
 
 
 def _checked(name: str, given: ArrayLike, part: str) -> Floats:
-    """`part` is what the rate belongs to: a bond or a site."""
+    """A rate as an array, refused if it is bad.
+
+    `part` says whether it is for bonds or for sites.
+    """
     if given is _ZERO:
         return _ZERO
     try:

@@ -1,4 +1,4 @@
-"""The ways in which kernels and their helpers are compiled, and word of when that happens."""
+"""The decorators that compile kernels and their helpers, and a way to learn when one compiles."""
 
 import contextlib
 import threading
@@ -15,7 +15,10 @@ _OFFERED = getattr(getattr(numba.njit(lambda: None), "targetdescr", None), "opti
 
 
 def _known(**options: Any) -> dict[str, Any]:
-    """Those that this numba has. They only make code faster, or quicker to compile."""
+    """The options that this version of numba has.
+
+    They only make code faster, or quicker to compile.
+    """
     return {name: value for name, value in options.items() if hasattr(_OFFERED, name)}
 
 

@@ -53,7 +53,29 @@ def solve(
     lags: ArrayLike = (),
     max_distance: int | None = None,
 ) -> dict[str, Any]:
-    """Each observable exactly, as by the kind `exact`, whose options these are."""
+    """Compute the observables of one chain exactly, as the kind `exact` does.
+
+    Args:
+        chain: A `Chain` with free-fermion rates, or with any rates and up to 18 sites.
+        observables: Some of "density", "current", "profile", "pair", "autocorrelation",
+            "density_t", "profile_t" and "transport_t". The default is the first two, and those
+            that the other arguments are given for.
+        initial: "empty" (the default), "full", "alternating", or the chance of being occupied, for
+            all sites or for each.
+        filling: In place of `initial`, the share of the sites that get a particle, at random.
+        times: The times of the observables that end in `_t`.
+        lags: The lags of `autocorrelation`.
+        max_distance: The largest distance of `pair`.
+
+    Returns:
+        A dict with a number or an array for each observable.
+
+    Example:
+        >>> ends = ensemble.Boundary(left_in=0.3, right_out=0.7)
+        >>> tasep = ensemble.Chain(1, 0, 0, 0, sites=8, boundary=ends)
+        >>> print(f"{ensemble.solve(tasep)['current']:.6f}")
+        0.210000
+    """
     measurement = _measurement(chain, observables, times, lags, max_distance)
     results = exact.solve(chain, measurement, _start(initial, filling))
     return {name: values[()] for name, values in results.items()}
@@ -73,10 +95,35 @@ def simulate(
     seed: int = 0,
     runs: int | None = None,
 ) -> dict[str, Any]:
-    """Each observable from one trajectory, as by the kind `simulation`, whose options these are.
+    """Measure the observables of one chain by Monte Carlo, as the kind `simulation` does.
 
-    With `runs`, that many independent trajectories make a first axis. A run that has not relaxed
-    gives an `AccuracyWarning`.
+    A run that has not relaxed gives an `AccuracyWarning`.
+
+    Args:
+        chain: Any `Chain`.
+        observables: Some of "density", "current", "profile", "pair", "autocorrelation",
+            "density_t", "profile_t" and "transport_t". The default is the first two, and those
+            that the other arguments are given for.
+        burn_in: The time before the averages start.
+        duration: The time that they cover.
+        initial: "empty" (the default), "full", "alternating", or the chance of being occupied, for
+            all sites or for each.
+        filling: In place of `initial`, the share of the sites that get a particle, at random.
+        times: The times of the observables that end in `_t`.
+        lags: The lags of `autocorrelation`.
+        max_distance: The largest distance of `pair`.
+        seed: The seed of the thermal noise.
+        runs: A number of independent trajectories, which then make the first axis of each result.
+
+    Returns:
+        A dict with a number or an array for each observable. With the density come its
+        `thermal_error`, `autocorrelation_time` and `density_drift`.
+
+    Example:
+        >>> ends = ensemble.Boundary(left_in=0.3, right_out=0.7)
+        >>> tasep = ensemble.Chain(1, 0, 0, 0, sites=8, boundary=ends)
+        >>> print(f"{ensemble.simulate(tasep, duration=100_000)['current']:.2f}")
+        0.21
     """
     burn_in, duration, seed, runs = map(plain, (burn_in, duration, seed, runs))
     if runs is not None and runs < 1:

@@ -24,7 +24,7 @@ _RESIDUAL = 1e-7
 
 
 def weights(chain: Chain) -> Floats:
-    """Over (mode, row of M), in the order of `eigenvalues`."""
+    """The weights |v|² over (mode, row of M), with the modes in the order of `eigenvalues`."""
     spectrum.check(chain.sites)
     chain.require_free_fermion()
     spins = Spins.of(chain)

@@ -28,7 +28,7 @@ DEFAULT_DISTANCES = 10
 def implied_observables(
     times: tuple[float, ...], lags: tuple[float, ...], max_distance: int | None
 ) -> tuple[str, ...]:
-    """The default: density and current, and whatever the other options are given for."""
+    """The default observables: density, current, and those for which options are given."""
     options = {"pair": max_distance, "autocorrelation": lags, "density_t": times}
     return ("density", "current", *(name for name, given in options.items() if given))
 

@@ -13,7 +13,19 @@ HAMILTONIAN_SITES = 22
 
 
 def hamiltonian(chain: Chain) -> scipy.sparse.csr_array:
-    """The spin Hamiltonian H, for any rates: dP/dt = -H P. Site i is bit i of a state's number."""
+    """Build the spin Hamiltonian H of the master equation dP/dt = -H P.
+
+    Args:
+        chain: A `Chain` with any rates and up to 22 sites.
+
+    Returns:
+        A sparse matrix over the 2^L states. Site i is bit i of the number of a state.
+
+    Example:
+        >>> chain = ensemble.Chain(p=0.5, q=0.5, deposition=0.8, evaporation=0.2, sites=4)
+        >>> ensemble.hamiltonian(chain).shape
+        (16, 16)
+    """
     if chain.sites > HAMILTONIAN_SITES:
         raise InputError(
             f"{chain} has 2^{chain.sites} states; a Hamiltonian can have at most"
@@ -24,10 +36,19 @@ def hamiltonian(chain: Chain) -> scipy.sparse.csr_array:
 
 
 def spin_matrix(chain: Chain) -> scipy.sparse.csr_array:
-    """M, where d<s>/dt = -M <s> for the spins on the bonds of a free-fermion chain.
+    """Build the matrix M of d<s>/dt = -M <s>, for the spins s that sit on the bonds.
 
-    Row l belongs to bond l of a ring. An open chain has one more spin before its first bond, and
-    one after its last.
+    Args:
+        chain: A `Chain` with free-fermion rates.
+
+    Returns:
+        A sparse matrix, whose row l belongs to bond l of a ring. An open chain has one more spin
+        before its first bond, and one after its last.
+
+    Example:
+        >>> chain = ensemble.Chain(p=0.5, q=0.5, deposition=0.8, evaporation=0.2, sites=4)
+        >>> ensemble.spin_matrix(chain).diagonal()
+        array([1., 1., 1., 1.])
     """
     chain.require_free_fermion()
     lower, upper, loss = spin_rates(chain)
@@ -35,9 +56,20 @@ def spin_matrix(chain: Chain) -> scipy.sparse.csr_array:
 
 
 def equations_of_motion(chain: Chain) -> scipy.sparse.csr_array:
-    """K, where d/dt (c, c†) = K (c, c†) on a free-fermion ring with cyclic fermions.
+    """Build the matrix K of the paper's equations of motion, d/dt (c, c†) = K (c, c†).
 
-    Those describe an odd number of particles. The eigenvalues of K are those of M and of -M.
+    The fermions are cyclic, which describes an odd number of particles.
+
+    Args:
+        chain: A ring with free-fermion rates.
+
+    Returns:
+        A sparse 2L x 2L matrix, whose eigenvalues are those of M and of -M.
+
+    Example:
+        >>> chain = ensemble.Chain(p=0.5, q=0.5, deposition=0.8, evaporation=0.2, sites=4)
+        >>> ensemble.equations_of_motion(chain).shape
+        (8, 8)
     """
     if not chain.is_ring:
         raise InputError("the fermion equations of motion are those of a ring, not an open chain")

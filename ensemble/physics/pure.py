@@ -11,7 +11,21 @@ from ensemble.physics.fermion_rates import couplings
 
 
 def pure_dispersion(chain: Chain, k: ArrayLike) -> Complexes:
-    """The relaxation rate λ of wave number k: e + f + (e - f) cos k + i (p - q) sin k."""
+    """Give the relaxation rate of a wave in the chain without disorder.
+
+    Args:
+        chain: A `Chain` with free-fermion rates that are the same on every bond.
+        k: One wave number or an array of them.
+
+    Returns:
+        The complex λ_k = e + f + (e - f) cos k + i (p - q) sin k, where e is the rate of deposition
+        and f that of evaporation.
+
+    Example:
+        >>> chain = ensemble.Chain(p=0.5, q=0.5, deposition=0.8, evaporation=0.2, sites=4)
+        >>> print(f"{ensemble.pure_dispersion(chain, 0).real:.1f}")
+        1.6
+    """
     p, q, e, f = _rates(chain)
     half = _finite("k", k, np.float64) / 2
     # Half angles keep a small gap accurate.
@@ -19,7 +33,19 @@ def pure_dispersion(chain: Chain, k: ArrayLike) -> Complexes:
 
 
 def pure_density(chain: Chain) -> float:
-    """The steady density, 1 / (1 + sqrt(evaporation / deposition))."""
+    """Give the steady density of the long chain without disorder.
+
+    Args:
+        chain: A `Chain` with free-fermion rates that are the same on every bond.
+
+    Returns:
+        The number 1 / (1 + sqrt(evaporation / deposition)).
+
+    Example:
+        >>> chain = ensemble.Chain(p=0.5, q=0.5, deposition=0.8, evaporation=0.2, sites=4)
+        >>> print(f"{ensemble.pure_density(chain):.4f}")
+        0.6667
+    """
     _, _, e, f = _rates(chain)
     if e == f == 0:
         raise InputError("every rate is 0, so the density stays as it starts")
@@ -27,10 +53,23 @@ def pure_density(chain: Chain) -> float:
 
 
 def pure_inverse_lengths(chain: Chain, omega: ArrayLike) -> tuple[Floats, Floats]:
-    """1/ξ_p and 1/ξ_q at real or complex frequencies. A coupling that vanishes gives +inf.
+    """Give the inverse localization lengths of the chain without disorder, in closed form.
 
-    With g(ω) the growth rate of the determinant of M - ω, 1/ξ_p is the lesser of
-    g(ω) - ln|upper| and g(-ω) - ln|lower|; for 1/ξ_q, upper and lower change places.
+    With g(ω) the growth rate of the determinant of M - ω, 1/ξ_p is the lesser of g(ω) - ln|upper|
+    and g(-ω) - ln|lower|, where upper and lower are the entries beside the diagonal of M. For
+    1/ξ_q, those two change places.
+
+    Args:
+        chain: A `Chain` with free-fermion rates that are the same on every bond.
+        omega: One frequency or an array of them, real or complex.
+
+    Returns:
+        1/ξ_p and 1/ξ_q, each in the shape of `omega`. A coupling that vanishes gives +inf.
+
+    Example:
+        >>> chain = ensemble.Chain(p=0.5, q=0.5, deposition=0.8, evaporation=0.2, sites=4)
+        >>> print(f"{ensemble.pure_inverse_lengths(chain, 0.2)[0]:.4f}")
+        0.7954
     """
     p, q, e, f = _rates(chain)
     # Rates given as decimals, such as q = 1 - p, cancel only up to their rounding.
@@ -46,10 +85,23 @@ def pure_inverse_lengths(chain: Chain, omega: ArrayLike) -> tuple[Floats, Floats
 
 
 def bogoliubov_ratios(chain: Chain, k: ArrayLike) -> tuple[Complexes, Complexes]:
-    """The amplitude of c† over that of c, in the modes exp(-ikj) that grow as exp(λ_k t) and
-    as exp(-λ_(-k) t): i (f/e) tan(k/2) and -i cot(k/2).
+    """Give the amplitude of c† over that of c, in the modes exp(-ikj) of the pure chain.
 
-    The paper prints them with tan and cot swapped. The second is infinite at k = 0.
+    The paper prints these ratios with tan and cot swapped.
+
+    Args:
+        chain: A `Chain` with free-fermion rates that are the same on every bond.
+        k: One wave number or an array of them.
+
+    Returns:
+        i (evaporation/deposition) tan(k/2) for the mode that grows as exp(λ_k t), and -i cot(k/2)
+        for the one that goes as exp(-λ_(-k) t). The second is infinite at k = 0.
+
+    Example:
+        >>> chain = ensemble.Chain(p=0.5, q=0.5, deposition=0.8, evaporation=0.2, sites=4)
+        >>> growing, decaying = ensemble.bogoliubov_ratios(chain, 1.0)
+        >>> print(f"{growing.imag:.4f} {decaying.imag:.4f}")
+        0.1366 -1.8305
     """
     _, _, e, f = _rates(chain)
     if e == 0:

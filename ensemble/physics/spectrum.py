@@ -41,7 +41,20 @@ def cost(sites: int, is_ring: bool) -> tuple[float, int]:
 
 
 def eigenvalues(chain: Chain) -> Complexes:
-    """Those of M, by real and then imaginary part: L on a ring, L + 1 on an open chain."""
+    """Compute the eigenvalues of the spin matrix M, whose sums in pairs are the relaxation rates.
+
+    Args:
+        chain: A `Chain` with free-fermion rates and up to 4,096 sites.
+
+    Returns:
+        A complex array, ordered by real and then by imaginary part. A ring of L sites has L
+        eigenvalues, and an open chain has L + 1.
+
+    Example:
+        >>> chain = ensemble.Chain(p=0.5, q=0.5, deposition=0.8, evaporation=0.2, sites=4)
+        >>> ensemble.eigenvalues(chain).real.round(6)
+        array([0.4, 1. , 1. , 1.6])
+    """
     check(chain.sites)
     chain.require_free_fermion()
     spins = Spins.of(chain)
@@ -52,7 +65,10 @@ def eigenvalues(chain: Chain) -> Complexes:
 
 
 def of_links(diagonal: Floats, upper: Floats, lower: Floats) -> Complexes:
-    """Link l has the entries M[l, l + 1] and M[l + 1, l]. An open chain's last link is empty."""
+    """The eigenvalues of a matrix that is given by its diagonal and its links.
+
+    Link l has the entries M[l, l + 1] and M[l + 1, l]. An open chain's last link is empty.
+    """
     if upper.all() or lower.all():
         return _of_ring(diagonal, upper, lower)
     return _of_pieces(diagonal, _facing(upper, lower))
@@ -64,7 +80,7 @@ def _facing(upper: Floats, lower: Floats) -> Floats:
 
 
 def _of_pieces(diagonal: Floats, facing: Floats) -> Complexes:
-    """With no way round, a link with a zero entry cuts the chain."""
+    """The eigenvalues of a chain with no way round, which links with a zero entry cut up."""
     shift = -1 - int(np.flatnonzero(facing == 0)[-1])
     diagonal, facing = np.roll(diagonal, shift), np.roll(facing, shift)
     cuts = np.flatnonzero(facing == 0)[:-1] + 1
@@ -180,8 +196,11 @@ def _aberth(z: Complexes, diagonal: Floats, upper: Floats, lower: Floats) -> boo
 
 
 def _polished(guesses: Complexes, diagonal: Floats, upper: Floats, lower: Floats) -> Complexes:
-    """No diagonal similarity makes a strongly disordered, biased ring normal, but its
-    characteristic polynomial can still be evaluated to full accuracy."""
+    """Refine guesses at the eigenvalues as roots of the characteristic polynomial.
+
+    No diagonal similarity makes a strongly disordered, biased ring normal, but that polynomial can
+    still be evaluated to full accuracy.
+    """
     z = guesses.copy()
     # The trace would show two guesses that had found the same root.
     if not (_aberth(z, diagonal, upper, lower) and abs(z.sum() - diagonal.sum()) < 1e-9):

@@ -32,11 +32,12 @@ def _parsed(given: Any) -> Any:
 
 
 class Definitions:
-    """From a study's `tables`, and from the `formulas` among its options.
+    """The names that a study's `tables` define, with the `formulas` among its options.
 
     `given` has a number, an array, an `Expression` or a `Supplied` under the name by which
-    expressions read it. A monomer rate that shares its name with a helper stands under its field,
-    such as "monomers.adsorption", and so does every option; `monomers` and `options` lead there.
+    expressions read it. An option stands there under its field, and so does a monomer rate that
+    shares its name with a helper, as "monomers.adsorption". `monomers` and `options` give those
+    names.
     """
 
     def __init__(self, tables: Mapping[str, Any], formulas: Mapping[str, str]) -> None:
@@ -84,11 +85,11 @@ class Definitions:
 
     @property
     def in_bulk(self) -> tuple[str, ...]:
-        """The rates on the bonds and on the sites."""
+        """The names of the rates on the bonds and on the sites."""
         return (*RATES, *self.monomers.values())
 
     def roots(self, has_frequency: bool, taken: Iterable[str]) -> list[str]:
-        """The names that a study reads for its results. Its kind's function has `taken` some."""
+        """The names that a study reads for its results, with those `taken` by its function."""
         frequencies = FREQUENCIES if has_frequency else ()
         return [*taken, *self.in_bulk, *self.ends, *self.options.values(), "sites", *frequencies]
 
@@ -117,7 +118,7 @@ class Definitions:
         return [name for name in self._order if name in wanted] + sorted(wanted - set(self._order))
 
     def _inputs_of(self, *names: str) -> list[str]:
-        """What has to be evaluated on the same bonds as these names, and they themselves."""
+        """These names, and all that has to be evaluated on the same bonds as they are."""
         return self.needs(names, through_once=False)
 
     def _has_draws(self, names: Iterable[str]) -> bool:

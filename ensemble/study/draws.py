@@ -33,7 +33,7 @@ class Stream:
 def stream_of(
     seed: int, realization: int, name: str, number: int, bonds: range, is_ring: bool = False
 ) -> Stream:
-    """Of the draw with this number in the expression for `name`."""
+    """The stream of the draw that has this number in the expression for `name`."""
     return Stream(key(seed, realization, name, number), bonds, is_ring)
 
 
@@ -94,7 +94,7 @@ def correlated(stream: Stream, length: Any) -> Floats:
 
 
 def neighbour_correlation(length: float, bonds: int, is_ring: bool) -> float:
-    """That of `correlated`, between one bond and the next."""
+    """The correlation of `correlated` between one bond and the next."""
     kept = math.exp(-1 / length) if length else 0.0
     return (kept + kept ** (bonds - 1)) / (1 + kept**bonds) if is_ring else kept
 

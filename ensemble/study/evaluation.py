@@ -14,7 +14,7 @@ from ensemble.study.expression import Apply, Draw, Expression, Node, Once, Shift
 from ensemble.study.supplied import Supplied
 
 _STRETCH = 2**16
-"""Bonds evaluated at a time, so that intermediate values stay in the cache."""
+"""How many bonds are evaluated at a time, so that intermediate values stay in the cache."""
 
 
 class Sample:
@@ -54,7 +54,7 @@ class Sample:
         return float(scope.pick(scope.values_of([name])[0], place))
 
     def around(self, place: int) -> "_Stretch":
-        """The least that has to be evaluated to know the values at one place."""
+        """The smallest range of places that has to be evaluated to know the values at one place."""
         whole = range(max(self.bonds, place + 1))
         return self.kept(range(place, place + 1) if self.names.is_local else whole)
 
@@ -65,7 +65,10 @@ class Sample:
         return scope
 
     def supplied(self, name: str, scope: "Scope") -> Floats:
-        """A function gives all places at once, so it is called only once for a sample."""
+        """The values of a function or an array, at all places.
+
+        A function is called once for a sample.
+        """
         if name not in self._supplied:
             count = self.sites if name in self.names.monomers.values() else self.bonds
             with naming(self.names.field(name)):
@@ -115,13 +118,16 @@ class Scope(abc.ABC):
         return np.arange(places.start, places.stop) if isinstance(places, range) else places
 
     def _part_of(self, listed: Floats) -> Floats:
-        """The last site of an open chain has no bond, and takes the value of the nearest."""
+        """The values of a list at these places.
+
+        The last site of an open chain has no bond, and takes the value of the nearest.
+        """
         if isinstance(self.places, range) and self.places.stop <= len(listed):
             return listed[self.places.start : self.places.stop]
         return listed.take(self._numbers(), mode="clip")
 
     def evaluate(self, owner: str, node: Node) -> Any:
-        """A part of the expression that defines the name `owner`."""
+        """Evaluate a node of the expression that defines the name `owner`."""
         match node:
             case str():
                 return self.values[node] if node in self.values else self.values_of([node])[0]
@@ -137,7 +143,7 @@ class Scope(abc.ABC):
 
 
 class _Stretch(Scope):
-    """The true values, on a range of places."""
+    """A scope that gives the real values, with real draws, on a range of places."""
 
     def pick(self, value: Any, place: int) -> Any:
         return value[place - self.places.start] if value.ndim else value

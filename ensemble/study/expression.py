@@ -29,7 +29,7 @@ class Apply:
 
 @dataclasses.dataclass(frozen=True)
 class Draw:
-    """`number` counts the draws of one expression, from the left."""
+    """A random draw. Its `number` counts the draws of one expression, from the left."""
 
     number: int
     distribution: str
@@ -96,12 +96,12 @@ _TYPESET = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "π": "p
 
 
 def fold(name: str) -> str:
-    """Names ignore letter case, except that `L` is not `l`."""
+    """A name in lower case, since names ignore letter case. Only `L` is kept apart from `l`."""
     return name if name == "L" else name.lower()
 
 
 class Expression:
-    """`text` is the same however the source was spaced or spelt.
+    """A parsed expression, whose `text` is the same however the source was spaced or spelt.
 
     It reads `names`, and of those the `bulk_names` outside any `once`. It `is_local` if its value
     on a bond needs no other bond but bond 0.
@@ -174,7 +174,10 @@ class Expression:
 
 
 def _as_python(token: re.Match[str]) -> str:
-    """Numbers become floats, and names get a mark, so that `lambda` is a name like any other."""
+    """A token as Python's parser is to see it.
+
+    Numbers become floats, and names get a mark, so that `lambda` is a name like any other.
+    """
     if token["number"]:
         if not math.isfinite(float(token[0])):
             raise InputError(f"{token[0]} is too large to be a finite number")
@@ -200,7 +203,10 @@ def _too_deep() -> InputError:
 
 
 def _compare(tests: list[Callable[..., Any]], *values: Any) -> Any:
-    """1 where true and 0 where false. A NaN stays one, so that it is reported."""
+    """A comparison that gives 1 where true and 0 where false.
+
+    NaN stays NaN, so that it is reported.
+    """
     result: Any = np.float64(1)
     for test, (a, b) in zip(tests, itertools.pairwise(values), strict=True):
         result = result * np.where(np.isnan(a) | np.isnan(b), np.nan, test(a, b))

@@ -44,7 +44,7 @@ def number(value: Any) -> float:
 
 
 def numbers(values: Any) -> tuple[float, ...]:
-    """From a list, an array or a mask."""
+    """The numbers in a list, an array or a mask."""
     values = plain(values)
     if isinstance(values, np.ndarray) and values.ndim == 1 and values.dtype.kind in "biuf":
         values = values.astype(float) + 0.0
@@ -84,7 +84,10 @@ def choice(value: Any, known: Iterable[str]) -> str:
 
 
 def some_of(known: Iterable[str]) -> PlainValidator:
-    """A list of known words, or one text with commas between them. They keep the known order."""
+    """A validator for a list of known words, or a text with commas.
+
+    It puts them in the known order.
+    """
 
     def chosen(value: Any) -> tuple[str, ...]:
         value = plain(value)
@@ -140,7 +143,7 @@ def _rows(value: Any) -> Any:
 
 
 def refuse_described(value: Any) -> None:
-    """A store says which function or array its study had, and cannot give that back."""
+    """Refuse the description that a store keeps of a function or array, as it cannot be run."""
     if isinstance(value, Mapping) and "fingerprint" in value:
         if "file" in value:
             raise InputError(
@@ -167,7 +170,7 @@ def table(value: Any, known: Iterable[str] | None = None) -> dict[str, Any]:
 
 
 def _tidy(value: float) -> float:
-    """A short decimal that has picked up a rounding error is that decimal."""
+    """Round a value that is a short decimal with a rounding error to that decimal."""
     short = float(f"{value:.12g}")
     return short if abs(short - value) <= 2e-15 * abs(value) else value
 
@@ -189,7 +192,11 @@ def _range(value: Mapping[str, Any]) -> list[float]:
 
 
 def _geometric(start: decimal.Decimal, stop: decimal.Decimal, *, count: int) -> list[float]:
-    """With spare digits, so that a finer range has the very same values among its own."""
+    """The values of a logarithmic range.
+
+    They are computed with spare digits, so that a finer range has the very same values among its
+    own.
+    """
     if start * stop <= 0:
         raise InputError("a logarithmic range cannot reach or cross 0")
     with decimal.localcontext(decimal.Context(prec=50)):
@@ -233,7 +240,7 @@ Positive = Annotated[float, PlainValidator(positive)]
 
 
 def plainly(error: pydantic.ValidationError, within: str = "") -> InputError:
-    """The first complaint, with its field."""
+    """The first of pydantic's complaints, in plain words and with the field that it is about."""
     first = error.errors()[0]
     field = ".".join(map(str, ([within] if within else []) + list(first["loc"])))
     if first["type"] == "missing":

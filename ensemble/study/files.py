@@ -67,7 +67,10 @@ def read_bytes(path: Path, most: int) -> bytes:
 
 
 def decoded(raw: bytes, fallback: str = "utf-8") -> str:
-    """Text with plain line ends and punctuation. Bytes that `fallback` lacks too become U+FFFD."""
+    """Decode a file, with plain line ends and punctuation.
+
+    Text that is no Unicode is read in the encoding `fallback`, and unknown bytes become U+FFFD.
+    """
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
     if encoding == "utf-8" and 8 * (start := raw[:4000]).count(0) > len(start):
         encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
@@ -84,7 +87,10 @@ def decoded(raw: bytes, fallback: str = "utf-8") -> str:
 
 
 def read_text(path: Path) -> str:
-    """Bytes that are not UTF-8 become U+FFFD, which is harmless in a comment only."""
+    """The text of a file.
+
+    Bytes that are not UTF-8 become U+FFFD, which is harmless only in a comment.
+    """
     return decoded(read_bytes(path, limits.FILE_BYTES))
 
 

@@ -1,7 +1,7 @@
-"""A hash of what a function does, which is the same in every session.
+"""A hash of what a function does, which is the same in every Python process.
 
-It covers the function's instructions, its defaults, and the values and functions that it reads
-from outside, but not its comments or its place in a file. Installed libraries count by name only.
+It covers the function's instructions, its defaults, and the values and functions that it reads from
+outside, but not its comments or its place in a file. Installed libraries count by name only.
 """
 
 import contextlib
@@ -41,7 +41,7 @@ def _libraries() -> list[Path]:
 
 
 def _instructions(code: types.CodeType) -> list[Any]:
-    """How a method is called depends on where its module was imported, so that is left out."""
+    """The bytecode, less the details of method calls that depend on where imports stand."""
     steps = [s for s in dis.get_instructions(code) if s.opname not in ("NOP", "EXTENDED_ARG")]
     steps = [step for step in steps if step.opname != "PUSH_NULL"]
     offsets = [step.offset for step in steps]
@@ -62,7 +62,7 @@ def _names(code: types.CodeType, *operations: str) -> Iterator[str]:
 
 
 class _Hasher(pickle.Pickler):
-    """Pickles into `file`, with stand-ins for all that would differ between sessions.
+    """Pickles into `file`, with stand-ins for all that would differ between processes.
 
     What it writes is only ever hashed.
     """

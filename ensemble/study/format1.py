@@ -56,7 +56,7 @@ VARIABLES = {
 
 
 def specification(study: str) -> Specification:
-    """From the attribute `study` of such a store."""
+    """The specification of a store of format 1, from its attribute `study`."""
     tables = frozen(json.loads(study))
     kind, given = tables["kind"], tables.get("options", {})
     options = _DEFAULTS.get(kind, {}) | given

@@ -4,7 +4,7 @@ from typing import Any, NoReturn
 
 
 class Frozen(dict[str, Any]):
-    """It is a true dict, so that it can be copied, joined with `|` and written as JSON."""
+    """A dict that refuses changes. As a true dict it can be copied, joined and written as JSON."""
 
     def _refuse(self, *_: Any, **__: Any) -> NoReturn:
         raise TypeError("a Study cannot be edited; study.set(...) gives a changed copy")

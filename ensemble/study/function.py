@@ -18,15 +18,15 @@ _BY_POSITION = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_O
 
 
 def generator(seed: int, realization: int, name: str) -> np.random.Generator:
-    """The random numbers of a function, which depend on nothing else."""
+    """The random numbers of a user's function, which depend on these three arguments alone."""
     return np.random.Generator(np.random.PCG64(key(seed, realization, name, "function")))
 
 
 class Function:
-    """It is called with `leading` arguments by position, and by keyword with what it names.
+    """A user's function, which takes `leading` arguments by position and the rest by keyword.
 
-    It may name any of `offered`, in any letter case. With `**`, it is given all of `swept`.
-    `keywords` has the name behind each keyword.
+    It may name any of `offered`, in any letter case, and with `**` it is given all of `swept`.
+    `keywords` has the study's name behind each of its keywords.
     """
 
     def __init__(

@@ -17,7 +17,10 @@ _OLDER_SIZE = 16
 
 @dataclasses.dataclass(frozen=True)
 class Groups:
-    """The `older` first realizations of a store begun in format 1 stay in its groups of 16."""
+    """The groups of a store.
+
+    If it was begun in format 1, its `older` realizations stay in groups of 16.
+    """
 
     older: int = 0
 
@@ -34,7 +37,7 @@ class Groups:
         return range(realization // size * size, (realization // size + 1) * size)
 
     def split(self, span: range) -> Iterator[range]:
-        """Consecutive realizations, by group."""
+        """Split a range of realizations into one range for each group."""
         start = span.start
         while start < span.stop:
             members = self.members(start)

@@ -16,7 +16,7 @@ from ensemble.study.unused import unused
 
 
 def differences(stored: Specification, asked: Specification) -> list[str]:
-    """A line for each thing but realizations, swept values and options that change no result."""
+    """A line for each difference between two studies that would change a result."""
     incidental = asked.reviewer.incidental if asked.reviewer else ()
     old, new = (_identity(study, incidental) for study in (stored, asked))
     files = {}
@@ -59,7 +59,7 @@ def _identity(study: Specification, incidental: tuple[str, ...]) -> dict[str, An
 
 
 def _line(field: str, old: Any, new: Any, file: str | None = None) -> str:
-    """`file` is where the new values come from, if they do."""
+    """Describe one difference. `file` is the rate file that the new values come from, if any."""
     if old == new:
         return ""
     if file and isinstance(old, list | Mapping):
@@ -108,13 +108,16 @@ def _other_results(stored: Specification, asked: Specification) -> list[str]:
 
 
 def as_stored(stored: Specification, asked: Specification) -> Specification:
-    """The asked study, with the stored value in place of each swept one that is its twin."""
+    """The asked study, with the stored value for each swept one that equals it to rounding."""
     sweep = {n: twins.matched(v, stored.sweep.get(n, ())) for n, v in asked.sweep.items()}
     return asked.extended(sweep, asked.realizations)
 
 
 def covering(stored: Specification, asked: Specification, place: str) -> Specification:
-    """Swept values stay in the order they were added, so that growth only ever appends."""
+    """The study that has the points and realizations of both.
+
+    Swept values stay in the order they were added, so that growth only ever appends.
+    """
     if lines := differences(stored, asked):
         heading = (
             f"{place} holds a different study; choose another store."

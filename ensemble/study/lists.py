@@ -15,7 +15,7 @@ from ensemble.study.supplied import RateArray
 
 
 def _shapes(names: Definitions, behind: Iterable[str]) -> dict[str, tuple[int, ...]]:
-    """Of the lists that these names need."""
+    """The shapes of the lists that these names need."""
     given = {name: names.given.get(name) for name in names.needs(behind)}
     return {n: v.shape for n, v in given.items() if isinstance(v, np.ndarray | RateArray)}
 
@@ -31,7 +31,7 @@ def has_exit_rate(names: Definitions, sites: int) -> bool:
 
 
 def sites_implied(names: Definitions) -> int | None:
-    """None if the study has no list."""
+    """The number of sites that the study's lists imply, or None if it has no list."""
     extra = int(bool(names.ends))
     for behind, more in (
         (["p"] * _may_have_exit_rate(names), 0),

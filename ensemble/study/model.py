@@ -14,7 +14,7 @@ from ensemble.study.evaluation import Sample
 
 
 def _without_rounding(rates: list[Any]) -> list[Any]:
-    """A difference such as p + q - deposition can come out as -1e-16 where it means 0."""
+    """Set to 0 a rate such as p + q - deposition that comes out as -1e-16 where it means 0."""
     least = -1e-14 * np.nan_to_num(functools.reduce(np.fmax, rates, np.float64(0)), posinf=0)
     cleaned = [np.where((least < rate) & (rate < 0), 0.0, rate) for rate in rates]
     return [new if old.ndim else new.min() for new, old in zip(cleaned, rates, strict=True)]
@@ -34,18 +34,18 @@ class Model(Definitions):
             return build(*_without_rounding(rates), **monomers)
 
     def _boundary(self, sample: Sample) -> Boundary | None:
-        """A name that differs from bond to bond has the value of the nearest bond."""
+        """The rates at the ends, where a name has its value on the nearest bond."""
         rates = {n: sample.at(n, 0 if "left" in n else sample.bonds - 1) for n in self.ends}
         if lists.has_exit_rate(self, sample.sites):
             rates["right_out"] = sample.at("p", sample.bonds)
         return Boundary(**rates) if rates else None
 
     def value(self, name: str, point: Point) -> float:
-        """Of a name that is the same on all bonds and in all samples."""
+        """The value of a name that is the same on all bonds and in all samples."""
         return Sample(self, point, 0).at(name, 0)
 
     def option_values(self, point: Point) -> dict[str, float]:
-        """Of the options that are given as expressions."""
+        """The values at a point of the options that are given as expressions."""
         return {name: self.value(key, point) for name, key in self.options.items()}
 
     def frequencies(self, point: Point, shared: Mapping[str, Any]) -> Any:

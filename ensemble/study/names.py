@@ -23,7 +23,7 @@ _FREE = ("beta", "correlated", "shift", "once", "filling", "observables")
 
 
 def respelt(table: Mapping[str, Any], formulas: Iterable[Any]) -> dict[str, Any]:
-    """A helper keeps its capitals if the expressions use them too; all else is lower case."""
+    """Spell the names of a table in lower case, unless expressions use a helper's capitals too."""
     used = {word for text in formulas if isinstance(text, str) for word in NAME.findall(text)}
     return {
         name if name in used and name.lower() not in _FIXED else name.lower(): value
@@ -72,7 +72,7 @@ def _problem(table: str, name: str, kind: Kind) -> str | None:
 def check_results(
     variables: Mapping[str, Variable], sweep: Iterable[str], target: Iterable[str]
 ) -> None:
-    """Variables, their errors and their dimensions all go into one Dataset."""
+    """Refuse names that would clash, since variables, errors and dimensions share one Dataset."""
     dims = {dim for variable in variables.values() for dim in variable.dims}
     names = [*_COORDINATES, *sweep, *dims, *variables, *(f"{name}_err" for name in variables)]
     for name in [*dims, *variables]:
@@ -90,14 +90,20 @@ def check_results(
 def swept_monomers(
     model: Model, sweep: Iterable[str], kind: Kind, taken: Iterable[str]
 ) -> list[str]:
-    """A swept `adsorption` is that rate, unless it serves a study without monomers as a helper."""
+    """The swept names that are monomer rates.
+
+    A swept `adsorption` is one, unless a study without monomers uses it as a helper.
+    """
     helpers = () if model.monomers else model.needs(model.roots(kind.has_frequency, taken))
     swept = [name.lower() for name in sweep]
     return [n for n in MONOMERS if n in swept and n not in (*helpers, *model.monomers)]
 
 
 def check_used(model: Model, sweep: Iterable[str], kind: Kind, taken: Iterable[str]) -> None:
-    """`taken` are the names that the kind's function takes."""
+    """Refuse a swept name that nothing reads.
+
+    `taken` are the names that the kind's function takes.
+    """
     roots = model.roots(kind.has_frequency, taken)
     used = model.needs(roots)
     for name in (name.lower() for name in sweep):

@@ -19,10 +19,11 @@ if TYPE_CHECKING:
 
 
 class Parts:
-    """`shared` are the swept frequencies along which the chain stays the same.
+    """The parts of a study, as objects.
 
-    `implied` names those of `sites` and `realizations` that follow from the size of a list, and
-    `monomers` is the table of that name with the swept monomer rates added.
+    `shared` are the swept frequencies along which the chain stays the same. `implied` names those
+    of `sites` and `realizations` that follow from the size of a list, and `monomers` is the table
+    of that name with the swept monomer rates added.
     """
 
     def __init__(self, study: "Study", realizations: int | None) -> None:

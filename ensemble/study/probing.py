@@ -31,7 +31,10 @@ class Use:
 
 
 class _Probe(Scope):
-    """A shifted value is evaluated by a probe of its own, and so has draws of its own."""
+    """A scope that records the draws it meets.
+
+    Each shifted value is evaluated by a probe of its own.
+    """
 
     def __init__(
         self,

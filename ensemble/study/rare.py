@@ -25,7 +25,7 @@ _BONDS = 256
 
 
 class _Tails(Stream):
-    """In place of random numbers: one row for each tail and depth, the same on all bonds."""
+    """A stand-in for random numbers, with a row for each tail and depth, alike on all bonds."""
 
     def uniforms(self, low: float = 0.0, high: float = 1.0) -> Floats:
         return low + (high - low) * np.concatenate([_TAILS, 1 - _TAILS])[:, None]

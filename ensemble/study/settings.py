@@ -21,7 +21,10 @@ Tables = dict[str, Any]
 
 
 def parse(settings: Iterable[str]) -> dict[str, Any]:
-    """Each value is TOML, or else text that needs no quotes."""
+    """Read settings of the form KEY=VALUE.
+
+    Each value is TOML, or else text that needs no quotes.
+    """
     changes: dict[str, Any] = {}
     for setting in settings:
         key, equals, text = (part.strip() for part in setting.partition("="))
@@ -36,7 +39,10 @@ def parse(settings: Iterable[str]) -> dict[str, Any]:
 
 
 def changed(tables: Mapping[str, Any], changes: Mapping[str, Any]) -> Tables:
-    """A key is dotted, as `sweep.omega.num`, or bare if the study leaves no doubt where it goes."""
+    """A copy of the tables with the changes made.
+
+    A key is dotted, as `sweep.omega.num`, or bare if the study leaves no doubt where it goes.
+    """
     result = _copied(tables)
     for key, value in sorted(changes.items(), key=lambda item: item[0].lower() != "kind"):
         path = key.split(".")
@@ -49,7 +55,7 @@ def changed(tables: Mapping[str, Any], changes: Mapping[str, Any]) -> Tables:
 
 
 def _copied(value: Any) -> Any:
-    """Only the tables, since nothing else is changed in place."""
+    """Copy nested tables but not their values, since only the tables are changed in place."""
     is_table = isinstance(value, Mapping)
     return {key: _copied(part) for key, part in value.items()} if is_table else value
 
@@ -103,7 +109,10 @@ def _put(table: Any, path: list[str], value: Any) -> None:
 
 
 def _drop_replaced(tables: Tables, path: list[str]) -> None:
-    """A name moves between fixed and swept, and a new kind sheds the old kind's options."""
+    """Remove what a change makes obsolete.
+
+    A name may have moved between fixed and swept, and a new kind sheds the old kind's options.
+    """
     if path[0] in ("sweep", "monomers") and path[-1] in MONOMERS:
         _drop_monomer(tables, *path[-2:])
     match path:
@@ -131,7 +140,7 @@ def _drop_foreign_options(tables: Tables) -> None:
 
 
 def _drop_monomer(tables: Tables, home: str, name: str) -> None:
-    """Unless the monomer's rate is an expression in the swept name."""
+    """Remove a monomer rate from its other table, unless it is an expression in the swept name."""
     monomers = _table(tables, "monomers")
     given = monomers.get(_spelt(monomers, name) or "")
     if not (isinstance(given, str) and name in NAME.findall(given.lower())):

@@ -41,7 +41,7 @@ class Dimension:
         return cls(labels.long_name, sizes, listed=tuple(values.tolist()))
 
     def size(self, sites: int | None = None) -> int:
-        """For a chain of this length, or the largest."""
+        """The size for a chain of this length, or else the largest size."""
         return dict(self.sizes)[sites] if sites else max(size for _, size in self.sizes)
 
     def labels(self) -> Any:
@@ -50,7 +50,7 @@ class Dimension:
         return np.array(self.listed, object if isinstance(self.listed[0], str) else None)
 
     def joined(self, other: "Dimension") -> "Dimension | None":
-        """For the lengths of both; None if they disagree on a size or a label."""
+        """The dimension for the lengths of both, or None if a size or a label disagrees."""
         sizes, common = dict(self.sizes) | dict(other.sizes), min(self.size(), other.size())
         is_counted = self.listed is None and other.listed is None and self.first == other.first
         if not (is_counted or np.array_equal(self.labels()[:common], other.labels()[:common])):
@@ -63,13 +63,14 @@ class Dimension:
 
 @dataclasses.dataclass(frozen=True)
 class Specification:
-    """`tables` are the study as it was given, with a description for any function or array.
+    """A study with nothing left to be looked up. `tables` are the study as it was given.
 
-    `options` have all defaults filled in. The chain stays the same along the `shared` swept
-    frequencies. If it `has_groups`, realizations share random numbers.
+    In them, any function or array is replaced by a description. `options` have all defaults filled
+    in. The chain stays the same along the `shared` swept frequencies. If it `has_groups`,
+    realizations share random numbers.
 
-    `live` is the kind and the tables of rates, as objects that can compute. One that is read from
-    a store has none, so nothing in a store is ever run.
+    `live` is the kind and the tables of rates, as objects that can compute. A specification that is
+    read from a store has none, so nothing in a store is ever run.
     """
 
     tables: Table
@@ -130,12 +131,15 @@ class Specification:
         return self.live[0]
 
     def kind_at(self, point: Point) -> Kind:
-        """With numbers for the options that are expressions."""
+        """The kind, with the numbers at this point for the options that are expressions."""
         return self.kind.at(self.model.option_values(point))
 
     @functools.cached_property
     def reviewer(self) -> Kind | None:
-        """The shipped kind, with the stored options, for its warnings."""
+        """The shipped kind with the stored options, which gives the warnings.
+
+        A function has none.
+        """
         known = KINDS.get(self.name) if isinstance(self.tables["kind"], str) else None
         return known.model_construct(**self.options) if known else None
 
@@ -156,7 +160,7 @@ class Specification:
         return dataclasses.replace(self, tables=tables, **more)
 
     def attributes(self) -> dict[str, str]:
-        """As a store keeps it."""
+        """The specification as the attributes that a store keeps."""
         resolved = {
             "options": self.options,
             "variables": {name: vars(variable) for name, variable in self.variables.items()},

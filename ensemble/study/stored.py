@@ -32,7 +32,10 @@ def required_in(attributes: Mapping[Any, Any]) -> Specification:
 
 
 def variables_in(attributes: Mapping[Any, Any]) -> Mapping[str, Variable]:
-    """Data that has lost its attributes is read by the names of format 1."""
+    """The declarations of the variables.
+
+    Data that has lost its attributes gets those of format 1.
+    """
     found = specification_in(attributes)
     return found.variables if found else format1.VARIABLES
 

@@ -39,10 +39,32 @@ def _sites(value: Any) -> int | None:
 
 
 class Study(pydantic.BaseModel):
-    """The keys and tables of a study file, as keyword arguments. Bad input is an `InputError`.
+    """Everything that decides a result: the keys and tables of a study file, as keywords.
 
-    `kind` may also be a function of a `Chain`. A rate may also be a function of (rng, bonds), or
-    an array over (realization, bond). A Study cannot be edited; `set` gives a changed copy.
+    Bad input raises an `InputError`. A Study cannot be edited, but `set` gives a changed copy.
+
+    Args:
+        kind: "simulation", "exact", "localization", "flow" or "spectrum", or a function of a chain.
+        sites: The length of the chain, unless it is swept or follows from a list of rates.
+        realizations: The number of samples of the disorder at each point of the sweep.
+        seed: The whole number from which all random numbers follow.
+        rates: `p`, `q`, `deposition`, `evaporation` and any helpers. Each is a number, an
+            expression, a list, a file, a function of (rng, bonds), or an array over
+            (realization, bond).
+        boundary: The rates `left_in`, `left_out`, `right_in` and `right_out` of an open chain.
+        monomers: The rates `adsorption` and `desorption` on each site.
+        sweep: A list or a range of values for each name that is to be a dimension of the results.
+        options: The options of the kind, such as `observables` and `duration`.
+        target: For some variables, the error at which a point needs no more realizations.
+
+    Example:
+        >>> rates = {"p": "uniform(0.5, 1)", "q": 0, "deposition": 0, "evaporation": 0}
+        >>> study = ensemble.Study(
+        ...     kind="simulation", sites=100, realizations=64, rates=rates,
+        ...     boundary={"right_out": 1}, sweep={"left_in": [0.1, 0.5]},
+        ... )
+        >>> study.chain(left_in=0.5).bonds
+        99
     """
 
     model_config = pydantic.ConfigDict(frozen=True)
@@ -82,7 +104,19 @@ class Study(pydantic.BaseModel):
 
     @classmethod
     def load(cls, source: str | os.PathLike[str], changes: Mapping[str, Any] | None = None) -> Self:
-        """Read a study file or a shipped example. `changes` are as for `set`."""
+        """Read a study file, or a shipped example.
+
+        Args:
+            source: The path of the file, or the name of the example.
+            changes: Keys to change before the study is checked, as for `set`.
+
+        Returns:
+            The `Study`.
+
+        Example:
+            >>> ensemble.Study.load("tasep", {"sites": 200}).sites
+            200
+        """
         path = files.find(source)
         tables = files.read_toml(path)
         anchor(tables, path.parent)
@@ -91,11 +125,35 @@ class Study(pydantic.BaseModel):
         return cls(**tables)
 
     def set(self, changes: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
-        """A copy with some keys changed, as by `--set`: `study.set({"sweep.w": [0.1]}, seed=2)`."""
+        """Make a copy with some keys changed, as the command's `--set` does.
+
+        Args:
+            changes: New values by key. A key may be dotted, as "sweep.omega.num".
+            **more: New values for bare keys, such as `seed`, `duration` or the name of a rate.
+
+        Returns:
+            The changed `Study`.
+
+        Example:
+            >>> ensemble.Study.load("density").set({"sweep.w": [0.1]}, seed=2).seed
+            2
+        """
         return type(self)(**settings.changed(self._given(), {**(changes or {}), **more}))
 
     def chain(self, realization: int = 0, **point: float) -> Chain:
-        """The sample behind one cell. Give a value for each swept name that the rates use."""
+        """Make the sample behind one cell of the results.
+
+        Args:
+            realization: Its number, from 0.
+            **point: A value for each swept name that the rates use.
+
+        Returns:
+            The `Chain`, with the very rates that a run of the study uses.
+
+        Example:
+            >>> ensemble.Study.load("density").chain(7, p=0.5, w=0.2).deposition.shape
+            (1000,)
+        """
         given = fields.table(point, [name.lower() for name in self.sweep] or ["nothing swept"])
         parts = self._parts
         used = {"sites", *parts.model.needs([*parts.model.in_bulk, *ENDS])}
@@ -117,12 +175,15 @@ class Study(pydantic.BaseModel):
         return {name: value for name, value in tables.items() if value not in (None, {})}
 
     def _given(self) -> dict[str, Any]:
-        """Without the numbers of sites and realizations that only follow from its rates."""
+        """The study's keys, less `sites` and `realizations` if they only follow from its rates."""
         implied = self._parts.implied
         return {name: value for name, value in self._tables().items() if name not in implied}
 
     def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
-        """pydantic's own would skip the checks, and keep what was derived from the old values."""
+        """A checked copy.
+
+        pydantic's own would skip the checks, and keep what it derived from old values.
+        """
         return type(self)(**self._given() | dict(update or {}))
 
     def __eq__(self, other: object) -> bool:
@@ -144,5 +205,5 @@ def _rebuilt(tables: dict[str, Any]) -> Study:
 
 
 def from_json(text: str) -> Study:
-    """Studies that were pickled by the first release name this function."""
+    """Make a study from JSON. Pickles from the first release call this function by name."""
     return Study(**json.loads(text))

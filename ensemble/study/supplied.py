@@ -19,7 +19,7 @@ def digest(values: Any) -> str:
 
 
 class Supplied(abc.ABC):
-    """`names` are the helpers and swept names that it reads."""
+    """A rate whose values are supplied. `names` are the helpers and swept names that it reads."""
 
     names: frozenset[str] = frozenset()
     is_random = True
@@ -40,7 +40,7 @@ class Supplied(abc.ABC):
 
 
 class RateFunction(Supplied):
-    """`part` is what it gives a value for: each bond, or each site."""
+    """A rate that a user's function gives. `part` says whether it is for each bond or each site."""
 
     def __init__(
         self, name: str, given: Any, offered: Iterable[str], swept: Iterable[str], part: str
@@ -82,7 +82,10 @@ class RateArray(Supplied):
         return size | {"fingerprint": digest(self.values)}
 
     def continues(self, stored: Any) -> bool:
-        """Rows may be added, and a list is as good as a file with the same values."""
+        """Whether it has the stored values.
+
+        Rows may be added, and a list may stand in for a file.
+        """
         if isinstance(stored, list):
             return np.array_equal(stored, self.values)
         return isinstance(stored, Mapping) and (
@@ -92,7 +95,7 @@ class RateArray(Supplied):
 
 
 class Described(Supplied):
-    """What a store's attributes have of any of them. Its values are unknown."""
+    """A function, array or file as a store's attributes describe it, without its values."""
 
     def __init__(self, description: Mapping[str, Any]) -> None:
         self.description = dict(description)

@@ -7,9 +7,9 @@ import numpy as np
 
 _RELATIVE = 4e-15
 _OF_SCALE = 1e-13
-"""Near zero, a grid's rounding errors are those of its largest values."""
+"""The rounding error of a grid near zero, as a fraction of its largest value."""
 _ISOLATION = 1e5
-"""A gap that small is rounding only if all other values lie this many times further off."""
+"""A gap within rounding makes two values one only if all others lie this many times further off."""
 _DECIMALS = 8
 """Near zero, a value may stand for a decimal with this many places, at the grid's scale."""
 
@@ -36,7 +36,7 @@ def distinct(values: Sequence[float]) -> tuple[float, ...]:
 
 
 def matched(values: Sequence[float], known: Sequence[float]) -> list[float]:
-    """The values, each replaced by its twin among the `known` ones, or else by its first twin."""
+    """The values, each replaced by a `known` or an earlier one that equals it to rounding."""
     line, exact = _Line([*known, *values, 0.0]), set(known)
     first: dict[int, float] = {}
     for value in (*known, *values):

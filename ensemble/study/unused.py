@@ -16,7 +16,7 @@ _HOMES = {
     "[options] filling": "filling density rho particles n",
     "[options] observables": "observables",
 }
-"""What the field's usual words are called here."""
+"""Where a rate belongs, with the names that the field usually gives it."""
 _MEANT = {word: home for home, words in _HOMES.items() for word in words.split()}
 
 

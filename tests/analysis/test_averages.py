@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import ensemble
 from ensemble import average, jackknife
-from ensemble.analysis import slabs
+from ensemble.analysis import samples as reading
 from tests.support import study
 
 
@@ -26,7 +26,7 @@ def test_mean_and_error_of_what_is_finished_however_it_is_chunked(seed, count, c
     values = rng.normal(size=(3, count)) + offset
     values[:, 2:][rng.random((3, count - 2)) < 0.3] = np.nan
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(slabs, "SLAB_BYTES", 500)
+        patch.setattr(reading, "TILE_BYTES", 500)
         found = average(samples(values).chunk(x=2, realization=chunk))
     present = np.isfinite(values).sum(axis=1)
     assert np.array_equal(found["count"], present)
@@ -36,7 +36,7 @@ def test_mean_and_error_of_what_is_finished_however_it_is_chunked(seed, count, c
 
 
 def test_errors_are_over_groups_in_any_order(monkeypatch):
-    monkeypatch.setattr(slabs, "SLAB_BYTES", 300)
+    monkeypatch.setattr(reading, "TILE_BYTES", 300)
     values = np.random.default_rng(0).normal(size=(2, 160))
     error = values.reshape(2, 10, 16).mean(axis=2).std(axis=1, ddof=1) / 10**0.5
     shuffled = samples(values, 16).isel(realization=np.random.default_rng(1).permutation(160))

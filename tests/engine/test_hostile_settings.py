@@ -1,13 +1,15 @@
 """Lost locks, forks, deadly tasks and other people's platforms."""
 
 import os
+import shutil
 import subprocess
 import sys
 import time
 import tomllib
 from pathlib import Path
 
-import numpy as np
+import numpy as npfrom pathlib import Path
+
 import pytest
 from packaging.requirements import Requirement
 
@@ -166,3 +168,15 @@ ensemble.cli.app(["run", "defect"], standalone_mode=False)
 assert not {"distributed", "dask.array"} & set(sys.modules)
 """
     assert "store: defect.zarr" in python(code, cwd=tmp_path).stdout
+
+
+@pytest.mark.slow
+def test_workers_run_the_drivers_copy_of_the_package(tmp_path):
+    shutil.copytree(Path(ensemble.__file__).parent, tmp_path / "ensemble")
+    program = (
+        "from ensemble.engine.clusters import local, pool\n"
+        "with local.local(1)(pool.Need(10, 0)) as p:\n"
+        "    print(p.client.submit(eval, '__import__(\"ensemble\").__file__').result())"
+    )
+    found = subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path, text=True)
+    assert Path(found.strip()).parent == tmp_path / "ensemble"

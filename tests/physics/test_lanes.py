@@ -23,9 +23,11 @@ def counted(words, count, alternate):
     return totals
 
 
-@given(st.integers(0, counting.TILE), st.booleans(), st.sampled_from([0, 2**64 - 1]))
+@given(st.integers(0, counting.BUFFER_WORDS), st.booleans(), st.sampled_from([0, 2**64 - 1]))
 def test_bits_are_counted_lane_by_lane(count, alternate, background):
-    words = np.random.default_rng(count).integers(2**64, size=counting.TILE, dtype=np.uint64)
+    words = np.random.default_rng(count).integers(
+        2**64, size=counting.BUFFER_WORDS, dtype=np.uint64
+    )
     words |= np.uint64(background)
     signs = np.resize([1, -1 if alternate else 1], count)
     assert np.array_equal(signs @ lanes_of(words[:count]), counted(words, count, alternate))

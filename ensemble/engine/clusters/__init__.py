@@ -1,1 +1,4 @@
-"""Where workers come from. Each way is a function from a `Need` to a `Pool` for a while."""
+"""Where workers come from.
+
+Each module gives a context manager that turns a `Need` into a `Pool`.
+"""

@@ -51,7 +51,7 @@ class ClusterFile:
         return sorted(names - {"scheduler", "security"} | {"walltime"})
 
     def setting(self, key: str) -> Any:
-        """From the file, or else from the user's dask configuration."""
+        """The value of a key in the file, or else in the user's dask configuration."""
         import dask
 
         section = self.options.get("config_name", self.name)
@@ -87,7 +87,7 @@ class ClusterFile:
             raise InputError(str(error)) from None
 
     def _walltime(self) -> float:
-        """In seconds."""
+        """The walltime in seconds, which is infinite if there is none."""
         walltime = str(self.setting("walltime")).strip()
         if walltime.lower() in ("none", "infinite", "unlimited"):
             return float("inf")
@@ -123,7 +123,10 @@ class ClusterFile:
             raise InputError(f"dask-jobqueue cannot make a job of this: {error}") from None
 
     def sample_job(self, security: Any = None) -> Any:
-        """A job to look at. Making one makes its log folder, which is taken away again."""
+        """A job that is only to be inspected.
+
+        dask-jobqueue makes a job's log folder at once, so a new one is removed again.
+        """
         logs = Path(self.setting("log_directory") or ".")
         new = [folder for folder in (logs, *logs.parents) if not folder.exists()]
         try:
@@ -135,7 +138,10 @@ class ClusterFile:
 
 
 def _lifetime(walltime: float, arguments: str) -> float:
-    """Seconds a worker lives: enough short of the walltime to start, and to hand over."""
+    """The seconds after which a worker retires.
+
+    That is short enough of the walltime to allow for its start, and for handing its tasks over.
+    """
     from dask.utils import parse_timedelta
 
     if chosen := re.search(r"--lifetime[ =](\S+)", arguments):
@@ -166,7 +172,7 @@ def _underscored(table: Any) -> dict[str, Any]:
 
 
 def _section(tables: Any) -> tuple[str, dict[str, Any]]:
-    """The size may stand inside the batch system's section or beside it."""
+    """The name of the batch system, and its keys with those that stand beside its section."""
     keys = _underscored(tables)
     keys |= _underscored(keys.pop("jobqueue", {}))
     systems = [name for name in keys if name in SYSTEMS]

@@ -23,13 +23,13 @@ _QUERY_SECONDS = 10.0
 _COMMAND_SECONDS = 60.0
 """After this long, a command of the batch system counts as hung."""
 _FAILED_JOBS, _REFUSALS, _OUTAGES = 3, 5, 35
-"""How many in a row end a run that has no workers. That many outages last half an hour."""
+"""How many such events in a row end a run that has no workers. The outages take half an hour."""
 _OUTAGE = re.compile(r"time[d ]*out|unable to contact|cannot connect|try again|temporar", re.I)
 
 
 @dataclasses.dataclass
 class _Job:
-    """`cluster` has the options by which Slurm finds a job that it sent to another cluster."""
+    """A submitted job. `cluster` has the options that Slurm needs if it went to another cluster."""
 
     job: Any
     cluster: list[str]
@@ -39,7 +39,7 @@ class _Job:
 
 
 class Jobs:
-    """Runs on the scheduler's event loop."""
+    """Submits, watches and cancels the jobs of a run, on the scheduler's event loop."""
 
     def __init__(self, file: ClusterFile, scheduler: Any, security: Any, seconds: float) -> None:
         self.file, self.scheduler, self.security = file, scheduler, security
@@ -63,7 +63,10 @@ class Jobs:
         return min(max(useful, self.file.least_jobs, 1), self.file.most_jobs)
 
     async def keep(self) -> None:
-        """Questions to the queue go on apart, so that a hung one holds up nothing else."""
+        """Keep the right number of jobs until `close` is called.
+
+        The queue is asked in a task of its own, so that a query that hangs holds up nothing else.
+        """
         self._asking = asyncio.create_task(self._keep_asking())
         while True:
             async with self.turn:
@@ -150,7 +153,10 @@ class Jobs:
             self.jobs[job.name], self.refusals = _Job(job, options, time.monotonic()), 0
 
     def _refused(self, job: Any, cause: str) -> None:
-        """A queue's limit on jobs, or a busy controller, must not end a run that has other jobs."""
+        """Wait longer before the next submission, and give up only when there is no hope.
+
+        A queue's limit on jobs, or a busy controller, must not end a run that has other jobs.
+        """
         self.refusals += 1
         self.next_submission = time.monotonic() + min(2**self.refusals, 60)
         is_hopeless = self.refusals >= (_OUTAGES if _OUTAGE.search(cause) else _REFUSALS)
@@ -174,7 +180,7 @@ class Jobs:
 
 
 async def _output(command: list[str]) -> str | None:
-    """None if the command is missing, or hangs."""
+    """What a command prints, or None if it is missing or hangs."""
     with contextlib.suppress(OSError):
         process = await asyncio.create_subprocess_exec(
             *command, stdout=asyncio.subprocess.PIPE, stderr=asyncio.subprocess.STDOUT

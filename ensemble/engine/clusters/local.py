@@ -33,15 +33,17 @@ LEAN = {
 """dask settings that spare the cores for the kernels."""
 
 _PROGRAM = (
-    "import gc, sys; gc.disable(); sys.path[:] = sys.argv[3:];"
+    "import gc, sys; gc.disable(); home, *path = sys.argv[3:]; sys.path[:] = path;"
+    " import importlib, typing; sys.path[:] = [home]; import ensemble; sys.path[:] = path;"
     " from ensemble.engine.clusters.worker import main; main(*sys.argv[1:3])"
 )
+"""The package is imported from where the driver has it, even if another copy is installed."""
 _THREADS_BELOW_SECONDS = 1.0
 _WORKER_BYTES = 3 * 10**8
 
 
 def local(workers: int | None = None) -> PoolFactory:
-    """By default, a process for each core that we may use and that memory allows."""
+    """Workers on this machine: by default a process for each core, as far as memory allows."""
     with naming("workers"):
         chosen = None if workers is None else fields.whole(workers, 1, 4096)
 
@@ -103,7 +105,7 @@ class _Processes:
         )
         package = str(Path(__file__).parents[3])
         return subprocess.Popen(
-            [sys.executable, "-c", _PROGRAM, self.address, str(os.getpid()), *_path(package)],
+            [sys.executable, "-c", _PROGRAM, self.address, str(os.getpid()), package, *_path()],
             stdin=subprocess.DEVNULL,
             stdout=self.log,
             stderr=self.log,
@@ -131,7 +133,9 @@ class _Processes:
         self.log.close()
 
 
-def _path(package: str) -> list[str]:
-    """The driver's, but for the working folder, where a `random.py` could shadow a module."""
-    kept = [entry for entry in sys.path if entry and Path(entry) != Path.cwd()]
-    return kept if package in kept else [*kept, package]
+def _path() -> list[str]:
+    """The workers' `sys.path`.
+
+    It is the driver's without the working folder, where a user's `random.py` could shadow a module.
+    """
+    return [entry for entry in sys.path if entry and Path(entry) != Path.cwd()]

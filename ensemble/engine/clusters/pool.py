@@ -14,7 +14,7 @@ from ensemble.errors import InputError, RunError
 
 @dataclasses.dataclass(frozen=True)
 class Need:
-    """Core-seconds of work in all, and the bytes of memory for one task.
+    """What a run needs: `seconds` of one core in all, and `task_bytes` for each task.
 
     `python` is the version that workers must have, if the study has functions.
     """
@@ -50,7 +50,7 @@ PoolFactory = Callable[[Need], contextlib.AbstractContextManager[Pool]]
 
 
 def of_client(client: Any) -> PoolFactory:
-    """The client is left open."""
+    """The workers of the caller's client, which is left open afterwards."""
     from distributed import Client
 
     if not isinstance(client, Client):
@@ -67,7 +67,7 @@ def of_client(client: Any) -> PoolFactory:
 
 
 def check_workers(client: Any, need: Need) -> None:
-    """Name the workers that could not run our tasks."""
+    """Refuse workers that could not run our tasks, and name them."""
     problems = {
         address: f"lacks ensemble ({found})"
         if isinstance(found, BaseException)
@@ -81,7 +81,10 @@ def check_workers(client: Any, need: Need) -> None:
 
 @contextlib.contextmanager
 def quiet_dask() -> Iterator[None]:
-    """Workers coming and going is routine here, and the driver reports what matters."""
+    """Silence dask's log.
+
+    Workers come and go routinely here, and the driver reports what matters.
+    """
     import distributed  # noqa: F401 - sets the levels that are restored
 
     names = ("distributed", "distributed.client", "tornado", "asyncio", "dask_jobqueue", "bokeh")

@@ -17,7 +17,7 @@ _ADDRESS = re.compile(r"((tcp|tls|ws|wss|ucx)://)?[\w.:\[\]-]+:\d{1,5}")
 
 
 def standing(address_or_file: str) -> PoolFactory:
-    """TLS certificates come from dask's own configuration."""
+    """The workers of a running scheduler. TLS certificates come from dask's own configuration."""
     address = _address(address_or_file)
 
     @contextlib.contextmanager

@@ -44,7 +44,7 @@ def _for_lsf(options: dict[str, Any], _: Callable[[str], Any], seconds: float) -
 
 
 def _for_htcondor(options: dict[str, Any], setting: Callable[[str], Any], _: float) -> None:
-    """HTCondor has no walltime, so that only tells the workers when to retire."""
+    """HTCondor needs an amount of disk. It has no walltime, which then only retires the workers."""
     options.pop("walltime", None)
     options["disk"] = setting("disk") or "1GB"
 

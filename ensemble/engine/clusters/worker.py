@@ -16,7 +16,10 @@ from ensemble.engine.clusters.local import LEAN, LOOPBACK
 
 
 def _end_with(driver: int) -> None:
-    """However the driver ends. Waiting on a pipe from it would block imports on Windows."""
+    """End this worker when the driver has ended, however that happens.
+
+    The driver's process is polled, because a blocking read of a pipe would hang imports on Windows.
+    """
     with contextlib.suppress(psutil.NoSuchProcess):
         process = psutil.Process(driver)
         while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:

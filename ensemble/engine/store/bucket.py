@@ -48,7 +48,7 @@ class Bucket:
     def get(self, key: str) -> bytes | None:
         with self._request("read"), contextlib.suppress(FileNotFoundError):
             if (tags := self._tags) is not None:
-                # Asked first, so that the tag is never newer than the content.
+                # The tag is asked for first, so that it is never newer than the content.
                 tags.pop(key, None)
                 tags[key] = self.files.call_s3("head_object", **self._object(key))["ETag"]
             return self.files.cat_file(f"{self.root}/{key}")
@@ -113,4 +113,4 @@ class Bucket:
             self._tags = None
 
     def fence(self) -> None:
-        """The conditions on each write do that."""
+        """Nothing is to be done here, since the condition on each write keeps earlier runs out."""

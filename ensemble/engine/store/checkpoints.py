@@ -21,10 +21,11 @@ def _name(point: Point) -> str:
 
 
 class Checkpoints:
-    """One file for each point and range of realizations.
+    """The saved states of a study, with one file for each point and range of realizations.
 
-    They hold for one version of the package, and for the same rows of any array of rates, since a
-    group's clocks depend on rows that are not asked for.
+    A state is valid for one version of the package. With an array of rates it is also valid only
+    for the same rows, since the clocks of a group depend on members that may not have been asked
+    for.
     """
 
     def __init__(self, folder: Folder, study: Specification) -> None:
@@ -50,7 +51,7 @@ class Checkpoints:
         self.folder.put(self._key(point, realizations), content.getvalue())
 
     def load(self, point: Point, realizations: range) -> Arrays | None:
-        """None if it is damaged or from another version: the trajectory then starts again."""
+        """The saved state, or None if it is damaged or from another version."""
         content = self.folder.get(self._key(point, realizations)) or b""
         try:
             with zipfile.ZipFile(io.BytesIO(content)) as archive:

@@ -50,7 +50,7 @@ def encode(values: NDArray[Any]) -> bytes:
 
 
 def decode(content: bytes, shape: tuple[int, ...], dtype: str) -> NDArray[Any] | None:
-    """None if the chunk is damaged."""
+    """The values in a chunk, or None if it is damaged."""
     array, files = _one_chunk(int(np.prod(shape)), dtype)
     files[_CHUNK] = buffer(content)
     try:
@@ -68,7 +68,7 @@ def buffer(content: bytes) -> Any:
 
 
 def has_its_checksum(content: bytes) -> bool:
-    """For a chunk whose last codec is the CRC-32C."""
+    """Whether a chunk, whose last codec must be the CRC-32C, is intact."""
     from numcodecs.checksum32 import CRC32C
 
     try:

@@ -10,7 +10,10 @@ from ensemble.errors import InputError
 
 ROOT, SPARE = "zarr.json", f"{PRIVATE}/zarr.json"
 NAMES = (ROOT, ".zmetadata", ".zgroup", ".zarray", ".zattrs")
-"""Those with a dot belong to zarr's format 2, in which xarray may have saved a copy."""
+"""The names of zarr's documents.
+
+Those with a dot belong to its format 2, which xarray may write.
+"""
 
 Document = dict[str, Any]
 
@@ -19,7 +22,7 @@ _HARMLESS_CODECS |= {"zstd", "gzip", "zlib", "blosc", "lz4"}
 
 
 def read(folder: Folder, key: str) -> Document | None:
-    """None if it is missing or damaged."""
+    """A document, or None if it is missing or damaged."""
     try:
         document = json.loads(folder.get(key) or b"")
     except (ValueError, RecursionError):
@@ -38,7 +41,7 @@ def attributes(document: Document | None) -> Document:
 
 
 def as_xarray_sees(folder: Folder) -> dict[str, Document]:
-    """By key: the consolidated metadata if there is any, and else that of each array."""
+    """The documents by key, from any consolidated metadata, or else from each array."""
     if root := read(folder, ROOT):
         keys = (
             [] if root.get("consolidated_metadata") else [f"{e}/{ROOT}" for e in folder.entries()]
@@ -52,7 +55,7 @@ def as_xarray_sees(folder: Folder) -> dict[str, Document]:
 
 
 def arrays(documents: dict[str, Document]) -> dict[str, Document]:
-    """Those of zarr's format 3, by name."""
+    """The documents of the arrays that are in zarr's format 3, by name."""
     consolidated = documents.get(ROOT, {}).get("consolidated_metadata")
     apart = {key.rpartition("/")[0]: document for key, document in documents.items()}
     nodes = consolidated["metadata"] if consolidated else apart
@@ -60,7 +63,10 @@ def arrays(documents: dict[str, Document]) -> dict[str, Document]:
 
 
 def unsafe_codecs(document: Any) -> list[str]:
-    """A codec is code that a store chooses, and some, such as pickle, would run anything."""
+    """The codecs in a document that are not known to be harmless.
+
+    A codec is code that a store chooses, and some, such as pickle, would run anything.
+    """
     return sorted(
         {name.removeprefix("numcodecs.") for name in _codecs(document)} - _HARMLESS_CODECS
     )

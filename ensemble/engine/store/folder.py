@@ -31,10 +31,10 @@ class Folder(Protocol):
     def delete(self, key: str) -> None: ...
 
     def stamp(self, key: str) -> str | None:
-        """Text that changes whenever the file is replaced; None if there is no such file."""
+        """Text that changes whenever the file is replaced, or None if there is no such file."""
 
     def entries(self) -> list[str]:
-        """The names at the top; none if there is no such folder."""
+        """The names at the top of the folder, which are none if it does not exist."""
 
     def keys(self, prefix: str) -> Iterator[str]:
         """Every file below a folder."""
@@ -46,7 +46,7 @@ class Folder(Protocol):
         """
 
     def fence(self) -> None:
-        """Within `exclusive`: make any earlier run's later writes fail with `Overtaken`."""
+        """Make all later writes of an earlier run fail with `Overtaken`. It needs `exclusive`."""
 
 
 class Overtaken(RunError):
@@ -87,7 +87,7 @@ def _stamp(path: Path) -> str | None:
 
 
 def _patiently(action: Callable[[], Result]) -> Result:
-    """On Windows, a file cannot be replaced while it is being read, nor read meanwhile."""
+    """Retry an action that Windows refuses while another process reads or replaces the file."""
     deadline = time.monotonic() + _SHARING_SECONDS
     while time.monotonic() < deadline:
         with contextlib.suppress(PermissionError):
@@ -135,7 +135,7 @@ class Directory:
             with draft.open("wb") as file:
                 file.write(content)
                 if sync:
-                    # Without it, a power cut could replace a chunk's older cells by nothing.
+                    # Without a sync, a power cut could leave an empty file in place of the chunk.
                     file.flush()
                     os.fsync(file.fileno())
             (self.path / key).parent.mkdir(parents=True, exist_ok=True)
@@ -238,5 +238,5 @@ class Zip:
 
 @functools.lru_cache(maxsize=4)
 def _opened(path: Path, stamp: str | None) -> zipfile.ZipFile:
-    """Kept open, since finding a zip file's contents takes as long as it has files."""
+    """The zip file, which is kept open because reading its table of contents is slow."""
     return zipfile.ZipFile(path)

@@ -19,11 +19,14 @@ from ensemble.errors import RunError
 
 
 class DamageError(RunError):
-    """Running the study again repairs it."""
+    """A chunk cannot be read. Running the study again repairs it."""
 
 
 def guarded(folder: Folder, identity: str | None, files: Mapping[str, Any]) -> MemoryStore:
-    """`files` are documents, and the bytes of any chunks that are not to be read from `folder`."""
+    """A read-only zarr store over `folder`.
+
+    `files` has its documents, and the bytes of any chunks that are to replace those in the folder.
+    """
     checked: Any = _CheckedFiles(folder, identity, files)
     return _Concurrent(checked, read_only=True)
 
@@ -41,7 +44,8 @@ class _CheckedFiles(Mapping[str, Any]):
         # A run writes every chunk of the labels. In a copy, xarray leaves out those of zeros.
         labels = {n for n in self.summed if arrays[n].get("dimension_names") == [n]}
         self.complete = labels if folder.stamp(documents.SPARE) else set()
-        # dask names its tasks after this object, and must not take them for those of another day.
+        # dask names its tasks after this object, and must not reuse results from an earlier
+        # opening.
         self.opening = uuid.uuid4().hex
 
     def __getitem__(self, key: str) -> Any:
@@ -54,7 +58,7 @@ class _CheckedFiles(Mapping[str, Any]):
 
     def _chunk(self, key: str) -> bytes | None:
         content, name = self.folder.get(key), key.partition("/")[0]
-        # Asked after the read, so that a store replaced in between cannot pass.
+        # The identity is checked after the read, so that a store replaced meanwhile is noticed.
         if (identity := identity_of(self.folder)) != self.identity:
             fate = (
                 "is gone, or cannot be seen from here" if identity is None else "has been replaced"
@@ -81,7 +85,7 @@ class _CheckedFiles(Mapping[str, Any]):
 
 
 class _Concurrent(MemoryStore):
-    """zarr has one event loop, on which a read that blocks would hold up all the others."""
+    """Reads on threads, since one that blocked zarr's event loop would hold up all others."""
 
     def __init__(self, store_dict: Any, *, read_only: bool = True) -> None:
         super().__init__(store_dict, read_only=read_only)

@@ -9,13 +9,19 @@ _KEY = f"{PRIVATE}/identity"
 
 
 def identity_of(folder: Folder) -> str | None:
-    """None if there is no store. One of format 1, or a copy by xarray, goes by a file's stamp."""
+    """The text that identifies a store, or None if there is no store.
+
+    A store of format 1, or a copy by xarray, has none of its own, and goes by the stamp of a file.
+    """
     if given := folder.get(_KEY):
         return given.decode(errors="replace")
     return next(filter(None, map(folder.stamp, (SPARE, ROOT, ".zgroup"))), None)
 
 
 def give_identity(folder: Folder) -> None:
-    """Before a run writes anything else, so that Datasets which are open stay valid."""
+    """Write down the identity.
+
+    A run does that first, so that Datasets which are open stay valid.
+    """
     if not folder.get(_KEY):
         folder.put(_KEY, (identity_of(folder) or uuid.uuid4().hex).encode())

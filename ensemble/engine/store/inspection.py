@@ -23,7 +23,7 @@ _ENCODING = ("data_type", "chunk_grid", "chunk_key_encoding", "codecs", "dimensi
 
 @dataclasses.dataclass(frozen=True)
 class Found:
-    """`nodes` has the document of each array and group in the store, the user's included."""
+    """What a store holds. `nodes` has the document of each array and group, the user's included."""
 
     layout: Layout
     attributes: Document
@@ -61,11 +61,14 @@ def _names(layout: Layout) -> set[str]:
 
 
 def inspect(folder: Folder) -> Found | None:
-    """None where a store may be made. Refuses a folder that holds anything else."""
+    """What a store holds, or None if one may be made here.
+
+    A folder with anything else is refused.
+    """
     entries = {*folder.entries()} - {".DS_Store"}
     root, spare = (documents.attributes(documents.read(folder, key)) for key in (ROOT, SPARE))
     shown, kept = (metadata.layout_in(attributes, folder) for attributes in (root, spare))
-    # The spare is written first, and xarray never touches it.
+    # The spare copy of the attributes is written first, and xarray never touches it.
     layout = kept or shown
     if layout is None:
         if entries <= {PRIVATE}:
@@ -94,7 +97,10 @@ def require(folder: Folder) -> Found:
 
 
 def _as_selected(folder: Folder, layout: Layout, nodes: dict[str, Document]) -> Layout:
-    """A copy of some swept values and the first realizations is the store of a smaller study."""
+    """The layout of a copy that has some of the swept values and the first realizations.
+
+    Such a copy is the store of a smaller study.
+    """
     study, sweep = layout.study, dict(layout.study.sweep)
     for name, values in study.sweep.items():
         labels = _labels(folder, name, nodes[name]) if name in nodes else None
@@ -124,7 +130,10 @@ def _nodes(folder: Folder, entries: set[str]) -> dict[str, Document]:
 
 
 def _changed_arrays(folder: Folder, found: Found, is_original: bool) -> str:
-    """In the original, an array that is missing or short only shows a growth that was cut off."""
+    """Describe the arrays that differ from what the attributes say.
+
+    In the original store, a missing or short array is no fault: a run was killed while it grew.
+    """
     expected, _ = metadata.arrays(found.layout)
     labels = metadata.coordinates(found.layout)
     for name, array in expected.items():
@@ -159,7 +168,10 @@ def _changed_size(node: Document, array: Document, is_original: bool) -> str:
 
 
 def _has_labels(folder: Folder, name: str, node: Document, expected: Any) -> bool:
-    """Damaged labels pass, since a run writes them again."""
+    """Whether a coordinate has the expected labels.
+
+    Damaged ones pass, since a run rewrites them.
+    """
     labels = _labels(folder, name, node)
     return labels is None or np.array_equal(
         labels.astype(object) if labels.dtype.kind == "T" else labels, expected[: len(labels)]

@@ -1,7 +1,7 @@
 """Where each cell of a study lies in its store, and how a store grows.
 
 Swept values stand in the order they were added, so growth only ever appends. All variables are
-chunked alike along the sweep and `realization`; one such chunk of cells is a tile.
+chunked alike. That cuts the sweep into regions, and the realizations of each region into tiles.
 """
 
 import dataclasses
@@ -21,8 +21,8 @@ from ensemble.study.definitions import FREQUENCIES
 from ensemble.study.groups import Groups
 from ensemble.study.specification import Specification
 
-Patch = tuple[int, ...]
-"""A chunk's position along the swept dimensions. With a position along `realization`, a tile."""
+Region = tuple[int, ...]
+"""A rectangular part of the sweep, named by the number of its chunk along each swept dimension."""
 
 _TILE_CELLS = 2**16
 _TILE_POINTS = 256
@@ -49,7 +49,7 @@ class Layout:
         return cls(unchunked.study, unchunked._choose_chunks())
 
     def _choose_chunks(self) -> dict[str, int]:
-        """The same for any number of realizations, and fit for a store that grows."""
+        """The chunk lengths, which suit any number of realizations and a growing store."""
         sizes = {name: dim.size() for name, dim in self.study.dimensions.items()}
         if "sites" in self.study.sweep:
             room = {"site": 1024, "bond": 1024, "mode": 1024, "iteration": 32, "distance": 10}
@@ -71,7 +71,10 @@ class Layout:
         return chunks | {"realization": min(2 ** (cells.bit_length() - 1), 2**14)}
 
     def grown(self, study: Specification, place: str) -> "Layout":
-        """Room for `study` as well. Refuses a study that differs in anything but its extent."""
+        """A layout with room for `study` as well.
+
+        It refuses one that differs in more than its extent.
+        """
         return Layout(growth.covering(self.study, study, place), self.chunks, self.older)
 
     @property
@@ -94,12 +97,12 @@ class Layout:
         return tuple(map(len, self.axes.values()))
 
     @functools.cached_property
-    def patch_shape(self) -> tuple[int, ...]:
+    def region_shape(self) -> tuple[int, ...]:
         return tuple(self.chunks[name] for name in self.axes)
 
     @property
-    def rows(self) -> int:
-        """Realizations in a tile."""
+    def tile_length(self) -> int:
+        """The number of realizations in a tile."""
         return self.chunks["realization"]
 
     @functools.cached_property
@@ -121,46 +124,48 @@ class Layout:
 
     @property
     def bytes(self) -> int:
-        """Of all the cells that a Dataset of the store has, with their padding."""
+        """The uncompressed size of all the cells in the store, with their padding."""
         cells = math.prod(self.shape) * self.study.realizations
         return cells * self.cell_bytes(max(self.study.lengths))
 
-    def patches(self) -> Iterator[Patch]:
+    def regions(self) -> Iterator[Region]:
         counts = (
-            -(-size // chunk) for size, chunk in zip(self.shape, self.patch_shape, strict=True)
+            -(-size // chunk) for size, chunk in zip(self.shape, self.region_shape, strict=True)
         )
         return itertools.product(*map(range, counts))
 
-    def window(self, patch: Patch) -> tuple[Any, ...]:
+    def window(self, region: Region) -> tuple[Any, ...]:
         return tuple(
-            slice(k * n, (k + 1) * n) for k, n in zip(patch, self.patch_shape, strict=True)
+            slice(k * n, (k + 1) * n) for k, n in zip(region, self.region_shape, strict=True)
         )
 
-    def in_patch(self, values: NDArray[Any], patch: Patch) -> NDArray[Any]:
-        """Values over the sweep, as a flat array over a patch's points; 0 past the sweep's edge."""
-        inside, whole = values[self.window(patch)], np.zeros(self.patch_shape, values.dtype)
+    def in_region(self, values: NDArray[Any], region: Region) -> NDArray[Any]:
+        """A region's part of an array over the sweep, flattened and padded with 0."""
+        inside, whole = values[self.window(region)], np.zeros(self.region_shape, values.dtype)
         whole[tuple(map(slice, np.shape(inside)))] = inside
         return whole.ravel()
 
-    def sites(self, patch: Patch) -> int:
-        """A patch holds one length of chain."""
-        return self.study.lengths[dict(zip(self.axes, patch, strict=True)).get("sites", 0)]
+    def sites(self, region: Region) -> int:
+        """The length of the chains in a region, which is the same at all its points."""
+        return self.study.lengths[dict(zip(self.axes, region, strict=True)).get("sites", 0)]
 
     def chunk_shape(self, name: str) -> tuple[int, ...]:
-        """With the patch's points in one dimension."""
+        """The shape of a variable's chunk, with the points of the region in one dimension."""
         inner = (self.chunks[dim] for dim in self.variables[name].dims)
-        return math.prod(self.patch_shape), self.rows, *inner
+        return math.prod(self.region_shape), self.tile_length, *inner
 
-    def chunks_of(self, name: str, patch: Patch, row: int) -> list[tuple[str, tuple[slice, ...]]]:
+    def chunks_of(
+        self, name: str, region: Region, tile: int
+    ) -> list[tuple[str, tuple[slice, ...]]]:
         """The key of each of a tile's chunks, with the part of a cell that it holds."""
-        extent, inner = self.extents[self.sites(patch)][name], self.chunk_shape(name)[2:]
+        extent, inner = self.extents[self.sites(region)][name], self.chunk_shape(name)[2:]
         along = [
             [(start // n, slice(start, min(start + n, size))) for start in range(0, size, n)]
             for size, n in zip(extent, inner, strict=True)
         ]
         return [
             (
-                "/".join(map(str, (name, "c", *patch, row, *(k for k, _ in choice)))),
+                "/".join(map(str, (name, "c", *region, tile, *(k for k, _ in choice)))),
                 tuple(part for _, part in choice),
             )
             for choice in itertools.product(*along)

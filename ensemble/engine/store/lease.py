@@ -28,7 +28,10 @@ Record = dict[str, Any]
 
 
 def _machine() -> str:
-    """Two containers may share a host name, yet not their process numbers."""
+    """A name for this machine.
+
+    It includes the namespace of process numbers, since two containers may share a host name.
+    """
     try:
         return f"{socket.gethostname()} {os.readlink('/proc/self/ns/pid')}"  # noqa: PTH115
     except OSError:
@@ -67,7 +70,10 @@ class Lease:
         self._is_lost, self._renewed, self._turn = False, time.time(), threading.Lock()
 
     def check(self, afresh: bool = False) -> None:
-        """After a long pause, or if asked `afresh`, the record itself is read."""
+        """Raise `Overtaken` if another run has the store.
+
+        The record is read again after a long pause, or if `afresh` is true.
+        """
         if afresh or time.time() - self._renewed > LEASE_SECONDS / 3:
             self._renew()
         if self._is_lost:
@@ -96,7 +102,8 @@ class Lease:
             if is_here or now["time"] != first["time"]:
                 raise busy(self.folder, f" (process {now['pid']} on {now['machine'].split()[0]})")
             if time.time() < now["time"] - LEASE_SECONDS:
-                # Its clock is ahead of ours, so only its silence can tell.
+                # The other machine's clock is ahead of ours, so wait and see whether its record is
+                # renewed.
                 time.sleep(LEASE_SECONDS)
                 if read(self.folder) == now:
                     break

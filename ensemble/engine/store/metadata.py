@@ -49,7 +49,10 @@ def _checksum(attributes: Document) -> str:
 
 
 def attributes_for(layout: Layout, before: Document) -> Document:
-    """Attributes that the user added stay, and so do the versions of earlier runs."""
+    """The attributes of a store.
+
+    Those that the user added stay, as do the versions of earlier runs.
+    """
     versions = json.loads(before.get("versions", "{}"))
     for name, version in _versions().items():
         versions[name] = ", ".join(
@@ -68,7 +71,7 @@ def attributes_for(layout: Layout, before: Document) -> Document:
 
 
 def layout_in(attributes: Document, folder: Folder) -> Layout | None:
-    """None unless the attributes are ours and intact."""
+    """The layout that attributes describe, or None unless they are ours and intact."""
     version = attributes.get("format_version") if attributes.get("software") == "ensemble" else None
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise InputError(
@@ -88,13 +91,13 @@ def layout_in(attributes: Document, folder: Folder) -> Layout | None:
 
 
 def seeds(layout: Layout) -> Any:
-    """Kept for each realization, so that it stays right when runs are joined."""
+    """The seed, repeated for each realization so that it stays right when runs are joined."""
     seed, count = layout.study.seed, layout.study.realizations
     return np.full(count, seed, np.int64) if seed < 2**63 else np.full(count, str(seed), object)
 
 
 def coordinates(layout: Layout) -> dict[str, tuple[str, Any]]:
-    """The dimension and the values of each."""
+    """The dimension and the values of each coordinate, by name."""
     study, realizations = layout.study, np.arange(layout.study.realizations)
     own = {name: dim.labels() for name, dim in study.dimensions.items()}
     found = {n: (n, v) for n, v in {**layout.axes, "realization": realizations, **own}.items()}
@@ -171,7 +174,7 @@ def _resized(node: Document, sizes: dict[str, int]) -> Document:
 
 
 def write(folder: Folder, wanted: dict[str, Any]) -> None:
-    """Whatever differs from what is there."""
+    """Write those files that differ from what the folder has."""
     for key, file in wanted.items():
         content = file if isinstance(file, bytes) else json.dumps(file, indent=2).encode()
         if folder.get(key) != content:

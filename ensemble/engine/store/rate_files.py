@@ -9,7 +9,7 @@ from ensemble.study.rate_files.source import RateFile
 from ensemble.study.specification import Specification
 
 GROUP = "rate-files"
-"""No variable can have this name."""
+"""The name of the group, which has a hyphen so that no variable can have it too."""
 
 _CHUNK_VALUES = 2**19
 

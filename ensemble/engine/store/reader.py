@@ -25,9 +25,21 @@ _SMALL_BYTES = 2**22
 
 
 def open_store(store: Location) -> "xr.Dataset":
-    """What xarray shows of a store or of a copy, lazily, with the swept values sorted.
+    """Open a store, whether it is finished or still being written.
 
-    Cells not yet computed are NaN. Reading raises a `RunError` once the store has gone.
+    Cells that are not yet computed are NaN. Nothing is read until it is needed, and reading raises
+    a `RunError` if the store has been moved or replaced meanwhile.
+
+    Args:
+        store: A folder, a zip file, or an address s3://bucket/name. It may be a copy by xarray.
+
+    Returns:
+        A lazy xarray Dataset of the whole store, with the swept values in rising order.
+
+    Example:
+        >>> _ = ensemble.run("defect", "defect.zarr")
+        >>> ensemble.open_store("defect.zarr").defect.values
+        array([0. , 0.4, 0.8, 1. ])
     """
     return _open(folder_at(store), is_lazy=True)
 
@@ -52,7 +64,7 @@ def _open(folder: Folder, is_lazy: bool) -> "xr.Dataset":
     dataset = _opened(folder, layout is not None, is_lazy)
     dataset.attrs = spare | dataset.attrs
     if "checksum" in dataset.attrs:
-        # As a number, it can be too large for netCDF.
+        # The checksum is given as text, since as a number it can be too large for netCDF.
         dataset.attrs["checksum"] = str(dataset.attrs["checksum"])
     if layout:
         _warn_of_relabelling(dataset, layout, folder)
@@ -65,7 +77,7 @@ def _open(folder: Folder, is_lazy: bool) -> "xr.Dataset":
 
 
 def _opened(folder: Folder, can_mend: bool, is_lazy: bool) -> "xr.Dataset":
-    """By the documents that are there, or, if they are damaged, by those of the layout."""
+    """Open a store by its documents or, if they are damaged, by those that its layout implies."""
     from ensemble.engine.store.guard import DamageError
 
     identity, found = identity_of(folder), documents.as_xarray_sees(folder)
@@ -109,7 +121,7 @@ def _through_xarray(
 
 
 def _with_seeds(dataset: "xr.Dataset", layout: Layout) -> "xr.Dataset":
-    """A store of format 1 lacks them. If it has been appended to, they are not known."""
+    """Add the coordinate of seeds, which format 1 lacks, unless cells have been appended."""
     if (
         metadata.SEED in dataset.coords
         or dataset.sizes.get("realization") != layout.study.realizations
@@ -119,13 +131,16 @@ def _with_seeds(dataset: "xr.Dataset", layout: Layout) -> "xr.Dataset":
 
 
 def _warn_of_relabelling(dataset: "xr.Dataset", layout: Layout, folder: Folder) -> None:
-    """Adding a variable with `to_zarr` rewrites its coordinates too, in its own order."""
+    """Warn if the store's labels are not those of its study.
+
+    That happens when a variable is added with `to_zarr`, which rewrites the coordinates too.
+    """
     for name, stored in layout.axes.items():
         shown = dataset[name].values if name in dataset.indexes else stored
         if not np.array_equal(shown, stored) and np.array_equal(np.sort(shown), np.sort(stored)):
             warnings.warn(
                 f"{name} in {folder} has been rewritten in another order than the run's, which was"
-                f" {stored.tolist()}; variables that were not rewritten with it are mislabelled",
+                f" {stored.tolist()}; variables that were not rewritten with it are mitileelled",
                 AccuracyWarning,
                 stacklevel=4,
             )
@@ -133,7 +148,7 @@ def _warn_of_relabelling(dataset: "xr.Dataset", layout: Layout, folder: Folder) 
 
 @dataclasses.dataclass(frozen=True)
 class Status:
-    """`run` is the record of the latest run, if it has one."""
+    """How far along a store is. `run` is the record of the latest run, if there is one."""
 
     kind: str
     done: int
@@ -144,12 +159,14 @@ class Status:
 
 
 def status(store: Location) -> Status:
-    """Reads every chunk, so that damage shows."""
+    """Count the cells that are done. It reads every chunk, so that damage is found too."""
     folder = folder_at(store)
     layout = inspection.require(folder).layout
     study, tiles = layout.study, Tiles(folder, layout)
-    rows = range(math.ceil(study.realizations / layout.rows))
-    done = sum(int(cells.sum()) for cells in tiles.done(itertools.product(layout.patches(), rows)))
+    numbers = range(math.ceil(study.realizations / layout.tile_length))
+    done = sum(
+        int(cells.sum()) for cells in tiles.done(itertools.product(layout.regions(), numbers))
+    )
     cells = math.prod(layout.shape) * study.realizations
     record = lease.read(folder)
     return Status(study.name, done, cells, len(tiles.damaged), bool(study.target), record)

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from ensemble.engine.ahead import ahead
 from ensemble.engine.store import chunks
 from ensemble.engine.store.folder import Folder
-from ensemble.engine.store.layout import Layout, Patch
+from ensemble.engine.store.layout import Layout, Region
 from ensemble.physics.chain import Arrays
 
 _READS = 4
@@ -22,16 +22,19 @@ _READS = 4
 
 @dataclasses.dataclass(frozen=True)
 class Cells:
-    """Results for some of a patch's points, each variable as (point, realization, ...)."""
+    """Results for some points of a region, with each variable over (point, realization, ...)."""
 
-    patch: Patch
+    region: Region
     points: NDArray[np.intp]
     realizations: range
     values: Arrays
 
 
 class Tiles:
-    """With `repair`, a damaged chunk is deleted, so that its cells read as not yet computed."""
+    """The results in a store, by tile. A tile is named by its region and its number there, from 0.
+
+    With `repair`, a damaged chunk is deleted, so that its cells read as not yet computed.
+    """
 
     def __init__(self, folder: Folder, layout: Layout, repair: bool = False) -> None:
         self.folder, self.layout, self.repair = folder, layout, repair
@@ -56,16 +59,16 @@ class Tiles:
     def _form(self, name: str) -> tuple[tuple[int, ...], str]:
         return self.layout.chunk_shape(name), self.layout.variables[name].dtype
 
-    def done(self, tiles: Iterable[tuple[Patch, int]]) -> Iterator[NDArray[np.bool_]]:
-        """For each (patch, row), the cells that are done, over (point, realization)."""
-        return ahead(lambda tile: self._done(*tile), tiles, _READS)
+    def done(self, tiles: Iterable[tuple[Region, int]]) -> Iterator[NDArray[np.bool_]]:
+        """For each tile, a mask over (point, realization) of the cells that are done."""
+        return ahead(lambda name: self._done(*name), tiles, _READS)
 
-    def _done(self, patch: Patch, row: int) -> NDArray[np.bool_]:
+    def _done(self, region: Region, tile: int) -> NDArray[np.bool_]:
         layout = self.layout
-        done = np.ones((math.prod(layout.patch_shape), layout.rows), bool)
-        is_older = row * layout.rows + np.arange(layout.rows) < layout.older
+        done = np.ones((math.prod(layout.region_shape), layout.tile_length), bool)
+        is_older = tile * layout.tile_length + np.arange(layout.tile_length) < layout.older
         for name, variable in layout.variables.items():
-            for key, part in layout.chunks_of(name, patch, row):
+            for key, part in layout.chunks_of(name, region, tile):
                 values = self._read(name, key)
                 is_there: Any = False
                 if values is not None:
@@ -73,28 +76,30 @@ class Tiles:
                 done &= is_there | (is_older & (variable.role == "check"))
         return done
 
-    def values(self, name: str, patch: Patch, row: int) -> NDArray[Any]:
+    def values(self, name: str, region: Region, tile: int) -> NDArray[Any]:
         """A tile of one variable, as (point, realization, ...)."""
-        (points, rows, *_), dtype = self._form(name)
-        extent = self.layout.extents[self.layout.sites(patch)][name]
-        tile = chunks.blank((points, rows, *extent), dtype)
-        for key, part in self.layout.chunks_of(name, patch, row):
+        (points, length, *_), dtype = self._form(name)
+        extent = self.layout.extents[self.layout.sites(region)][name]
+        whole = chunks.blank((points, length, *extent), dtype)
+        for key, part in self.layout.chunks_of(name, region, tile):
             if (values := self._read(name, key)) is not None:
-                tile[:, :, *part] = values[_filled(part)]
-        return tile
+                whole[:, :, *part] = values[_filled(part)]
+        return whole
 
     def write(self, results: list[Cells]) -> None:
-        rows = self.layout.rows
+        length = self.layout.tile_length
         by_tile = defaultdict(list)
         for cells in results:
-            for row in {realization // rows for realization in cells.realizations}:
-                by_tile[cells.patch, row].append(cells)
-        for (patch, row), within in by_tile.items():
-            # The checks go first, since a cell of an older store counts as done without them.
+            for tile in {realization // length for realization in cells.realizations}:
+                by_tile[cells.region, tile].append(cells)
+        for (region, tile), within in by_tile.items():
+            # The checks are written first, since a cell of an older store counts as done without
+            # them.
             for name in reversed(list(self.layout.variables)):
-                # A cell's first value goes last, so that readers can tell by it alone.
-                for key, part in reversed(self.layout.chunks_of(name, patch, row)):
-                    self._update(name, key, row * rows, part, within)
+                # A cell's first value is written last, so that it alone tells readers that the cell
+                # is done.
+                for key, part in reversed(self.layout.chunks_of(name, region, tile)):
+                    self._update(name, key, tile * length, part, within)
 
     def _update(
         self, name: str, key: str, first: int, part: tuple[slice, ...], results: list[Cells]
@@ -103,7 +108,9 @@ class Tiles:
         chunk = chunks.blank(*self._form(name)) if old is None else old
         for cells in results:
             given = cells.realizations
-            low, high = (bisect.bisect_left(given, r) for r in (first, first + self.layout.rows))
+            low, high = (
+                bisect.bisect_left(given, r) for r in (first, first + self.layout.tile_length)
+            )
             places = slice(given[low] - first, given[high - 1] + 1 - first, given.step)
             chunk[_filled(part)][cells.points, places] = cells.values[name][:, low:high, *part]
         self.present.add(key)

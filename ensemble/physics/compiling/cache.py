@@ -131,7 +131,10 @@ class Files:
             Path(file.name).replace(self._path(key))
 
     def flush(self) -> None:
-        """Nothing goes stale: changed code has another file name."""
+        """Do nothing.
+
+        numba calls this to drop stale code, but changed code has another file name.
+        """
 
 
 def _read(path: Path) -> Any:

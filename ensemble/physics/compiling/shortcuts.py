@@ -13,7 +13,10 @@ import llvmlite.binding
 import numba
 
 TESTED = [(0, 68)]
-"""A mistake here would crash the process, so any other numba goes its own, slower way."""
+"""The versions of numba that get the shortcuts.
+
+A mistake here would crash the process, so any other version compiles in its own, slower way.
+"""
 
 _NEEDED = ("_optimize_functions", "_optimize_final_module", "_finalize_final_module")
 _ENTRY_POINTS = ("_ZN7cpython", "cfunc.")
@@ -30,7 +33,7 @@ def applies(codegen: Any) -> bool:
 
 
 class _Lean:
-    """Goes before numba's class for a library of code, as a base class."""
+    """A mix-in for numba's class of code libraries, which skips the optimisation of helpers."""
 
     _final_module: Any
     _shared_module: Any
@@ -42,7 +45,7 @@ class _Lean:
         return not is_called and any(name.startswith("_ZN") for name in names)
 
     def _optimize_functions(self, module: Any) -> None:
-        """Only what shrinks the code for the later passes, and only for what the module defines."""
+        """Run only those passes that shrink the code for the later ones."""
         module.data_layout = self._codegen._data_layout
         for function in module.functions:
             if not function.is_declaration:
@@ -77,7 +80,7 @@ def _pass_builder(machine: Any) -> Any:
 
 
 def load_lazily(cache: Any) -> None:
-    """Spare code from the cache the half second that numba takes to set up its compiler."""
+    """Load cached code without setting up numba's compiler, which takes half a second."""
 
     def load_overload(signature: Any, context: Any) -> Any:
         from numba.core.runtime import rtsys
@@ -91,7 +94,7 @@ def load_lazily(cache: Any) -> None:
 
 @contextlib.contextmanager
 def taken(compiled: Any) -> Iterator[None]:
-    """While a kernel is compiled or loaded. The garbage collector rests meanwhile, too."""
+    """Take the shortcuts while a kernel is compiled or loaded, and pause the garbage collector."""
     with contextlib.ExitStack() as stack:
         if gc.isenabled():
             gc.disable()

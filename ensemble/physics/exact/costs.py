@@ -6,7 +6,7 @@ import numpy as np
 
 from ensemble.physics.chain import Chain
 from ensemble.physics.exact.clock import most_steps
-from ensemble.physics.exact.fermions import DENSE_SITES, farthest, patience
+from ensemble.physics.exact.fermions import DENSE_SITES, farthest, work_limit
 from ensemble.physics.exact.spins import Spins
 from ensemble.physics.observables import Measurement
 
@@ -28,7 +28,7 @@ def of_fermions(chain: Chain, measurement: Measurement) -> tuple[float, int]:
 
 
 class _Typical:
-    """The chain, as if each spin sat in a pure chain of its own rates."""
+    """Typical figures of a chain, found as if each spin sat in a pure chain of its own rates."""
 
     def __init__(self, chain: Chain) -> None:
         self.spins, self.sites = Spins.of(chain), chain.sites
@@ -63,7 +63,7 @@ class _Typical:
         mean = self.rate * self.spins.scaled(times).max()
         steps = min(most_steps(mean), 70 / self.gap)
         width = 16 + min(2 * steps, 11 * math.sqrt(steps) + self.drift * steps, 2 * self.sites)
-        if (self.spins.is_ring and width > self.sites) or steps * width > patience(self.sites):
+        if (self.spins.is_ring and width > self.sites) or steps * width > work_limit(self.sites):
             return self._dense(mean, len(times))
         seconds = 5e-4 + (self.sites + width) * steps * (width + len(times)) * 1.5e-9
         memory = 2**20 + 20 * (min(self.sites, 2048) + width) * (width + len(times))

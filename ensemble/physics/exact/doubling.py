@@ -19,7 +19,7 @@ from ensemble.physics.exact.starts import Start
 _ONE = np.ones(1)
 
 Propagator = tuple[Floats, Floats]
-"""E, and what the absolute sums of its rows lack of 1."""
+"""The propagator E, and for each of its rows, 1 less the sum of the absolute values."""
 
 
 def sectors(spins: Spins, initial: Start) -> Iterator[tuple[float, "Sector"]]:
@@ -100,7 +100,10 @@ class Sector:
         raise OutOfReach("the slowest relaxation takes over 1e130 times as long as the fastest")
 
     def _levels(self, resume: bool = False) -> Iterator[tuple[Floats, Floats]]:
-        """E and B over the same times. To `resume` is to go on from the last that was reached."""
+        """E and B over 1, 2, 4, ...
+
+        units of time. With `resume`, it goes on from the last one reached.
+        """
         if resume and self._furthest:
             start, b = self._furthest[:2], self._furthest[2]
         else:
@@ -113,7 +116,7 @@ class Sector:
             yield level
 
     def steady(self) -> Floats:
-        """A in the limit of long times."""
+        """The matrix A of correlations in the limit of long times."""
         return _apply(deque(self._levels(resume=True), maxlen=1)[0], self.start)
 
     def band(self, a: Floats, width: int) -> Floats:

@@ -22,7 +22,7 @@ Results = dict[str, Floats]
 
 
 def solve(chain: Chain, measurement: Measurement, initial: Initial) -> Results:
-    """At least the observables asked for."""
+    """The observables that were asked for, and perhaps others that come with them."""
     problem = Problem(chain, measurement, initial)
     results: Results = {}
     if {"density_t", "profile_t"} & set(measurement.observables):
@@ -64,13 +64,19 @@ def farthest(chain: Chain, measurement: Measurement) -> int:
     return int("current" in measurement.observables)
 
 
-def patience(sites: int) -> float:
-    """The work per site at which the dense method is quicker or, without it, a run is too long."""
+def work_limit(sites: int) -> float:
+    """The most work for each site that the light cone is allowed.
+
+    Beyond it the dense method is quicker or, on a chain too long for that, the run would not end.
+    """
     return max(2e4, 3.0 * sites**2) if sites <= DENSE_SITES else max(1e6, 5e11 / sites)
 
 
 class Problem:
-    """One solve. The local methods are linear in the length; the dense ones always apply."""
+    """The solution of one chain.
+
+    The local methods take time linear in its length, and the dense ones apply to any rates.
+    """
 
     def __init__(self, chain: Chain, measurement: Measurement, initial: Initial) -> None:
         self.chain, self.measurement = chain, measurement
@@ -80,7 +86,7 @@ class Problem:
 
     @functools.cached_property
     def _cone(self) -> LightCone:
-        return LightCone(self.spins, patience(self.chain.sites))
+        return LightCone(self.spins, work_limit(self.chain.sites))
 
     @functools.cached_property
     def _sectors(self) -> list[Any]:
@@ -131,7 +137,10 @@ class Problem:
         return self._transport([np.moveaxis(bands, -1, 0)[1:]])
 
     def _transport(self, stretches: Iterable[Floats]) -> Results:
-        """Neighbouring sites share a spin, so the current is linear in pairs of spins."""
+        """The integrated current.
+
+        Neighbouring sites share a spin, so it is linear in pairs of spins.
+        """
         chain, total, start = self.chain, np.zeros(len(self.measurement.times)), 0
         for near, far in stretches:
             count = min(near.shape[1] - 1, chain.bonds - start)

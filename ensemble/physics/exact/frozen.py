@@ -42,10 +42,10 @@ def _add(left: Floats, right: Floats, cell: Floats, parity: Floats, band: Floats
 
 
 def add_memory(rows: Floats, signs: Floats, first: int, band: Floats) -> None:
-    """Add the initial state's lasting part to the correlations of a window's spins from `first`.
+    """Add the lasting part of the initial state to the correlations of the spins from `first` on.
 
-    Frozen spins cut the window into cells, each of which keeps the parity of its particle number.
-    `signs` are the initial means of 1 - 2n on the site after each spin.
+    Frozen spins cut the window into stretches, each of which keeps the parity of its particle
+    number. `signs` are the initial means of 1 - 2n on the site after each spin.
     """
     lower, upper, loss = rows
     is_frozen = ~rows.any(axis=0)

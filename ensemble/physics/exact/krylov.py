@@ -36,8 +36,11 @@ def _net_inflow(starts: Indices, sources: Indices, rates: Floats, x: Floats) -> 
 
 
 def net_inflow(rates: scipy.sparse.csr_array, x: Floats) -> Floats:
-    """dx/dt. Each flow is rounded once and summed exactly, so that rounding acts like a change in
-    a rate's last digit, and cannot mask a slow leak."""
+    """The rate of change dx/dt of a distribution.
+
+    Each flow is rounded once and summed exactly, so that rounding acts like a change in the last
+    digit of a rate, and cannot mask a slow leak.
+    """
     return _net_inflow(rates.indptr, rates.indices, rates.data, x)
 
 
@@ -86,7 +89,10 @@ class Balance:
         raise OutOfReach(TOO_STIFF)
 
     def _cycle(self, b: Floats, goal: float) -> Floats:
-        """The sweeps precondition from the right, so that GMRES sees the true residual."""
+        """One cycle of GMRES.
+
+        The sweeps precondition from the right, so it sees the true residual.
+        """
         swept = LinearOperator((len(b),) * 2, lambda y: self._outflow(self._guess(y)), dtype=float)
         y, _ = gmres(swept, b, rtol=0, atol=goal, restart=RESTART, maxiter=1)
         return self._guess(y)

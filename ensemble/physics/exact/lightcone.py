@@ -20,14 +20,14 @@ from ensemble.physics.exact.spins import OutOfReach, Spins
 from ensemble.physics.exact.starts import Start
 from ensemble.physics.jit import inline, kernel
 
-_STRETCH, _TILE, _LANES = 2048, 32, 8
+_STRETCH, _BUNCH, _LANES = 2048, 32, 8
 _WIDEST, _LONGEST = 3000, 100_000
 _NEGLIGIBLE, _SETTLED = 1e-16, 1e-12
 
 
 @dataclasses.dataclass(frozen=True)
 class _Cone:
-    """The sites from `start` to `stop` depend on `left` and `right` more spins, for `steps`."""
+    """In `steps` steps, the sites from `start` to `stop` feel `left` and `right` more spins."""
 
     start: int
     stop: int
@@ -60,10 +60,10 @@ def _trim(rows: Floats, k: int) -> bool:
 
 
 @kernel
-def _survey(
-    step: Floats, first: int, count: int, steps: int, widest: int, patience: float
+def _extent(
+    step: Floats, first: int, count: int, steps: int, widest: int, work_limit: float
 ) -> tuple[int, int, int]:
-    """How far rows of the powers of T extend, and when they settle; -1 if beyond the limits."""
+    """How far the rows of the powers of T extend, and when they settle, or -1 beyond the limits."""
     rows = np.zeros(step.shape[1] * _LANES)
     left = right = needed = 0
     for start in range(first, first + count, _LANES):
@@ -79,7 +79,7 @@ def _survey(
                 high -= 1
             left, right = max(left, start + _LANES - 1 - low), max(right, high - start)
             needed = max(needed, n)
-            if left + right > widest or n > _LONGEST or n * (left + right) > patience:
+            if left + right > widest or n > _LONGEST or n * (left + right) > work_limit:
                 return left, right, -1
             if settled:
                 break
@@ -103,7 +103,10 @@ def _at(array: Floats, row: int, column: int) -> Any:
 
 @inline
 def _step_pairs(step: Floats, old: Floats, new: Floats) -> None:
-    """old[r, i] is <s_i s_(i+r)>. One of the two spins takes a step, each with chance 1/2."""
+    """One step of the pair correlations, where old[r, i] is <s_i s_(i+r)>.
+
+    Either of the two spins takes the step, with the chance 1/2.
+    """
     size = old.shape[1]
     for r in range(1, len(old) - 1):
         for i in range(1, size - r - _LANES, _LANES):
@@ -116,19 +119,22 @@ def _step_pairs(step: Floats, old: Floats, new: Floats) -> None:
 
 @inline
 def _step_columns(step: Floats, start: int, old: Floats, new: Floats) -> None:
-    """old[k, i] is entry start + i + k of vector i."""
+    """Multiply many vectors by T, where old[k, i] is entry start + i + k of vector i."""
     for k in range(1, len(old) - 1):
-        for i in range(0, _TILE, _LANES):
+        for i in range(0, _BUNCH, _LANES):
             j = start + i + k
             moved = _at(step, 1, j) * _at(old, k - 1, i) + _at(step, 2, j) * _at(old, k + 1, i)
-            simd.store(new, k * _TILE + i, _at(step, 0, j) * _at(old, k, i) + moved)
+            simd.store(new, k * _BUNCH + i, _at(step, 0, j) * _at(old, k, i) + moved)
 
 
 @kernel
 def _evolve_pairs(
     step: Floats, old: Floats, new: Floats, weights: Floats, first: int, out: Floats
 ) -> None:
-    """`out` is over (distance less 1, time, spin from `first`)."""
+    """Sum the pair correlations over steps with `weights`.
+
+    The result `out` is over (distance less 1, time, spin from `first`).
+    """
     for n in range(len(weights)):
         if n:
             _step_pairs(step, old, new)
@@ -139,24 +145,24 @@ def _evolve_pairs(
 
 @kernel
 def _evolve_columns(
-    step: Floats, tiles: Floats, spare: Floats, weights: Floats, first: int, out: Floats
+    step: Floats, bunches: Floats, spare: Floats, weights: Floats, first: int, out: Floats
 ) -> None:
-    """`out` gets the rows `first` and `first` + 1 of each tile."""
-    for tile in range(len(tiles)):
-        old, new = tiles[tile], spare[tile]
+    """Sum the entries `first` and `first` + 1 of the vectors over steps, with `weights`."""
+    for bunch in range(len(bunches)):
+        old, new = bunches[bunch], spare[bunch]
         for n in range(len(weights)):
             if n:
-                _step_columns(step, tile * _TILE, old, new)
+                _step_columns(step, bunch * _BUNCH, old, new)
                 old, new = new, old
             for k in range(2):
-                _accumulate(weights[n], old[first + k], out[tile, k])
+                _accumulate(weights[n], old[first + k], out[bunch, k])
 
 
 class LightCone:
-    """`patience` is the most steps times spins to spend on each site."""
+    """Evolves a chain stretch by stretch. Each site may cost `work_limit` steps times spins."""
 
-    def __init__(self, spins: Spins, patience: float) -> None:
-        self.spins, self.patience = spins, patience
+    def __init__(self, spins: Spins, work_limit: float) -> None:
+        self.spins, self.work_limit = spins, work_limit
         # Some chance of resting in each step makes the powers of T settle when the chain does.
         self.rate = 1.25 * max(0.5, spins.diagonal.max())
 
@@ -166,15 +172,15 @@ class LightCone:
         return np.array([1 - np.abs(rows).sum(axis=0), -rows[0], -rows[1], rows.any(axis=0)])
 
     def _cones(self, time: float, extra: int = 0) -> Iterator[_Cone]:
-        """Those of successive stretches, with room for `extra` spins beyond each."""
+        """The cones of successive stretches, with room for `extra` spins beyond each."""
         sites, steps = self.spins.sites, min(most_steps(self.rate * time), _LONGEST + 1)
         widest = min(_WIDEST, sites - 3 - extra) if self.spins.is_ring else _WIDEST
         margin = max(0, min(steps, widest)) + 2 * _LANES
         for start in range(0, sites, _STRETCH):
             stop = min(start + _STRETCH, sites)
             step = self._step(start - margin, stop + margin + extra)
-            cone = _survey(
-                step, margin, stop - start + 1 + extra, steps, widest, float(self.patience)
+            cone = _extent(
+                step, margin, stop - start + 1 + extra, steps, widest, float(self.work_limit)
             )
             if cone[2] < 0:
                 raise OutOfReach("the chain is still relaxing, over long distances, at that time")
@@ -197,7 +203,8 @@ class LightCone:
             start, stop = cone.start - cone.left - 1, cone.stop + cone.right + 2 + _LANES + extra
             band = initial.band(start, stop, cone.left + cone.right + 3 + extra)
             band[-1] = 0
-            # After this many steps between them, each of two spins has had its own.
+            # Once two spins have taken this many steps together, each of them has taken enough to
+            # settle.
             enough = math.ceil((4 + math.sqrt(16 + 2 * cone.steps)) ** 2)
             means = 2 * self.rate * times
             weights = poisson_weights(means, min(enough, most_steps(means.max())), averaged)
@@ -213,9 +220,9 @@ class LightCone:
             reach = max(cone.left, cone.right) + 1
             band = steady.band(cone.start - reach, cone.stop + 1, reach)
             weights = poisson_weights(self.rate * lags, cone.steps).T.copy()
-            step = self._step(cone.start - cone.left - 1, cone.stop + cone.right + 2 + _TILE)
+            step = self._step(cone.start - cone.left - 1, cone.stop + cone.right + 2 + _BUNCH)
             count = cone.stop - cone.start
-            spin = reach + np.minimum(np.arange(count + -count % _TILE), count - 1)
+            spin = reach + np.minimum(np.arange(count + -count % _BUNCH), count - 1)
             u, v = (_evolved(step, band, spin, side, cone, weights)[..., :count] for side in (0, 1))
             total += (v[0] * u[1] - u[0] * v[1]).sum(axis=1)
         return total / (4 * self.spins.sites)
@@ -224,13 +231,13 @@ class LightCone:
 def _evolved(
     step: Floats, band: Floats, spin: NDArray[np.int64], side: int, cone: _Cone, weights: Floats
 ) -> Floats:
-    """At each site's two spins and each lag, its vector u (`side` 0) or v (`side` 1)."""
+    """Each site's vector u (`side` 0) or v (`side` 1), evolved and read at its two spins."""
     offset = np.arange(-cone.left, cone.right + 2)[:, None]
     columns = np.zeros((len(offset) + 2, len(spin)))
     columns[1:-1] = band[spin + np.minimum(offset, side), np.abs(offset - side)]
     columns[cone.left + 2 :] *= -1
-    # Tile by tile, the whole evolution stays in the fastest cache.
-    tiles = columns.reshape(len(columns), -1, _TILE).transpose(1, 0, 2).copy()
-    out = np.zeros((len(tiles), 2, weights.shape[1], _TILE))
-    _evolve_columns(step, tiles, tiles.copy(), weights, cone.left + 1, out)
+    # A few sites are taken at a time, so that their whole evolution stays in the fastest cache.
+    bunches = columns.reshape(len(columns), -1, _BUNCH).transpose(1, 0, 2).copy()
+    out = np.zeros((len(bunches), 2, weights.shape[1], _BUNCH))
+    _evolve_columns(step, bunches, bunches.copy(), weights, cone.left + 1, out)
     return out.transpose(1, 2, 0, 3).reshape(2, weights.shape[1], -1)

@@ -22,7 +22,7 @@ _MOST_WORK, _MOST_STEPS = 2e11, 200_000
 
 
 class Process:
-    """`rates` lead from each state (column) into each other state (row)."""
+    """A Markov process, whose `rates` lead from each state (column) into each other state (row)."""
 
     def __init__(self, rates: scipy.sparse.csr_array) -> None:
         self.size = rates.shape[0]
@@ -61,7 +61,7 @@ class Process:
         return krylov.Balance(rates, self.exits[among])
 
     def _absorbed(self, start: Floats) -> Floats:
-        """`start`, once it has drained from the states that are left for good."""
+        """The distribution `start`, after it has drained out of the transient states."""
         if self.closed_groups == 1:
             return self.recurs / self.recurs.sum()
         passing, mass = ~self.recurs, start
@@ -74,7 +74,7 @@ class Process:
         raise OutOfReach(krylov.TOO_STIFF)
 
     def _spread(self, mass: Floats) -> Floats:
-        """Each closed group's mass, in its stationary distribution."""
+        """Spread the mass of each closed group of states over its stationary distribution."""
         moving = self.recurs & (self.exits > 0)
         x = 1 / self._group_sums(np.ones(self.size))
         if not moving.any():
@@ -91,7 +91,10 @@ class Process:
         raise OutOfReach(krylov.TOO_STIFF)
 
     def _probe(self, balance: krylov.Balance, moving: np.ndarray, uniform: Floats) -> None:
-        """Refuse if some mode is too slow to show in a residual. Noise excites them all."""
+        """Refuse a process with a mode too slow to show in a residual.
+
+        Noise excites all modes to test it.
+        """
         noise = np.random.default_rng(0).standard_normal(self.size)
         noise = (noise - self._group_sums(noise) * uniform)[moving]
         response = balance.solve(noise, 1e-3 / math.sqrt(self.size))
@@ -185,7 +188,10 @@ def _distance(a: Floats, b: Floats) -> float:
 
 
 def _attempt(limit: Callable[[], Floats]) -> Floats | None:
-    """The limit is only a short cut here, so early times do not fail for want of it."""
+    """The limit, or None if it cannot be found.
+
+    It is only a short cut, so early times do without it.
+    """
     try:
         return limit()
     except OutOfReach:

@@ -15,7 +15,7 @@ from ensemble.physics.observables import Measurement
 
 
 def solve(chain: Chain, measurement: Measurement, initial: Initial) -> dict[str, Floats]:
-    """At least the observables asked for."""
+    """The observables that were asked for, and perhaps others that come with them."""
     wanted, equation = (
         set(measurement.observables),
         _Equation(chain, _distribution(initial, chain.sites)),

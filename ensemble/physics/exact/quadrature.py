@@ -85,7 +85,7 @@ class SteadyLine:
         """<s_i s_(i+r)> for i from `start` to `stop` and r from 0 to `width`."""
         before = None
         for nodes in _NODES:
-            # No rule converges then. Asking sooner would slow the usual case.
+            # No rule converges for an absorbing stretch. Checking sooner would slow the usual case.
             if nodes > 64 and self._has_absorbing_stretch:
                 raise OutOfReach("part of the chain ends in an absorbing state")
             band, rows, first = self._estimate(start, stop, width, nodes)

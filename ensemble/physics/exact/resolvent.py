@@ -16,7 +16,7 @@ Vector: TypeAlias = Any
 Pair: TypeAlias = tuple[Vector, Vector]
 
 LANES = 8
-# Where the leftward sweep puts each spin's values: 1/t^R, the feed of X, the escape and P.
+# The offsets at which the leftward sweep keeps each spin's 1/t^R, feed of X, escape and P.
 _INVERSE, _FEED, _ESCAPE, _FLUX, _STRIDE = 0, 16, 32, 48, 56
 
 

@@ -33,7 +33,10 @@ def check(chain: Chain, measurement: Measurement, initial: Initial = "empty") ->
 
 
 def _lacks_wicks_theorem(chain: Chain, measurement: Measurement, initial: Initial) -> bool:
-    """It holds after a start with a fixed number of particles once that has been forgotten."""
+    """Whether Wick's theorem is needed and fails.
+
+    After a start with a fixed number of particles, it holds only once that has been forgotten.
+    """
     wanted = measurement.observables
     is_needed = "autocorrelation" in wanted or ("pair" in wanted and measurement.max_distance > 1)
     return isinstance(initial, Filling) and is_needed and Spins.of(chain).remembers

@@ -39,7 +39,7 @@ class Spins:
     """
 
     rows: Floats
-    """lower, upper and loss, stacked."""
+    """The lower entries, the upper entries and the losses, stacked."""
     exponent: int
     sites: int
     is_ring: bool

@@ -26,7 +26,7 @@ class Start(abc.ABC):
 
     @abc.abstractmethod
     def outside(self) -> Floats:
-        """The same for a ring, by the sites that lie the other way round."""
+        """As `inside` for a ring, from the product over the sites that lie the other way round."""
 
 
 def start_of(initial: Initial, sites: int) -> Start:

@@ -18,7 +18,8 @@ from ensemble.physics.monte_carlo.tally import Tally
 class Alone(NamedTuple):
     """The tables of one realization, which is in lane 0.
 
-    `high` has four states a row. The rows of the monomers follow the `move_rows`.
+    Each row of `high` has the chances of the four states. The first `move_rows` rows are those of
+    the moves, and the rest those of the monomers.
     """
 
     shape: Shape
@@ -73,4 +74,4 @@ def fetch(t: Alone, block: int) -> None:
 
 @tight
 def count_hops(t: Alone, tally: Tally) -> None:
-    """`tally.hops` is always up to date."""
+    """Do nothing, since this kernel keeps `tally.hops` up to date as it goes."""

@@ -8,9 +8,10 @@ from ensemble.physics.monte_carlo.moves import Shape, monomers_by_state, rates_b
 
 
 class Attempts:
-    """Room for `slots` chains that are `like` this one, under the clocks of the moves and sites.
+    """The blocks and the tables of chances, with room for `slots` chains that are `like` this one.
 
-    The clocks are raised in place to the rates at which attempts are really made.
+    The clocks of the moves and of the sites are raised in place to the rates at which attempts are
+    really made.
     """
 
     def __init__(self, like: Chain, clock: Floats, site_clock: Floats, slots: int) -> None:
@@ -21,7 +22,7 @@ class Attempts:
         self.on_sites = Chances(monomers_by_state(like), site_clock, slots, on_sites=True)
 
     def put(self, slot: int, chain: Chain) -> float:
-        """Fill a slot, and return the highest chance in it."""
+        """Put a chain's chances into a slot of the tables, and return the highest of them."""
         return max(
             self.on_moves.put(slot, rates_by_state(chain)),
             self.on_sites.put(slot, monomers_by_state(chain)),

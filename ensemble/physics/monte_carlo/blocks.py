@@ -12,7 +12,7 @@ BLOCK = 1024
 """The most sites in a block."""
 
 NEARLY_EVEN = 1.5
-"""Up to this ratio of the fastest clock to the mean, all may as well run at the fastest."""
+"""If the fastest clock is at most this many times the mean, all run at the fastest rate."""
 
 
 class Blocks(NamedTuple):
@@ -43,7 +43,10 @@ def cut_into_blocks(clock: Floats, shape: Shape) -> Blocks:
 
 
 def blocks_between(first: Any, stop: Any, cut_rate: Floats, clock: Floats) -> Blocks:
-    """This too raises `clock` in place."""
+    """Blocks with the given ends.
+
+    It raises `clock` in place to the rates at which moves are tried.
+    """
     alias = np.zeros((len(clock), 2), np.uint32)
     blocks = Blocks(first, stop, np.empty(len(first)), cut_rate, np.empty(len(first), bool), alias)
     _fill(blocks, clock)

@@ -37,7 +37,7 @@ class Chances:
         self._lengths = [len(rate) for rate in like]
 
     def put(self, slot: int, rates: Rates) -> float:
-        """Fill a slot, and return the highest chance in it."""
+        """Put a chain's chances into a slot of the tables, and return the highest of them."""
         assert [len(rate) for rate in rates] == self._lengths
         return _put(rates[:4], rates[4], self.clock, self.high, self.low, slot)
 

@@ -26,7 +26,10 @@ DRIFTS = {
     "check_wave": "longest wave of the profile",
     "check_autocorrelation": "autocorrelation",
 }
-"""Each is the first quarter of the looks less the last, in units of its own thermal error."""
+"""Each check is the mean over the first quarter of the looks less that over the last quarter.
+
+It is given in units of its own thermal error.
+"""
 
 TIME, STUCK = "check_time", "check_stuck"
 CHECKS = {
@@ -39,12 +42,15 @@ CHECKS = {
 }
 
 BYTES_PER_LANE = 60_000
-"""For the looks, the batches of the density, and the working on both."""
+"""The memory for the looks, for the batch means of the density, and for the work on both."""
 
 _FEW_CHANGES = 10
 _MANY_EVENTS = 20
 _FAR_SLOWER = 5
-"""Sites that are about as fast as the rest are left to the other checks."""
+"""A site counts as slow if it is this many times slower than the rest.
+
+Other checks see the others.
+"""
 _SHORTEST_SEEN = 1.5
 """Noise alone gives correlation times up to this many intervals between looks."""
 
@@ -52,9 +58,9 @@ _SHORTEST_SEEN = 1.5
 def of(trajectory: Trajectory, pace: Pace, chain_of: Callable[[int], Chain]) -> dict[str, Floats]:
     """The `CHECKS` of each realization of a finished trajectory.
 
-    It is wholly stuck if next to nothing has moved, although something could, and else by the
-    share of sites that slow bonds hold in their initial state. Its time is 0 if it is known to
-    be steady: because it was so from the start, or because nothing can move.
+    The check for being stuck is 1 if almost nothing has moved although something could. Otherwise
+    it is the share of sites that slow bonds hold in their initial state. The correlation time is 0
+    if the chain is known to be steady, because it started so or because nothing can move.
     """
     protocol, tally = trajectory.protocol, trajectory.tally
     found, changes = _from_looks(tally.looks.take(tally.lanes, axis=2), protocol.watched)
@@ -105,13 +111,16 @@ def _from_looks(looks: Floats, watched: float) -> tuple[dict[str, Floats], Float
 
 
 def _least_time(pace: Pace) -> float:
-    """No chain relaxes faster than its rates can change the density, or else move a particle."""
+    """A lower bound on the relaxation time, from how fast density or particles can change."""
     rate = pace.exchange or pace.fastest
     return 1 / (4 * rate) if rate else 0.0
 
 
 def _starts_steady(chain: Chain, initial: Initial) -> bool:
-    """On a ring with hops alone and an even bias, particles placed at random are steady."""
+    """Whether the initial state is already steady.
+
+    Particles placed at random are so on a ring that has only hops, with the same bias on all bonds.
+    """
     is_random = isinstance(initial, Filling) or not (isinstance(initial, str) or np.ptp(initial))
     if not is_random or chain.has_monomers:
         return False

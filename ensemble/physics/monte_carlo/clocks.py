@@ -24,18 +24,27 @@ from ensemble.physics.monte_carlo.moves import (
 
 FIRST_MEMBERS = 16
 HIGHEST_CHANCE = 63 / 64
-"""A lane that accepted every attempt would have no noise of its own."""
+"""The highest chance of acceptance.
+
+A lane that accepted every attempt would have no noise of its own.
+"""
 
 _LEAST_MARGIN, _MOST_MARGIN = 1.005, 1.25
 _CHANCE_IF_ALIKE = 0.8
-"""Lanes with the same rates and few dimers fall into step, unless they refuse this often."""
+"""The highest chance where lanes have the same rates and few dimers.
+
+With a higher one, their trajectories would fall into step.
+"""
 _FEW_MONOMERS = 0.03
 """Monomer attempts cost little while they are no more than this share of those on the bonds."""
 _MOST_MONOMER_MARGIN = 3.0
 
 
 class Method(enum.Enum):
-    """Each value is the cost of a step, in nanoseconds for each realization in a run of 100."""
+    """The kernels.
+
+    The value of each is the cost of a step in nanoseconds, for one of 100 realizations.
+    """
 
     SLICED = 0.55
     ALONE = 3.6
@@ -61,7 +70,10 @@ class Pace(NamedTuple):
 
 
 def pace_of(chain: Chain, clock: Floats | None = None) -> Pace:
-    """Also raises `clock`, if it is given, to the largest rate of each move."""
+    """The `Pace` of a chain.
+
+    If `clock` is given, it is raised in place to each move's largest rate.
+    """
     clock = np.empty(0) if clock is None else clock
     return Pace(*_measure(rates_by_state(chain), monomers_by_state(chain), Shape.of(chain), clock))
 
@@ -101,7 +113,7 @@ class Clocks:
         return min(methods, key=lambda method: method.value * self.steps(method))
 
     def own(self) -> Floats:
-        """The clocks of a realization that runs alone. They take the place of `largest`."""
+        """The clocks of a realization that runs alone. They overwrite `largest`, to save memory."""
         if self.is_even:
             self.largest[:] = self.peak
         return self.largest
@@ -120,7 +132,10 @@ class Clocks:
         return clock
 
     def shared_on_sites(self) -> Floats:
-        """The same for the monomers. Where they are rare, a wide margin costs next to nothing."""
+        """The clocks of a group's monomers.
+
+        Where those are rare, a wide margin costs almost nothing.
+        """
         clock, peak, cheap = self.on_sites, self.on_sites.max(), _FEW_MONOMERS * self._on_bonds
         if not peak:
             return clock

@@ -11,12 +11,15 @@ from ensemble.physics.chain import Floats
 from ensemble.physics.monte_carlo.checks import DRIFTS, STUCK, TIME
 from ensemble.physics.monte_carlo.schedule import LOOKS, Window
 
-# In correlation times:
+# These lengths are counted in correlation times.
 _BURN_IN = 10
 _MEASURABLE = 10
 """A series shorter than this many of its apparent correlation times gives only a lower bound."""
 _DURATION, _DURATION_ALONE = 20, 50
-"""One realization needs more, because its error bar is its thermal error."""
+"""The shortest duration that is trusted.
+
+A single realization needs a longer one, because its error bar is its thermal error.
+"""
 
 _FEW_SITES = 1e-3
 """The share of unrelaxed sites that is let pass where the density has no error to judge by."""
@@ -43,7 +46,10 @@ class Evidence:
 
 
 def review(window: Window, found: Evidence) -> Iterator[Doubt]:
-    """Each point gets the first of these warnings that applies to it, since one remedy will do."""
+    """The doubts about each point.
+
+    It gets only the first that applies, since one remedy will do.
+    """
     is_free: Any = found.count > 0
     checks = _stuck, _too_slow_to_measure, _short_burn_in, _drifting, _slow_sites, _short_duration
     for check in checks:
@@ -60,14 +66,17 @@ def _largest(values: Floats, where: Any) -> float:
 
 
 def _among(values: Any, where: Any) -> str:
-    """An option at the chosen points, as one value or as a range."""
+    """The value of an option at the chosen points, in words: one number, or a range."""
     chosen = np.broadcast_to(values, np.shape(where))[where]
     ends = (chosen.min(), chosen.max()) if chosen.size else ()
     return " to ".join(dict.fromkeys(f"{end:g}" for end in ends))
 
 
 def _correlation_time(window: Window, found: Evidence) -> Floats:
-    """The looks see slow modes, and the samples of the density also those faster than a look."""
+    """The longest correlation time that is seen.
+
+    The looks show slow modes, and the samples of the density also those between two looks.
+    """
     seen = np.where(found.get(TIME) > window.watched / LOOKS, found.get(TIME), 0.0)
     return np.fmax(seen, found.get("autocorrelation_time"))
 
@@ -129,7 +138,7 @@ def _drifting(window: Window, found: Evidence, where: Any) -> Doubt:
 
 
 def _excess(found: Evidence, name: str, unit: Any) -> Floats:
-    """A mean drift over the most that noise would give, where one sample scatters by `unit`."""
+    """The mean drift over the most that noise would give if one sample scatters by `unit`."""
     from scipy.special import ndtri, stdtrit
 
     level = 1 - _FALSE_ALARMS / (2 * (len(DRIFTS) + 1) * found.count.size)
@@ -141,7 +150,7 @@ def _excess(found: Evidence, name: str, unit: Any) -> Floats:
 
 
 def _slow_sites(window: Window, found: Evidence, where: Any) -> Doubt:
-    """Sites that have never changed shift the density by up to their share."""
+    """Doubt a point with many sites that never changed: they shift the density by their share."""
     error = found.error.get("density", np.nan)
     where = where & (found.get(STUCK) > np.where(error > 1e-12, error, _FEW_SITES))
     return Doubt(

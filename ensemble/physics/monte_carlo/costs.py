@@ -47,7 +47,8 @@ def may_share(protocol: Protocol, sites: int) -> bool:
 def lanes_at_once(protocol: Protocol, sites: int, varying: int | None, on_sites: int) -> int:
     """How many realizations of a group make one step of work."""
     if varying is None:
-        # Several, where they can then share the look at the group's first members.
+        # Realizations that run alone still come several to a step, and share one look at the
+        # group's first members.
         return FEWEST_LANES if may_share(protocol, sites) else 1
     lanes = LANES
     while lanes > FEWEST_LANES and memory(protocol, sites, lanes, varying, on_sites) > _BUDGET:

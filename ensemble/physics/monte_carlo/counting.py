@@ -9,7 +9,7 @@ from ensemble.physics import simd
 from ensemble.physics.jit import by_type, tight, tight_call
 
 LANES = 64
-TILE = 2048
+BUFFER_WORDS = 2048
 """The most words that `add_bits` takes at a time."""
 
 _ROUND = 64
@@ -56,7 +56,7 @@ def add_bits(words: Any, count: int, alternate: bool, totals: Any) -> None:
     for k in range(count, padded):
         words[k] = 0
     ones = twos = fours = eights = simd.splat(np.uint64(0), 4)
-    # Minus a bit is its inverse less one.
+    # To count a bit b as -b, count its inverse 1 - b, and take the ones off afterwards.
     mask = simd.where(simd.from_bits(0b1010 * alternate, 4), ~ones, ones)
     sixteens = rest = simd.splat(np.uint8(0), LANES)
     for k in range(0, count, _ROUND):
@@ -72,19 +72,19 @@ def add_bits(words: Any, count: int, alternate: bool, totals: Any) -> None:
 
 
 @tight
-def _count_in_words(a: Any, b: Any, tile: Any, counts: Any) -> None:
+def _count_in_words(a: Any, b: Any, buffer: Any, counts: Any) -> None:
     simd.store(counts, 0, simd.splat(0, LANES))
-    for start in range(0, len(a), TILE):
-        size = min(TILE, len(a) - start)
+    for start in range(0, len(a), BUFFER_WORDS):
+        size = min(BUFFER_WORDS, len(a) - start)
         for k in range(0, size - 15, 16):
-            simd.store(tile, k, simd.load(a, start + k, 16) & simd.load(b, start + k, 16))
+            simd.store(buffer, k, simd.load(a, start + k, 16) & simd.load(b, start + k, 16))
         for k in range(size - size % 16, size):
-            tile[k] = a[start + k] & b[start + k]
-        add_bits(tile, size, np.bool_(False), counts)
+            buffer[k] = a[start + k] & b[start + k]
+        add_bits(buffer, size, np.bool_(False), counts)
 
 
 @tight
-def _count_in_bytes(a: Any, b: Any, tile: Any, counts: Any) -> None:
+def _count_in_bytes(a: Any, b: Any, buffer: Any, counts: Any) -> None:
     total = np.uint32(0)
     for k in range(len(a)):
         total = np.uint32(total + (a[k] & b[k]))

@@ -47,10 +47,12 @@ def simulate_group(
     saved: Arrays | None = None,
     should_pause: Callable[[], bool] = lambda: False,
 ) -> tuple[bool, Arrays]:
-    """(True, the results with `wanted` along their first axis), or (False, a state to go on from).
+    """Simulate the `wanted` realizations, and return whether they are finished, and arrays.
 
-    Pass that state back as `saved`. A realization's result does not depend on which other
-    `members` of its group are wanted. Without `members`, the realizations are independent.
+    If they are finished, the arrays are the results, with `wanted` along their first axis.
+    Otherwise they are a state to pass back as `saved`. A realization's result does not depend on
+    which other `members` of its group are wanted. Without `members`, the realizations are
+    independent.
     """
     saved = saved or {}
     results = {name[5:]: value for name, value in saved.items() if name.startswith("done ")}
@@ -68,7 +70,7 @@ def simulate_group(
             is_done[places] = True
             _put(group.results(job), places, len(wanted), results)
         under_way = len(job.trajectory.lanes) * job.trajectory.share_done if state else 0
-        # Its tables are freed before the next job makes its own.
+        # The tables of this job are freed before the next job makes its own.
         del job
         if state or (should_pause() and not is_done.all()):
             kept = {f"done {name}": values for name, values in results.items()}
@@ -88,7 +90,7 @@ def _put(new: Arrays, places: list[int], count: int, results: Arrays) -> None:
 
 
 def valid_chains(chain_of: ChainOf, members: range, wanted: range) -> Iterator[Chain]:
-    """A bad rate in a member that is not wanted is no reason to stop."""
+    """The chains of the members, passing over one with a bad rate unless it is wanted."""
     for member in members:
         with contextlib.suppress(*(() if member in wanted else (InputError,))):
             yield chain_of(member)
@@ -126,7 +128,10 @@ class _Group:
         return LANES // 2, self._clocks(members[: LANES // 2])
 
     def jobs(self, members: range | None, todo: list[int]) -> Iterator[_Job]:
-        """A member whose rates outrun the clocks of the first members waits for a second pass."""
+        """Yield the jobs, each of which is some realizations that can share one set of clocks.
+
+        A member whose rates exceed the clocks of the first members waits for a second pass.
+        """
         lone = [r for r in todo if r == 0 and self.shape.sites > _LONE_FIRST_SITES]
         todo = todo[len(lone) :]
         if todo and members and costs.may_share(self.protocol, self.shape.sites):

@@ -26,7 +26,7 @@ _NEVER.flags.writeable = False
 
 
 class Shape(NamedTuple):
-    """`ends` is 1 for an open chain and 0 for a ring, which is also the number of bond 0's move."""
+    """The size of a chain. `ends` is 1 if it is open and 0 for a ring, so bond 0 is move `ends`."""
 
     sites: int
     ends: int

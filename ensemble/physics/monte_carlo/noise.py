@@ -18,7 +18,10 @@ DIAGNOSTICS = {
 
 
 def diagnostics(means: Floats, variance: Floats, step: float, samples: int) -> dict[str, Floats]:
-    """From the batch means of the density, as (batch, lane), and the variance of one sample."""
+    """The thermal error, correlation time and drift of the density.
+
+    They come from its batch means, over (batch, lane), and from the variance of one sample.
+    """
     error_squared = squared_error(means)[0]
     time = correlation_time(error_squared, variance, samples) * step
     drift = mean_of(means[: len(means) // 8]) - mean_of(means[len(means) // 2 :])
@@ -26,12 +29,12 @@ def diagnostics(means: Floats, variance: Floats, step: float, samples: int) -> d
 
 
 def mean_of(series: Floats) -> Floats:
-    """Along the first axis, added in order, so that no lane's bits depend on the other lanes."""
+    """The mean along the first axis, added in order so that its bits are each lane's own."""
     return _total(series.reshape(len(series), -1)).reshape(series.shape[1:]) / len(series)
 
 
 def correlation_time(error_squared: Floats, variance: Floats, samples: int) -> Floats:
-    """In units of the interval between samples; 0 if it is too short to see."""
+    """The correlation time in sampling intervals, or 0 if it is too short to see."""
     with np.errstate(divide="ignore", invalid="ignore"):
         # Sampling exp(-t/tau) at intervals h inflates the variance of a mean by coth(h/(2 tau)).
         inflation = error_squared * samples / (variance + error_squared)
@@ -39,7 +42,7 @@ def correlation_time(error_squared: Floats, variance: Floats, samples: int) -> F
 
 
 def squared_error(series: Floats) -> tuple[Floats, Floats]:
-    """Of the mean along the first axis, and the variance of the terms.
+    """The squared error of the mean along the first axis, and the variance of the terms.
 
     Autocovariances are summed over a window of three correlation times (Madras and Sokal, 1988).
     """

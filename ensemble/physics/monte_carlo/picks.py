@@ -13,7 +13,7 @@ BATCH = 256
 """The most attempts that are prepared at a time."""
 
 GENERATOR_WORDS = 32
-"""The states of eight generators."""
+"""The number of words that hold the states of the eight generators."""
 
 
 class Batch(NamedTuple):
@@ -41,7 +41,10 @@ class Batch(NamedTuple):
 
 @tight
 def generator(words: Any) -> Any:
-    """The generators' state, in registers. Store it back into `words` after use."""
+    """Load the state of the generators into registers.
+
+    It must be stored back into `words` after use.
+    """
     like = simd.load(words, 0, 8)
     return simd.load_like(words, 0, (like, like, like, like))
 

@@ -94,7 +94,10 @@ def _enter(c: Classes, sites: Any, l: int) -> None:
 
 @tight
 def _refile(c: Classes, sites: Any, l: int) -> None:
-    """The last move of its old class takes its place."""
+    """File move l under the class of its present rate.
+
+    The last move of its old class fills the gap.
+    """
     home, place = c.home[np.uint64(l)], c.place[np.uint64(l)]
     c.count[home] -= 1
     last = c.members[np.uint64(c.start[home] + c.count[home])]

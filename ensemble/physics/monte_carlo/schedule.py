@@ -1,4 +1,4 @@
-"""When a trajectory is looked at, in epochs between which it can be put down and taken up."""
+"""When a trajectory is measured. Its time is cut into epochs, between which it can be saved."""
 
 import dataclasses
 import math

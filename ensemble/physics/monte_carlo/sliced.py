@@ -14,14 +14,17 @@ from ensemble.physics.jit import kernel, tight, tight_call
 from ensemble.physics.monte_carlo.attempts import Attempts
 from ensemble.physics.monte_carlo.blocks import Blocks
 from ensemble.physics.monte_carlo.chances import row_of
-from ensemble.physics.monte_carlo.counting import LANES, TILE, add_bits
+from ensemble.physics.monte_carlo.counting import BUFFER_WORDS, LANES, add_bits
 from ensemble.physics.monte_carlo.monomers import Monomers, redirect
 from ensemble.physics.monte_carlo.moves import Shape
 from ensemble.physics.monte_carlo.picks import BATCH, Batch, generator, locate, next_bits
 from ensemble.physics.monte_carlo.tally import Tally
 
 _LINES = 9
-"""Cache lines for each row. A line holds two digits, and the last one a digit that is always 0."""
+"""The number of cache lines for each row of the table.
+
+A line holds two digits, and the last line has a digit that is always 0.
+"""
 ROW_BYTES = 64 * _LINES
 
 _PLACE = (2, 1, 0, 3)
@@ -59,7 +62,7 @@ def tables(a: Attempts, lanes: list[int], is_tasep: bool) -> Sliced:
     digits = simd.aligned((_LINES, rows + a.on_sites.rows, 2, 4), np.uint64)
     _slice(a.on_moves.high, np.array(lanes), 0, rows, digits)
     _slice(a.on_sites.high, np.array(lanes), rows, a.on_sites.rows, digits)
-    log = simd.aligned((TILE,), np.uint64), np.zeros(1, np.int64)
+    log = simd.aligned((BUFFER_WORDS,), np.uint64), np.zeros(1, np.int64)
     lows = a.on_moves.low, a.on_sites.low
     return Sliced(a.shape, a.blocks, a.monomers, *lows, digits, rows, *log, is_tasep)
 
@@ -199,7 +202,7 @@ def attempt(t: Sliced, tally: Tally, words: Any, batch: Batch, count: int) -> No
         _attempt_tasep(t, tally.sites, words, batch, count)
     else:
         _attempt_any(t, tally.sites, batch, count)
-    if t.logged[0] > TILE - 2 * BATCH:
+    if t.logged[0] > BUFFER_WORDS - 2 * BATCH:
         count_hops(t, tally)
 
 

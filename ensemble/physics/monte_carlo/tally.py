@@ -21,7 +21,10 @@ neighbours, the sites occupied at the last look too, and the particles in each q
 
 
 class Stops(NamedTuple):
-    """After each `wait`, an `action`; `slot` says where its result goes."""
+    """The moments of measurement.
+
+    After each `wait` comes an `action`, whose result goes to a `slot`.
+    """
 
     wait: Floats
     action: Any
@@ -32,27 +35,27 @@ class Tally(NamedTuple):
     """Bit k of a site is its occupation in lane k. Arrays that are not wanted are empty."""
 
     sites: Any
-    lanes: Any  # those in use
+    lanes: Any  # the lanes in use
     is_ring: bool
-    hops: Any  # lane: net hops to the right since time 0
-    window_hops: Any  # lane
-    samples: Any  # how many have been taken
-    batches: Floats  # batch, lane: sums of the particle number
-    squares: Floats  # lane
-    recent_profile: Any  # site, lane: bytes that count the last few samples
-    profile: Floats  # lane in use, site
-    pair: Floats  # distance, lane
-    origins: Any  # slot, site
-    overlap: Floats  # lag, lane
-    number_t: Floats  # time, lane
-    sites_t: Any  # time, site
-    hops_t: Any  # time, lane
-    looks: Floats  # look, quantity, lane
-    last_look: Any  # site
+    hops: Any  # by lane: net hops to the right since time 0
+    window_hops: Any  # by lane
+    samples: Any  # how many samples have been taken
+    batches: Floats  # by batch and lane: sums of the particle number
+    squares: Floats  # by lane
+    recent_profile: Any  # by site and lane: bytes that count the last few samples
+    profile: Floats  # by lane in use and site
+    pair: Floats  # by distance and lane
+    origins: Any  # by slot and site
+    overlap: Floats  # by lag and lane
+    number_t: Floats  # by time and lane
+    sites_t: Any  # by time and site
+    hops_t: Any  # by time and lane
+    looks: Floats  # by look, quantity and lane
+    last_look: Any  # by site
 
 
 class Scratch(NamedTuple):
-    tile: Any
+    buffer: Any
     counts: Any
 
 
@@ -65,7 +68,7 @@ def copy(target: Any, source: Any) -> None:
 @tight_call
 def _add_count(s: Scratch, a: Any, b: Any, sums: Floats) -> None:
     """Add to `sums` the sites of `a` that are occupied in `b` too, and leave that in `s.counts`."""
-    count_both(a, b, s.tile, s.counts)
+    count_both(a, b, s.buffer, s.counts)
     for lane in range(len(sums)):
         sums[lane] += np.int32(s.counts[lane])
 

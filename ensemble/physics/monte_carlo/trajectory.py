@@ -9,7 +9,7 @@ import numpy as np
 from ensemble.physics import simd
 from ensemble.physics.chain import Arrays
 from ensemble.physics.initial import Filling, occupation_probabilities
-from ensemble.physics.monte_carlo.counting import LANES, TILE
+from ensemble.physics.monte_carlo.counting import BUFFER_WORDS, LANES
 from ensemble.physics.monte_carlo.moves import Shape
 from ensemble.physics.monte_carlo.noise import diagnostics
 from ensemble.physics.monte_carlo.picks import GENERATOR_WORDS
@@ -20,14 +20,15 @@ from ensemble.physics.streams import key, uniforms
 Kernel = Callable[[Tally, Scratch, Any, np.random.Generator, Stops], None]
 
 _STRETCH = 2**15
-"""Sites that are drawn at a time, so that they stay in the cache."""
+"""The number of sites that are drawn at a time, so that they stay in the cache."""
 
 
 class Trajectory:
-    """`stream` keys the thermal noise, and `pace` is the rate at which states are sampled.
+    """The state of a simulation, with its schedule of measurements.
 
-    `lanes` gives the lane of each realization. One that runs alone has a byte for each site in
-    place of a word, and is in lane 0.
+    `stream` keys the thermal noise, and `pace` is the rate at which states are sampled. `lanes`
+    gives the lane of each realization. One that runs alone has a byte for each site in place of a
+    word, and is in lane 0.
     """
 
     def __init__(
@@ -62,7 +63,7 @@ class Trajectory:
                 part |= (draws < limit).astype(sites.dtype) << lane
 
     def _place(self, particles: int, seed: int) -> None:
-        """Each lane's particles go to the sites with its smallest random numbers."""
+        """Place a fixed number of particles in each lane, where its random numbers are least."""
         sites = self.tally.sites
         for realization, lane in self.lanes.items() if particles else ():
             draws = uniforms(key(seed, realization, "initial state"), 0, len(sites))
@@ -93,8 +94,10 @@ class Trajectory:
         )
 
     def run(self, kernel: Kernel, should_pause: Callable[[], bool]) -> bool:
-        """Run for at least one epoch. True once the trajectory has ended."""
-        scratch = Scratch(simd.aligned((TILE,), np.uint64), simd.aligned((LANES,), np.int64))
+        """Run for at least one epoch, and return whether the trajectory has ended."""
+        scratch = Scratch(
+            simd.aligned((BUFFER_WORDS,), np.uint64), simd.aligned((LANES,), np.int64)
+        )
         while self.epoch < self.schedule.epochs:
             kernel(self.tally, scratch, self.words, self.rng, self.schedule.stops(self.epoch))
             self.epoch += 1
@@ -125,7 +128,7 @@ class Trajectory:
         return (self.tally.sites >> self.lanes[realization]).astype(np.uint8) & 1
 
     def results(self) -> Arrays:
-        """Each observable, with the realizations first."""
+        """Each observable, with the realizations along its first axis."""
         t, shape, schedule = self.tally, self.shape, self.schedule
         lanes = t.lanes
         pairs = shape.sites - np.arange(1, len(t.pair) + 1) * shape.ends

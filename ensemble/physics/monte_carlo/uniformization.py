@@ -1,8 +1,8 @@
-"""Attempts at fixed rates, accepted by state: exact, because their number is Poisson.
+"""Uniformization: attempts at fixed rates, each accepted with a chance that depends on the state.
 
-The row of moves is cut into blocks that fit the cache. A block runs on its own until the cut at
-one of its ends rings; then both neighbours are brought to that moment. This changes only the
-order of attempts that commute.
+That is exact, because the number of attempts is Poisson. The row of moves is cut into blocks that
+fit the cache. A block runs on its own until the clock of the cut at one of its ends rings, and then
+both neighbours are brought to that moment. This changes only the order of attempts that commute.
 
 A long chain is taken through several stops at once, so that a block makes many sweeps while its
 tables are in the cache. Each block copies its sites into a frame as it passes a stop, and the
@@ -26,11 +26,14 @@ from ensemble.physics.monte_carlo.tally import SAMPLE, Scratch, Stops, Tally, co
 Tables = sliced.Sliced | alone.Alone
 
 _COUNTDOWN = GENERATOR_WORDS
-"""The last word counts the attempts up to and including the next rare one."""
+"""The place of the word that counts the attempts up to and including the next rare one."""
 _SLICE_SWEEPS = 16
 FRAMES = 7
 _FRAMES_FROM_BLOCKS = 4
-"""The tables of a shorter chain stay in the cache anyway."""
+"""Frames are used from this many blocks on.
+
+The tables of a shorter chain stay in the cache anyway.
+"""
 
 _MODULES: dict[type, Any] = {sliced.Sliced: sliced, alone.Alone: alone}
 _attempt = by_type(lambda tables: _MODULES[tables.instance_class].attempt)
@@ -125,7 +128,8 @@ def _advance(t: Tables, tally: Tally, rng: Any, work: _Work, frames: int) -> Non
     while b < len(rings):
         is_last = not (rings[b - 1] < span or rings[b] < span)
         cut, after = (b, b) if is_last else _first_to_ring(rings, b)
-        # The block before the cut, the block after it, and then the cut itself.
+        # Advance the block before the cut, then the block after it, and then make the attempt on
+        # the cut.
         turn, time = 0, min(rings[cut], span)
         while turn < (1 if is_last else 3):
             block = after if turn == 1 else cut

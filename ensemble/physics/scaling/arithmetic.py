@@ -16,7 +16,7 @@ from ensemble.physics import simd
 from ensemble.physics.jit import inline
 
 LANES = simd.register_lanes()
-"""No result depends on this."""
+"""How many numbers a kernel takes at a time. No result depends on it."""
 _NO_EXPONENT = -1e18
 
 

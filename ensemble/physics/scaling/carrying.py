@@ -21,7 +21,7 @@ from ensemble.physics.scaling.arithmetic import (
 from ensemble.physics.scaling.channel import Indices, vector_end
 
 _STREAMS = 4
-"""Vectors in flight at once, to hide the latency of a multiply-add."""
+"""How many vectors are carried at once, to hide the latency of a multiply-add."""
 
 _ROWS = 8
 """A stream's state has up to six rows for omega, the vector and the sign changes, then one for the
@@ -65,7 +65,7 @@ def carry(
     counting: bool = False,
     strides: tuple[int, ...] = (96, 8, 1),
 ) -> Carried:
-    """From step `first` to the ring's end. Sign changes are counted only if `counting`.
+    """Carry `vector` from step `first` to the ring's end, and count sign changes if asked.
 
     Cells that come near under- or overflow between two rescalings go again, at a shorter stride.
     """
@@ -98,7 +98,7 @@ _counted = by_type(lambda kind: _count_change if isinstance(kind, simd.Vector) e
 
 @tight
 def _step(stream: Any, diagonal: float, coupling: float) -> Any:
-    """One site, on (omega, D_l, D_(l-1), sign changes)."""
+    """Advance a stream, which is (omega, D_l, D_(l-1), sign changes), by one site."""
     omega, now, before, changes = stream
     pivot = lifted(omega, simd.splat(diagonal, LANES)) - omega
     new = mul_add(pivot, now, -scaled(before, coupling))
@@ -107,7 +107,7 @@ def _step(stream: Any, diagonal: float, coupling: float) -> Any:
 
 @tight
 def _rescaled(stream: Any, state: Floats, k: int) -> Any:
-    """Take the size off into the stream's exponent, and mark lanes that left the safe range."""
+    """Move the size of a stream into its exponent, and mark the lanes that left the safe range."""
     omega, now, before, changes = stream
     size = magnitude(now) + magnitude(before)
     factor, shift = normalizer(size)

@@ -60,7 +60,7 @@ class Channels:
     """
 
     def __init__(self, chains: Iterable[Chain], sites: int, work: Floats) -> None:
-        """`work` comes from `workspace`, and becomes the diagonals and couplings."""
+        """The diagonals and couplings are written into `work`, an array from `workspace`."""
         self.sites = sites
         self._diagonal, self.coupling, spare = work
         self.halved = tuple(spare.reshape(2, len(spare), -1))
@@ -86,7 +86,10 @@ class Channels:
 
     @functools.cached_property
     def diagonal(self) -> Floats:
-        """A level ring's is written out only if it is needed."""
+        """The diagonals.
+
+        One that is the same on every bond is written out only when this is called.
+        """
         for row in np.flatnonzero(self.is_level):
             self._diagonal[row] = self.first_diagonal[row]
         return self._diagonal

@@ -17,7 +17,7 @@ from ensemble.physics.scaling.arithmetic import LANES, Complex, lifted, normaliz
 from ensemble.physics.scaling.channel import Channels, Indices, vector_end
 
 _STRETCH = 9 * LANES
-"""Doubles enough for one complex matrix and its exponent."""
+"""The number of doubles that one complex matrix and its exponent take."""
 
 
 def growth(channels: Channels, rows: Indices, omega: Complexes) -> Floats:
@@ -42,7 +42,10 @@ def _joined(left: Any, right: Any) -> Any:
 
 @inline
 def _ring(d: Floats, c: Floats, sites: int, omega: Any, waiting: Floats) -> Any:
-    """The whole ring as one stretch. Going depth first, one unpaired stretch waits a level."""
+    """Join the whole ring into one stretch.
+
+    That is done depth first, so at most one unpaired stretch waits at each level.
+    """
     stretch, depth = _site(0.0, 0.0, omega), 0
     for l in range(sites):
         stretch = _site(d[l], c[l], omega)

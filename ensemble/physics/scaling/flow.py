@@ -30,11 +30,14 @@ COEFFICIENTS = (
 _PLACE = np.array([0, 1, 2, 6, 3, 7, 9, 5, 4, 8])
 _SIGN = np.array([1, 1, 1, 1, -1, 1, 1, 1, -1, 1])
 
-# In units of the largest rate:
+# The next three frequencies are in units of the largest rate.
 _NUDGE = 2.0**-37
 """How far from a frequency with a zero pivot the flow is followed."""
 _LOW = 0.04
-"""Every cut end has a mode at omega = 0, and rounding errors grow as 1/omega**5 near it."""
+"""Below this frequency, extended arithmetic is used.
+
+Every cut end has a mode at omega = 0, and rounding errors grow as 1/omega**5 near it.
+"""
 LOWEST = 1e-4
 """Below this, extended arithmetic holds only for the first few iterations."""
 MOVED = (
@@ -56,9 +59,21 @@ def largest_rate(chain: Chain) -> float:
 
 
 def flow(chain: Chain, omega: ArrayLike) -> tuple[Floats, Floats]:
-    """The natural log of the magnitude, and the phase, of each coefficient at site 0.
+    """Follow the paper's ten coefficients at site 0, as every other site is eliminated in turn.
 
-    Both have the shape of `omega`, then (COEFFICIENTS, iteration). Iteration 0 is the start.
+    Args:
+        chain: A ring with free-fermion rates.
+        omega: One frequency or an array of them, real or complex.
+
+    Returns:
+        The natural logarithm of each coefficient's magnitude, and its phase. Both arrays have the
+        shape of `omega`, then an axis for the `COEFFICIENTS`, and one for the iterations from 0.
+
+    Example:
+        >>> chain = ensemble.Chain(p=0.5, q=0.5, deposition=0.8, evaporation=0.2, sites=64)
+        >>> log_magnitude, phase = ensemble.flow(chain, 0.3)
+        >>> log_magnitude.shape
+        (10, 7)
     """
     omega = frequencies(omega)
     log_magnitude, phase, moved = flow_of(chain, omega.ravel())
@@ -144,7 +159,11 @@ class _Ring:
         return real * np.exp2(real_exponent - top) + 1j * imaginary * np.exp2(other - top), top
 
     def _near_zero(self, omega: complex) -> _Numbers:
-        """The iterations that rounding leaves alone, then those at the lowest safe frequency."""
+        """The flow too near omega = 0 to be followed throughout.
+
+        It has the first iterations at omega itself, and the rest at the lowest frequency that is
+        safe.
+        """
         if self.steps > 8 and len((early := _Ring(self.chain, 8)._settled(omega))[0]) <= 8:
             settled = early
         else:

@@ -29,10 +29,23 @@ _BATCH_CELLS = 2**16
 def inverse_lengths(
     chain: Chain, omega: ArrayLike, method: str = "transfer"
 ) -> tuple[Floats, Floats]:
-    """1/xi_p and 1/xi_q of a free-fermion ring, each with the shape of `omega`.
+    """Compute the inverse localization lengths, or Lyapunov exponents, of one ring.
 
-    Negative values mean growth (ballistic motion). They are those of the ring repeated without
-    end, so they have no end effect, and the two methods differ only by rounding.
+    They are those of the ring repeated without end, so they have no end effect.
+
+    Args:
+        chain: A ring with free-fermion rates.
+        omega: One frequency or an array of them, real or complex.
+        method: "transfer" or "decimation", which differ only by rounding.
+
+    Returns:
+        1/ξ_p and 1/ξ_q, each in the shape of `omega`. A negative value means ballistic motion.
+
+    Example:
+        >>> chain = ensemble.Chain(p=0.5, q=0.5, deposition=0.8, evaporation=0.2, sites=1000)
+        >>> inv_xi_p, inv_xi_q = ensemble.inverse_lengths(chain, [0.2, 0.9])
+        >>> inv_xi_p.round(4)
+        array([0.7954, 0.    ])
     """
     omega = frequencies(omega)
     found = localization_of([chain], 1, chain.sites, omega.ravel(), method)
@@ -48,7 +61,7 @@ def localization_of(
     method: str,
     wanted: Sequence[str] = LENGTHS,
 ) -> dict[str, Floats]:
-    """Some of `LENGTHS` and "states" for many rings, each over (ring, frequency)."""
+    """The `wanted` ones of `LENGTHS` and "states" for many rings, each over (ring, frequency)."""
     if method not in METHODS:
         raise InputError(f"method: unknown '{method}'; {suggestion(method, METHODS)}")
     size = max(
@@ -114,7 +127,10 @@ def _growth_where(
 
 
 def _decay(g: Floats, log_coupling: Floats) -> Floats:
-    """g - U. Nothing crosses a zero coupling, and an extended state has exactly 0."""
+    """The decay rate g - U.
+
+    It is infinite across a zero coupling, and exactly 0 for an extended state.
+    """
     with np.errstate(invalid="ignore"):
         decay = g - log_coupling
         decay[np.abs(decay) < 1e-15 * (4 + np.abs(log_coupling))] = 0.0

@@ -16,10 +16,13 @@ ROUNDING = 2.0**-50
 LN2 = math.log(2)
 
 _LANES = 4
-"""The same on every processor, since the order of the sums decides their last bits."""
+"""It is the same on every processor, since the order of a sum decides its last bits."""
 _EXPONENT = 0x7FF << 52
 _STRETCH = 64 * _LANES
-"""Bonds that are taken at a time. Short loops over few of them fit the registers and the cache."""
+"""How many bonds are taken at a time.
+
+Short loops over a few bonds fit the registers and the cache.
+"""
 _ENTRIES = 3, _STRETCH + _LANES
 
 overload(fermion_rates.choose)(
@@ -60,7 +63,7 @@ def _halve(c: Floats, sites: int, sums: Floats, products: Floats) -> None:
 
 @tight
 def _rescaled(running: Any) -> Any:
-    """A running product is a signed mantissa and an exponent. This moves its size to the second."""
+    """Move the size of a running product from its signed mantissa into its exponent."""
     bits = simd.reinterpret(running[0], np.int64)
     mantissa = simd.reinterpret((bits & ~_EXPONENT) | (1023 << 52), np.float64)
     return mantissa, running[1] + (((bits & _EXPONENT) >> 52) - 1023)
@@ -78,7 +81,7 @@ def _mean_log(running: Any, bonds: int) -> Any:
 
 @tight
 def _over_lanes(vector: Any) -> Any:
-    """The least, the largest and the sum."""
+    """The least, the largest and the sum of a vector's lanes."""
     least, largest, total = np.inf, -np.inf, 0.0
     for i in range(_LANES):
         value = simd.lane(vector, i)
@@ -88,7 +91,10 @@ def _over_lanes(vector: Any) -> Any:
 
 @pasted
 def _stretch(rate: Floats, first: int, spare: Floats) -> Floats:
-    """`spare` has the last stretch, padded with the last rate, which may be the only one."""
+    """The rates of the stretch from `first`.
+
+    The last stretch comes from `spare`, where it is padded with the last rate.
+    """
     return rate[first:] if first + _STRETCH <= len(rate) else spare
 
 
@@ -114,7 +120,10 @@ def _fill_entries(p: Floats, q: Floats, e: Floats, f: Floats, unit: float, entri
 
 @tight
 def _round_to_zero(entries: Floats, diagonals: Floats) -> bool:
-    """What is left of p = e after rounding is a zero, not a small entry. True if there is one."""
+    """Set to zero what rounding has left of an entry such as p - e at p = e.
+
+    True if there is a zero.
+    """
     found = False
     for l in range(_STRETCH):
         if abs(entries[l]) <= diagonals[l] * ROUNDING:
@@ -124,7 +133,10 @@ def _round_to_zero(entries: Floats, diagonals: Floats) -> bool:
 
 @tight
 def _multiply(running: Any, factors: Floats, are_small: bool) -> Any:
-    """By a stretch of factors. Sixteen of them cannot underflow, unless they `are_small`."""
+    """Multiply a running product by a stretch of factors.
+
+    Sixteen factors in a row cannot underflow, unless they `are_small`.
+    """
     if are_small:
         for l in range(0, _STRETCH, _LANES):
             running = _rescaled((running[0] * simd.load(factors, l, _LANES), running[1]))

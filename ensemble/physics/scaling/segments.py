@@ -36,7 +36,7 @@ from ensemble.physics.scaling.arithmetic import (
 )
 
 _SEGMENT = 100 * LANES
-"""Doubles enough for one segment in any arithmetic, and for reading it a few lanes late."""
+"""The number of doubles that one segment takes in any arithmetic, with a little spare room."""
 
 _LEVELS = 40
 _FAINT = 2.0**-400
@@ -45,7 +45,7 @@ _JOINS = ((1, 0x55), (2, 0x11), (4, 0x01))[: LANES.bit_length() - 1]
 
 
 class _Segment(NamedTuple):
-    """Its two ends' shares of D, and the couplings Q * 2**q_exponent and P * 2**p_exponent."""
+    """Its shares of D at both ends, and its couplings Q * 2**q_exponent and P * 2**p_exponent."""
 
     left: Any
     right: Any
@@ -57,7 +57,7 @@ class _Segment(NamedTuple):
 
 @inline
 def _bond(rates: Floats, l: int, omega: Any) -> _Segment:
-    """One bond. The left end takes all of omega, and each end its share of E."""
+    """The segment of one bond. Its left end takes all of omega, and each end its share of E."""
     plain = zeros()
     p, q, e, f = simd.load_like(rates, 4 * LANES * l, (plain, plain, plain, plain))
     p, q, e, f = lifted(omega, p), lifted(omega, q), lifted(omega, e), lifted(omega, f)

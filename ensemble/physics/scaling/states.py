@@ -24,7 +24,10 @@ _SHORT_SITES = 512
 
 
 def states(chains: Iterable[Chain], channels: Channels, omega: Complexes) -> Floats:
-    """Over (ring, frequency), for the rings from which the `channels` were made."""
+    """The integrated density of states over (ring, frequency).
+
+    `channels` are those of the `chains`.
+    """
     if omega.imag.any():
         raise InputError("states counts the eigenvalues below a real omega, so omega_im must be 0")
     _require_real_couplings(channels)
@@ -36,7 +39,7 @@ def states(chains: Iterable[Chain], channels: Channels, omega: Complexes) -> Flo
 
 
 def _from_eigenvalues(chain: Chain, omega: Floats) -> Floats:
-    """A bias may leave all eigenvalues of a short ring real, which only they can show."""
+    """The shares from the eigenvalues, which may all be real on a short ring despite a bias."""
     values = spectrum.eigenvalues(chain) if chain.sites <= _SHORT_SITES else None
     if values is None or values.imag.any():
         raise InputError(
@@ -48,7 +51,7 @@ def _from_eigenvalues(chain: Chain, omega: Floats) -> Floats:
 
 
 def _shares(channels: Channels, omega: Complexes) -> Floats:
-    """NaN where a bias may have moved eigenvalues off the real axis."""
+    """The shares by Sturm's count, and NaN where a bias may have made eigenvalues complex."""
     scaled = in_units(omega, channels.unit[:, None]) * _JUST_BELOW
     counts, is_above_zero = np.zeros(scaled.shape), scaled.real > 0
     rows, wanted = np.nonzero(is_above_zero)[0], scaled[is_above_zero]

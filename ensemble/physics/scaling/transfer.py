@@ -22,10 +22,10 @@ def growth(channels: Channels, rows: Indices, omega: Complexes) -> Floats:
 
 
 def recurrences(channels: Channels, rows: Indices, omega: Complexes) -> Iterator[tuple[Any, Cells]]:
-    """The cells that can take two sites in a step, and then the others, each with their mask.
+    """Yield the cells that can take two sites in a step, and then the others, each with their mask.
 
     Where p + q is the same on every bond, every other D obeys a recurrence of the same form in
-    (diagonal - omega)**2. Squaring would blur a very small pivot.
+    (diagonal - omega)**2. It is not used for a very small pivot, which squaring would blur.
     """
     sites, is_real = channels.sites, bool(omega[0].imag == 0)
     pivot = channels.first_diagonal[rows] - omega
@@ -68,7 +68,10 @@ class Lap:
         return g
 
     def _trace(self) -> tuple[Complexes, Floats]:
-        """The transfer matrix's, where the vector turned, from the unit vector least like it."""
+        """The trace of the transfer matrix, for the cells whose vector turned.
+
+        It takes a second lap, from the unit vector that is least like the first.
+        """
         x, major = self.start[:, self.turned], self._major[self.turned]
         each, minor = np.arange(len(major)), 1 - major
         v, exponent, _ = carry(self.cells.where(self.turned), unit_vectors(minor))

@@ -26,7 +26,7 @@ class Labels:
 
 @dataclasses.dataclass(frozen=True)
 class Cost:
-    """`lanes` realizations are computed at once. Times are in core-seconds, memory in bytes.
+    """The cost of computing `lanes` realizations at once, in core-seconds and bytes.
 
     The times hold for a kind with this `effort`.
     """
@@ -42,11 +42,11 @@ class Cost:
 
 
 @dataclasses.dataclass(frozen=True)
-class Block:
-    """Cells that share a point of the sweep but for their frequency.
+class Step:
+    """What a kind computes in one call: some realizations of one point, at its frequencies.
 
-    If realizations come in groups, these are all among the `members` of one.
-    `value_of` gives a swept name or a helper at this point.
+    If realizations come in groups, these are all among the `members` of one. `value_of` gives the
+    value of a swept name or a helper at this point.
     """
 
     chain_of: ChainOf
@@ -65,16 +65,17 @@ class Block:
 
 @dataclasses.dataclass(frozen=True)
 class Paused:
-    """Unfinished work, to come back as a block's `saved`."""
+    """The state of unfinished work, which a later step is given as `saved`."""
 
     state: Arrays
 
 
 @dataclasses.dataclass(frozen=True)
 class Averages(Evidence):
-    """With each point's length, and the values there of the options that are expressions.
+    """The averages that a kind reviews, as arrays over the sweep.
 
-    `sample` gives a point's first chain, if that is known, and its frequency.
+    `sites` has each point's length, and `options` the values there of the options that are
+    expressions. `sample` gives a point's first chain, if that is known, and its frequency.
     """
 
     sites: Floats
@@ -83,7 +84,7 @@ class Averages(Evidence):
 
 
 class Kind(pydantic.BaseModel, abc.ABC):
-    """The fields of a subclass are its `[options]`."""
+    """A kind of study. The fields of a subclass are its `[options]`."""
 
     model_config = pydantic.ConfigDict(frozen=True, defer_build=True)
 
@@ -96,7 +97,7 @@ class Kind(pydantic.BaseModel, abc.ABC):
     incidental: ClassVar[tuple[str, ...]] = ()
     """Options that change no result."""
     sweepable: ClassVar[tuple[str, ...]] = ()
-    """Options that may be expressions. Whatever computes is given the kind `at` a point."""
+    """Options that may be expressions. The method `at` gives a kind with numbers in their place."""
     reviewed: ClassVar[tuple[str, ...]] = ()
     """The variables that `review` needs."""
 
@@ -112,18 +113,18 @@ class Kind(pydantic.BaseModel, abc.ABC):
         """Refuse, quickly, a chain that `compute` would refuse."""
 
     def check_frequencies(self, chain: Chain, omega: Complexes) -> None:
-        """The same for some of the frequencies at which a chain is to be taken."""
+        """Refuse, quickly, frequencies at which `compute` would refuse this chain."""
 
     @abc.abstractmethod
     def cost(self, chain: Chain, chain_of: ChainOf) -> Cost:
-        """Judged by the chain of realization 0, and if need be by others."""
+        """Estimate the cost from the chain of realization 0, and if need be from others."""
 
     @abc.abstractmethod
-    def compute(self, block: Block) -> Arrays | Paused:
+    def compute(self, step: Step) -> Arrays | Paused:
         """Each variable over realization, then frequency if the kind has one, then its `dims`."""
 
     def review(self, averages: Averages) -> Iterable[Doubt]:
-        """Reasons to distrust a finished study."""
+        """Yield the reasons to distrust a finished study."""
         return ()
 
     @property
@@ -133,7 +134,7 @@ class Kind(pydantic.BaseModel, abc.ABC):
 
     @property
     def effort(self) -> float:
-        """What its cost is proportional to, among the options that may be swept."""
+        """A number in proportion to the cost, as far as sweepable options decide that."""
         return 1.0
 
     def formulas(self) -> dict[str, str]:
@@ -142,7 +143,7 @@ class Kind(pydantic.BaseModel, abc.ABC):
         return {name: text for name, text in given.items() if isinstance(text, str)}
 
     def at(self, values: Mapping[str, float]) -> Self:
-        """With these values in place of its `formulas`."""
+        """The same kind, with these values in place of its `formulas`."""
         return self.model_copy(update=values) if values else self
 
     def options(self) -> dict[str, Any]:

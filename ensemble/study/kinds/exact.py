@@ -6,7 +6,7 @@ from typing import ClassVar
 from ensemble.physics import exact
 from ensemble.physics.chain import Arrays, Chain
 from ensemble.physics.variables import Variable
-from ensemble.study.kinds.base import Block, ChainOf, Cost, stacked
+from ensemble.study.kinds.base import ChainOf, Cost, Step, stacked
 from ensemble.study.kinds.measured import Measured
 
 
@@ -25,6 +25,6 @@ class Exact(Measured):
         seconds, memory = exact.cost(chain, self.measurement(chain.sites), self.start)
         return Cost(seconds + 1e-4, 0.0, memory)
 
-    def compute(self, block: Block) -> Arrays:
-        measurement = self.measurement(block.sites)
-        return stacked(exact.solve(chain, measurement, self.start) for chain in block.chains())
+    def compute(self, step: Step) -> Arrays:
+        measurement = self.measurement(step.sites)
+        return stacked(exact.solve(chain, measurement, self.start) for chain in step.chains())

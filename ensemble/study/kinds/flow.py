@@ -18,7 +18,7 @@ from ensemble.physics.scaling.flow import (
     largest_rate,
 )
 from ensemble.physics.variables import Variable
-from ensemble.study.kinds.base import Averages, Block, ChainOf, Cost, Kind, Labels, stacked
+from ensemble.study.kinds.base import Averages, ChainOf, Cost, Kind, Labels, Step, stacked
 
 
 class Flow(Kind):
@@ -46,8 +46,8 @@ class Flow(Kind):
     def cost(self, chain: Chain, chain_of: ChainOf) -> Cost:
         return Cost(1e-4 + 1e-8 * chain.sites, 3e-5 + 1.5e-8 * chain.sites, 120 * chain.sites)
 
-    def compute(self, block: Block) -> Arrays:
-        flows = (flow_of(chain, block.omega) for chain in block.chains())
+    def compute(self, step: Step) -> Arrays:
+        flows = (flow_of(chain, step.omega) for chain in step.chains())
         return stacked({"log_magnitude": logs, "phase": phase} for logs, phase, _ in flows)
 
     def review(self, averages: Averages) -> Iterator[Doubt]:

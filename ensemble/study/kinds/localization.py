@@ -12,7 +12,7 @@ from ensemble.physics.scaling.channel import check_ring
 from ensemble.physics.scaling.localization import LENGTHS, METHODS, localization_of
 from ensemble.physics.variables import Variable
 from ensemble.study import fields
-from ensemble.study.kinds.base import Averages, Block, ChainOf, Cost, Kind
+from ensemble.study.kinds.base import Averages, ChainOf, Cost, Kind, Step
 
 _SAFE_LENGTHS = 10
 """A ring this many localization lengths long stands for an endless chain."""
@@ -51,10 +51,10 @@ class Localization(Kind):
         memory = 4 * 10**7 + 56 * chain.sites + 120 * min(chain.sites, 2**20)
         return Cost(6e-5 + setup * chain.sites, 7e-7 + per_site * chain.sites, memory)
 
-    def compute(self, block: Block) -> Arrays:
-        count = len(block.realizations)
+    def compute(self, step: Step) -> Arrays:
+        count = len(step.realizations)
         return localization_of(
-            block.chains(), count, block.sites, block.omega, self.method, self.observables
+            step.chains(), count, step.sites, step.omega, self.method, self.observables
         )
 
     def review(self, averages: Averages) -> Iterator[Doubt]:

@@ -14,11 +14,14 @@ from ensemble.physics.variables import Variable
 from ensemble.study.definitions import Point
 from ensemble.study.expression import NAME
 from ensemble.study.function import Function, generator, not_repeatable
-from ensemble.study.kinds.base import Block, ChainOf, Cost, Kind, Labels, stacked
+from ensemble.study.kinds.base import ChainOf, Cost, Kind, Labels, Step, stacked
 from ensemble.study.model import Model
 
 _REPEAT_BELOW_SECONDS = 10.0
-"""A second call leaves out any compilation, and shows that the answer can be repeated."""
+"""A function that takes less than this is tried twice.
+
+The second call leaves out any compilation, and shows that the answer can be repeated.
+"""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,7 +39,7 @@ class UsersFunction(Kind):
 
     @classmethod
     def tried(cls, function: Function, model: Model, points: list[Point]) -> Self:
-        """`points` has one point for each length of chain."""
+        """Make the kind by trying the function at `points`, one for each length of chain."""
         kind = cls()
         kind._function = function
         kind._trials = {int(point["sites"]): kind._try(model, point) for point in points}
@@ -117,17 +120,15 @@ class UsersFunction(Kind):
         return labels
 
     def check(self, chain: Chain) -> None:
-        """Only the function itself could tell."""
+        """Refuse nothing, since only the function itself could tell a bad chain."""
 
     def cost(self, chain: Chain, chain_of: ChainOf) -> Cost:
         return Cost(self._trials[chain.sites].seconds + 1e-5, 0.0, 100 * chain.sites)
 
-    def compute(self, block: Block) -> Arrays:
+    def compute(self, step: Step) -> Arrays:
         return stacked(
-            self._as_declared(
-                self._call(block.chain_of(r), block.seed, r, block.value_of), block.sites
-            )
-            for r in block.realizations
+            self._as_declared(self._call(step.chain_of(r), step.seed, r, step.value_of), step.sites)
+            for r in step.realizations
         )
 
     def _require_names(self, answer: Any, expected: Any, when: str) -> None:
@@ -138,7 +139,7 @@ class UsersFunction(Kind):
             )
 
     def _as_declared(self, answer: dict[str, Any], sites: int) -> Arrays:
-        """The store has room for what the first call returned, and for nothing else."""
+        """The answer as arrays, refused unless it has the names and shapes of the first."""
         first, results = self._trials[sites].answer, {}
         self._require_names(answer, first, "here")
         for name, variable in self._variables.items():

@@ -14,7 +14,7 @@ from ensemble.physics.monte_carlo.moves import Shape, monomers_by_state, rates_b
 from ensemble.physics.monte_carlo.noise import DIAGNOSTICS
 from ensemble.physics.monte_carlo.schedule import Window
 from ensemble.physics.variables import Variable
-from ensemble.study.kinds.base import Averages, Block, ChainOf, Cost, Paused
+from ensemble.study.kinds.base import Averages, ChainOf, Cost, Paused, Step
 from ensemble.study.kinds.measured import Measured
 
 
@@ -48,15 +48,15 @@ class Simulation(Measured):
         memory = costs.memory(protocol, chain.sites, lanes, varying, on_sites)
         return Cost(seconds, 0.0, memory, lanes, self.effort)
 
-    def compute(self, block: Block) -> Arrays | Paused:
+    def compute(self, step: Step) -> Arrays | Paused:
         is_finished, arrays = group.simulate_group(
-            block.chain_of,
-            block.members,
-            block.realizations,
-            self.protocol(block.sites),
-            block.seed,
-            block.saved,
-            block.should_pause,
+            step.chain_of,
+            step.members,
+            step.realizations,
+            self.protocol(step.sites),
+            step.seed,
+            step.saved,
+            step.should_pause,
         )
         return arrays if is_finished else Paused(arrays)
 

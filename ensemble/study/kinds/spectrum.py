@@ -8,7 +8,7 @@ from ensemble.physics import bisection, modes, spectrum
 from ensemble.physics.chain import Arrays, Chain
 from ensemble.physics.variables import Variable
 from ensemble.study import fields
-from ensemble.study.kinds.base import Block, ChainOf, Cost, Kind, Labels, stacked
+from ensemble.study.kinds.base import ChainOf, Cost, Kind, Labels, Step, stacked
 
 _VARIABLES = {
     "eigenvalues": Variable("eigenvalue of the spin matrix", ("mode",), "complex128"),
@@ -48,8 +48,8 @@ class Spectrum(Kind):
             seconds, memory = 2 * seconds + 3e-7 * chain.sites**2, memory + 50 * chain.sites**2
         return Cost(seconds, 0.0, memory)
 
-    def compute(self, block: Block) -> Arrays:
-        return stacked(map(self._of, block.chains()))
+    def compute(self, step: Step) -> Arrays:
+        return stacked(map(self._of, step.chains()))
 
     def _of(self, chain: Chain) -> dict[str, Any]:
         found: dict[str, Any] = {}

@@ -8,10 +8,10 @@ from collections.abc import Sequence
 from ensemble.errors import InputError
 
 Separator = str | None
-"""None stands for any run of spaces and tabs."""
+"""What stands between cells. None stands for any run of spaces and tabs."""
 
 SPREADSHEET_ERROR = re.compile(r"#(N/A|NV\b|DIV/0|[A-Z]+[!?])")
-"""These look like comments, but stand where a value should."""
+"""A spreadsheet's errors, which look like comments but stand where a value should."""
 
 _NUMBER = r"[-+]?([0-9]+(\.[0-9]*|,[0-9]+)?|[.,][0-9]+)([eEdD][-+]?[0-9]+)?"
 _WHOLE_CELL = re.compile(_NUMBER)
@@ -51,7 +51,7 @@ def counts_up(cells: Sequence[str]) -> bool:
 
 
 def uncommented(line: str) -> str | None:
-    """The text of a line that is a comment, and else None."""
+    """The text of a line that is a comment, or None for any other line."""
     line = line.strip()
     mark = _MARK.match(line)
     return line[mark.end() :].strip(" ") if mark and not SPREADSHEET_ERROR.match(line) else None
@@ -79,7 +79,10 @@ def split(line: str, separator: Separator) -> list[str]:
 
 
 def separator_of(lines: list[str], has_columns: bool) -> Separator:
-    """The one that finds numbers in most of these lines. `has_columns` if several are expected."""
+    """The separator that finds numbers in most of these lines.
+
+    `has_columns` says to expect several.
+    """
     rows = {s: [split(line, s) for line in lines] for s in ("\t", ";", "|", ",", None)}
     scores = {s: sum(any(map(is_number, row)) for row in found) for s, found in rows.items()}
     likely = [s for s, score in scores.items() if score >= 0.6 * max(scores.values())]
@@ -94,7 +97,7 @@ def separator_of(lines: list[str], has_columns: bool) -> Separator:
 def _commas_separate(
     by_comma: list[list[str]], otherwise: list[list[str]], has_columns: bool
 ) -> bool:
-    """A line such as 1,5 is two whole numbers, or one with a decimal comma."""
+    """Whether commas separate cells, since 1,5 may also be a number with a decimal comma."""
     numeric = [k for k, row in enumerate(by_comma) if any(map(is_number, row))]
     rows = [otherwise[k] for k in numeric[-100:]]
     if not rows or not any("," in cell and is_number(cell) for row in rows for cell in row):

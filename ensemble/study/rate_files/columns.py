@@ -38,7 +38,10 @@ def called(name: str, header: Sequence[str]) -> list[int]:
 def choose(
     column: str | int | None, headers: list[list[str]], numeric: Sequence[int], width: int
 ) -> int:
-    """`headers` are the rows that may name the `width` columns, the likeliest first."""
+    """The number of the column that is meant.
+
+    `headers` are the rows that may name the `width` columns, the likeliest first.
+    """
     listing = listed(headers, width)
     if isinstance(column, str):
         for header in headers:

@@ -7,7 +7,7 @@ from ensemble.errors import InputError
 from ensemble.study.rate_files import cells, columns
 
 _DAMAGED = re.compile(r"(\S+\s)?[^\d\s]{0,3}\d*[.,]\d+\s?\S{0,3}(\s\S+)?")
-"""A number with a slip or a word beside it, which must not pass for a title."""
+"""A number with a typing error or a word beside it, which must not be taken for a title."""
 _UNIT = re.compile(r"-|.*[/(\[^⁻].*|[mµu]?s(ec)?(.?-1)?|k?hz|a\.?u\.?|per .*", re.IGNORECASE)
 
 
@@ -36,7 +36,10 @@ class Layout:
         self.data = [row for row in self.rows[self.start :] if row]
 
     def _after_name(self, name: str) -> int:
-        """Whatever stands above the header is a title, even if it has numbers."""
+        """Where the data start, given a column's name.
+
+        All above its header is a title, even with numbers.
+        """
         named = [k for k, row in enumerate(self.rows) if columns.called(name, row)]
         is_header = named and not any(map(cells.is_number, self.rows[named[0]]))
         return named[0] + 1 if is_header and len(self.rows[named[0]]) > 1 else 0
@@ -47,7 +50,7 @@ class Layout:
         return row is usual[-1] or (is_whole and any(map(cells.is_number, there)))
 
     def _is_numbered_header(self) -> bool:
-        """pandas calls columns without a name 0, 1, 2 and so on."""
+        """Whether the first row is a header from pandas, which numbers unnamed columns."""
         first, *later = [row for row in self.rows[self.start :] if row]
         labels = first[1:] if not first[0] else first
         if not later or labels[0] != "0" or not cells.counts_up(labels):
@@ -63,7 +66,10 @@ class Layout:
         return False
 
     def fits(self, row: list[str]) -> bool:
-        """Whether its cells can be trusted to stand in their columns. A note may follow them."""
+        """Whether the cells of a row can be trusted to stand in their columns.
+
+        A note may follow them.
+        """
         if self.separator is None:
             return len(row) == self.width
         return self.separator != "," or not any(map(cells.is_number, row[self.width :]))
@@ -115,13 +121,13 @@ class Layout:
         return found
 
     def _are_positions(self, column: int, width: int) -> bool:
-        """Whether it counts the rows, beside a column that is empty or has numbers with units."""
+        """Whether a column only counts the rows, beside an empty one or one with units."""
         others = [self._cells_in(k)[-1] for k in range(width) if k != column]
         is_rate = [cells.is_missing(cell) or re.match(r"\W*[0-9]", cell) for cell in others]
         return any(is_rate) and cells.counts_up(self._cells_in(column))
 
     def _check_above(self, column: int) -> None:
-        """First rows of data whose value is missing or damaged must not pass for a header."""
+        """Refuse first rows with a missing or damaged value, which would pass for a header."""
         above = [k for k in range(self.start) if self.rows[k]]
         label_lengths = {len(row[0]) for row in self.data}
         for k in above[-1:] + [k for k in above if k >= self._below_header > 0]:

@@ -16,18 +16,18 @@ from ensemble.study.supplied import RateArray
 from ensemble.unwrapping import plain
 
 _LISTED_VALUES = 10_000
-"""Up to this many stand in a store's attributes too, as a list, and so travel with its copies."""
+"""Up to this many values also stand in a store's attributes, and so travel with its copies."""
 _ARCHIVES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x89HDF", b"MATLAB 5")
 
 
 class RateFile(RateArray):
-    """It is read once, when the study is made."""
+    """A file of rates, which is read once, when the study is made."""
 
     def __init__(self, file: Any, column: Any = None) -> None:
         if not isinstance(file := plain(file), str | os.PathLike):
             raise InputError(f"file must be a path, not {file!r}")
         path, self.column = Path(file).expanduser().absolute(), columns.reference(column)
-        # As text, since a pickled Path does not open on every version of Python.
+        # The path is kept as text, since a pickled Path does not open on every version of Python.
         self.path, self.name, content = str(path), path.name, _content(path)
         with naming(self.name):
             is_numpy = content.startswith(np.lib.format.MAGIC_PREFIX)
@@ -36,7 +36,7 @@ class RateFile(RateArray):
         super().__init__(values)
 
     def table(self) -> dict[str, Any]:
-        """As it is written in a study."""
+        """The table by which a study names this file."""
         return {"file": self.path} | ({} if self.column is None else {"column": self.column})
 
     def describe(self) -> Any:

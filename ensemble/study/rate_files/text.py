@@ -24,7 +24,7 @@ _SUMMARY = re.compile(r"(totals?|sum|mean|average|avg|median)\s*[:=]?", re.IGNOR
 
 
 def read_column(text: str, column: str | int | None) -> Floats:
-    """`column` is a name, a number from 0, or None for the only column of numbers."""
+    """The numbers in `column`, given by name, by number from 0, or as None if there is just one."""
     head = text.split("\n", _HEAD_LINES)
     rest = head.pop() if len(head) > _HEAD_LINES else ""
     layout = Layout(head, column)
@@ -41,7 +41,7 @@ def read_column(text: str, column: str | int | None) -> Floats:
 
 
 def _chunks(text: str, line: int) -> Iterator[tuple[str, int]]:
-    """Whole lines, with the number of the first."""
+    """Cut a text into runs of whole lines, each with the number of its first line."""
     start = 0
     while start < len(text):
         stop = text.find("\n", start + _CHUNK_CHARACTERS) + 1 or len(text)
@@ -60,7 +60,10 @@ def _refuse_summary(text: str, layout: Layout) -> None:
 
 
 class _Reader:
-    """`marks` has the first number met with each decimal mark, and its line."""
+    """Reads the data lines.
+
+    `marks` has the first number met with each decimal mark, and its line.
+    """
 
     def __init__(self, layout: Layout, column: int) -> None:
         self.layout, self.column = layout, column
@@ -72,7 +75,7 @@ class _Reader:
         return self.carefully(chunk.split("\n"), line) if values is None else values
 
     def _quickly(self, chunk: str) -> Floats | None:
-        """None unless every line is plain, and has the decimal mark of the lines before."""
+        """The numbers by the fast path, or None if a line is not plain or has another mark."""
         separator, has_commas = self.layout.separator, "," in self.marks
         if not self.marks.keys() <= {"," if has_commas else "."} or (has_commas and "." in chunk):
             return None

@@ -1,4 +1,4 @@
-"""A Dataset of any size, read in pieces that fit in memory."""
+"""The realizations of a Dataset of any size, read in tiles that fit in memory."""
 
 import concurrent.futures
 import dataclasses
@@ -16,16 +16,20 @@ from ensemble.engine.store.metadata import SEED
 from ensemble.errors import InputError
 from ensemble.study import stored
 
-SLAB_BYTES = 2**22
-_SLABS_AHEAD, _READS = 2, 4
+TILE_BYTES = 2**22
+_TILES_AHEAD, _READS = 2, 4
 
 Values = NDArray[Any]
 Region = tuple[slice, ...]
+"""A rectangular part of the sweep."""
 
 
 @dataclasses.dataclass(frozen=True)
-class Slab:
-    """A span of realizations, along the last axis. Unfinished cells are NaN throughout."""
+class Tile:
+    """The cells of one region of the sweep, for a `span` of realizations along the last axis.
+
+    Unfinished cells are NaN throughout.
+    """
 
     values: dict[str, Values]
     done: Values
@@ -33,7 +37,7 @@ class Slab:
 
 
 def as_dataset(given: xr.Dataset | xr.DataArray) -> xr.Dataset:
-    """With `realization` as a dimension, even if only one has been selected."""
+    """The data as a Dataset that has the dimension `realization`, even if only one was selected."""
     if isinstance(given, xr.DataArray):
         given = given.to_dataset(name=given.name or "value", promote_attrs=False)
     if not isinstance(given, xr.Dataset):
@@ -47,7 +51,10 @@ def is_sampled(values: xr.DataArray) -> bool:
 
 
 def _grouping(dataset: xr.Dataset) -> Grouping | None:
-    """Realizations are alike if they share their seed and their group, or are there twice."""
+    """Which realizations depend on each other, or None if none do.
+
+    They do if they have the same seed and the same group, or if one realization is there twice.
+    """
     if not {"group", SEED} & {*dataset.coords}:
         return None
     labels = np.zeros(dataset.sizes["realization"], np.int64)
@@ -71,7 +78,7 @@ def _loaded(arrays: list[Any], threads: Any) -> Iterable[Values]:
         return arrays
     import dask
 
-    # In this process, since a default client's workers may not see the store.
+    # The data are read in this process, since a default client's workers may not see the store.
     return dask.compute(*arrays, scheduler=threads)
 
 
@@ -105,33 +112,34 @@ class Samples:
         written = (
             [name for name, v in study.variables.items() if v.role != "check"] if study else []
         )
-        # A cell is finished once it has these. Its checks and the user's variables may be NaN.
+        # A cell is finished once it has these variables. Its checks, and any variables that the
+        # user has added, may be NaN.
         self._needed = [name for name in self.names if name in written] or self.names
 
     def labelled(self, name: str, values: Values) -> xr.Variable:
-        """Values over a variable's dimensions but `realization`."""
+        """Label values with all the dimensions of a variable except `realization`."""
         return xr.Variable(self.variables[name].dims[:-1], values, self.variables[name].attrs)
 
     def empty(self, name: str, *more: int) -> Values:
         variable = self.variables[name]
         return np.zeros((*variable.shape[:-1], *more), np.result_type(variable.dtype, float))
 
-    def read(self) -> Iterator[tuple[Region, Iterator[Slab]]]:
-        """Parts of the sweep with their slabs, cut so that each chunk is read once."""
+    def read(self) -> Iterator[tuple[Region, Iterator[Tile]]]:
+        """Yield each region of the sweep with its tiles, cut so that each chunk is read once."""
         first = self.variables[self.names[0]]
         whole = tuple(slice(0, size) for size in self.shape)
         regions = list(self._halved(whole, [np.cumsum(c) for c in first.chunks or ()]))
-        slabs = self.slabs(regions)
+        tiles = self.tiles(regions)
         for region in regions:
-            yield region, itertools.islice(slabs, len(self._spans(region)))
+            yield region, itertools.islice(tiles, len(self._spans(region)))
 
     def _bytes(self, region: Region) -> float:
-        """For one realization."""
+        """The bytes that one realization of a region takes."""
         share = np.prod([(s.stop - s.start) / n for s, n in zip(region, self.shape, strict=True)])
         return share * sum(v.nbytes for v in self.variables.values()) / self.count
 
     def _halved(self, region: Region, edges: list[Values]) -> Iterator[Region]:
-        if edges and self._bytes(region) * self.count > SLAB_BYTES:
+        if edges and self._bytes(region) * self.count > TILE_BYTES:
             for axis, span in enumerate(region):
                 inside = edges[axis][(edges[axis] > span.start) & (edges[axis] < span.stop)]
                 if inside.size:
@@ -143,24 +151,24 @@ class Samples:
 
     def _spans(self, region: Region) -> list[slice]:
         chunk = (self.variables[self.names[0]].chunks or [[1]])[-1][0]
-        length = max(1, int(SLAB_BYTES / max(self._bytes(region), 1)) // chunk) * chunk
+        length = max(1, int(TILE_BYTES / max(self._bytes(region), 1)) // chunk) * chunk
         return [slice(k, min(k + length, self.count)) for k in range(0, self.count, length)]
 
-    def slabs(self, regions: Iterable[Region]) -> Iterator[Slab]:
-        def load(place: tuple[Region, slice]) -> Slab:
+    def tiles(self, regions: Iterable[Region]) -> Iterator[Tile]:
+        def load(place: tuple[Region, slice]) -> Tile:
             region, span = place
             lazy = [variable.data[(*region, ..., span)] for variable in self.variables.values()]
             return self._finished(dict(zip(self.names, _loaded(lazy, threads), strict=True)), span)
 
         places = ((region, span) for region in regions for span in self._spans(region))
         with concurrent.futures.ThreadPoolExecutor(_READS) as threads:
-            yield from ahead(load, places, _SLABS_AHEAD)
+            yield from ahead(load, places, _TILES_AHEAD)
 
-    def _finished(self, values: dict[str, Values], span: slice) -> Slab:
+    def _finished(self, values: dict[str, Values], span: slice) -> Tile:
         depth = len(self.swept)
         inner = {name: tuple(range(depth, v.ndim - 1)) for name, v in values.items()}
         done = np.all([~np.isnan(values[n]).all(axis=inner[n]) for n in self._needed], axis=0)
         if not done.all():
             for name, axes in inner.items():
                 values[name] = np.where(np.expand_dims(done, axes), values[name], np.nan)
-        return Slab(values, done, span)
+        return Tile(values, done, span)

@@ -1,0 +1,87 @@
+"""Curves with their errors, against a dimension or against another variable."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from ensemble.analysis.plots import scales
+from ensemble.analysis.plots.labels import Family, add_to_title, label, legend_beside
+from ensemble.analysis.plots.request import Request
+from ensemble.analysis.samples import Values
+from ensemble.physics.modes import participation
+
+MOST_CURVES = 10
+_MOST_MARKERS = 40
+_MOST_BAND_POINTS = 2000
+
+
+@dataclasses.dataclass(frozen=True)
+class Measured:
+    """A real variable's mean and its standard error, which have the same dimensions."""
+
+    mean: xr.DataArray
+    error: xr.DataArray
+
+    def at(self, where: dict[Any, Any]) -> "Measured":
+        inside = {dim: value for dim, value in where.items() if dim in self.mean.dims}
+        return Measured(self.mean.sel(inside), self.error.sel(inside))
+
+    def finite(self) -> tuple[Values, Values]:
+        mean, error = (np.where(np.isfinite(a), a, np.nan) for a in (self.mean, self.error))
+        return mean, error
+
+
+def curves(
+    axes: Axes, y: Measured, along: str, request: Request, x: Measured | None = None
+) -> None:
+    """One curve runs `along` a dimension, whose labels are the abscissa unless `x` is given."""
+    family, labels = Family.of(y.mean, [along], MOST_CURVES), y.mean[along].values
+    abscissae, ordinates = [], []
+    for where in family.shown:
+        across, across_error = x.at(where).finite() if x else (labels, None)
+        mean, error = y.at(where).finite()
+        _curve(axes, across, mean, error, across_error, family.style(where))
+        abscissae.append(across)
+        ordinates.append(mean)
+    axes.set(xlabel=label(x.mean if x else y.mean[along]), ylabel=label(y.mean))
+    xscale = request.xscale or ("linear" if x else scales.of_labels(labels))
+    yscale = request.yscale or scales.of_curves(ordinates, xscale)
+    scales.apply(axes, "x", xscale, np.concatenate(abscissae))
+    scales.apply(axes, "y", yscale, np.concatenate(ordinates))
+    if infinite := int(np.isinf(y.mean).sum()):
+        add_to_title(axes, f"{infinite} infinite value{'s' * (infinite > 1)} not drawn")
+    family.add_legend(axes)
+
+
+def _curve(
+    axes: Any, x: Values, y: Values, error: Values, x_error: Values | None, style: dict[str, Any]
+) -> None:
+    if len(x) <= _MOST_MARKERS:
+        axes.errorbar(x, y, error, x_error, ms=3.5, lw=1.2, capsize=2, **{"marker": "o"} | style)
+    elif x_error is not None:
+        axes.errorbar(x, y, error, x_error, lw=0.5, **style | {"marker": ".", "linestyle": ""})
+    else:
+        (line,) = axes.plot(x, y, lw=1.3, **style | {"marker": ""})
+        # A band of very many points is slow to draw, so it is the envelope of short stretches.
+        starts = np.arange(0, len(x), 1 + len(x) // _MOST_BAND_POINTS)
+        low, high = np.fmin.reduceat(y - error, starts), np.fmax.reduceat(y + error, starts)
+        axes.fill_between(x[starts], low, high, color=line.get_color(), alpha=0.25, lw=0)
+
+
+def extreme_modes(axes: Axes, weights: xr.DataArray, request: Request) -> None:
+    """The narrowest and the widest of one sample's modes. `weights` is over (mode, site)."""
+    weights = weights.dropna("mode", how="all").dropna("site", how="all")
+    widths = participation(weights.values)
+    for k in dict.fromkeys([widths.argmin(), widths.argmax()]):
+        words = f"{weights['mode'].values[k]}, on {widths[k]:.3g} sites"
+        axes.plot(weights["site"], weights[k], lw=1.3, label=words)
+    axes.set(xlabel=label(weights["site"]), ylabel=label(weights))
+    scales.apply(axes, "x", request.xscale or "linear", weights["site"].values)
+    axes.set_yscale(request.yscale or "log")
+    if axes.get_yscale() == "log":
+        axes.set_ylim(max(axes.get_ylim()[0], 1e-16), 2)
+    add_to_title(axes, "the narrowest and the widest mode")
+    legend_beside(axes, "mode")

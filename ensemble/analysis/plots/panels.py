@@ -1,0 +1,249 @@
+"""Which panels a figure has: for each variable, the picture that a physicist would draw of it."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import xarray as xr
+from matplotlib.axes import Axes
+
+from ensemble.analysis.plots import histograms, maps
+from ensemble.analysis.plots.curves import MOST_CURVES, Measured, curves, extreme_modes
+from ensemble.analysis.plots.labels import Family, add_to_title, describe, label
+from ensemble.analysis.plots.request import RELAXATION, Request, has_relaxation
+from ensemble.analysis.resampling import jackknife
+from ensemble.analysis.tables import measured, with_error
+from ensemble.errors import InputError
+from ensemble.study.stored import dimensions_in, specification_in, with_role
+
+Panel = Callable[[Axes], None]
+
+_MOST_PANELS = 6
+_FEWEST_FOR_A_MAP = 5
+"""With fewer values than this along one of two swept axes, curves are easier to read."""
+_ROUNDING = 1e-11
+
+
+def _titled(panel: Panel, *words: str) -> Panel:
+    def draw(axes: Axes) -> None:
+        for part in words:
+            add_to_title(axes, part)
+        panel(axes)
+
+    return draw
+
+
+def _parts(array: xr.DataArray) -> list[xr.DataArray]:
+    """A complex variable is drawn as its real and its imaginary part."""
+    if array.dtype.kind != "c":
+        return [array]
+    parts = {"real": array.real, "imaginary": array.imag}
+    return [z.assign_attrs(long_name=f"{label(array)}, {n} part") for n, z in parts.items()]
+
+
+class Panels:
+    """The `panels` of a figure, and the `constants` that are better written out than drawn."""
+
+    def __init__(self, dataset: xr.Dataset, averages: xr.Dataset, request: Request) -> None:
+        self.dataset, self.averages, self.request = dataset, averages, request
+        self.has_samples = "realization" in dataset.dims
+        self.own = dimensions_in(averages.attrs)
+        names = list(request.variables) or self._default_names()
+        constant = [] if request.variables else list(filter(self._is_constant, names))
+        constant = constant if len(constant) < len(names) else []
+        self.constants = [
+            f"{name} = {with_error(averages[name].item(), averages[f'{name}_err'].item())}"
+            for name in constant
+        ]
+        self.names = [name for name in names if name not in constant]
+        self.panels = [panel for name in self.names for panel in self._of(name)]
+
+    def _default_names(self) -> list[str]:
+        """All results that have the axes asked for."""
+        averages, request = self.averages, self.request
+        left_out = [*with_role(averages.attrs, "diagnostic"), request.x]
+        left_out += ["phase"] * ("coefficient" in averages.coords)
+        names = [name for name in measured(averages) if name not in left_out] or measured(averages)
+        names += [RELAXATION] * (has_relaxation(self.dataset) and not request.histogram)
+        fitting = [name for name in names if not self._misfit(name)]
+        if request.histogram:
+            fitting = [name for name in fitting if not {*self._dims(name)} & {*self.own}]
+        return fitting or names[:1]
+
+    def _dims(self, name: str) -> list[str]:
+        """Those along which the variable has more than one value."""
+        is_derived = name == RELAXATION and name not in self.averages
+        sizes = self.averages["density_t" if is_derived else name].sizes
+        return [str(dim) for dim, size in sizes.items() if size > 1]
+
+    def _is_constant(self, name: str) -> bool:
+        if self._dims(name) or self.request.histogram:
+            return False
+        is_alone = not self.has_samples or self.dataset.sizes["realization"] == 1
+        return is_alone or self.averages[f"{name}_err"].item() == 0
+
+    def _misfit(self, name: str) -> str:
+        """Why the variable cannot be drawn against the axes that were asked for, if it cannot."""
+        x, y, dims = self.request.x, self.request.y, self._dims(name)
+        has = f"it varies along {', '.join(dims)}" if dims else "it is a single number"
+        if x in self.averages.data_vars:
+            if y or not self._dims(str(x)) or not {*self._dims(str(x))} <= {*dims}:
+                return f"{name} cannot be drawn against {x}, since they vary along different axes"
+            return ""
+        for dim in (x, y):
+            if dim and dim not in dims:
+                return f"{name} does not vary along {dim}; {has}"
+        return f"a map of {name} needs two axes, but {has}" if y and len(dims) < 2 else ""
+
+    def _of(self, name: str) -> Iterator[Panel]:
+        request, dims = self.request, self._dims(name)
+        if reason := self._misfit(name):
+            raise InputError(reason)
+        is_free = not (request.x or request.y or request.histogram)
+        is_spectrum = self.averages.attrs.get("kind", "spectrum") == "spectrum" and "mode" in dims
+        if name == RELAXATION and name not in self.averages:
+            yield from self._relaxation()
+        elif is_spectrum and name == "eigenvalues" and not (request.x or request.y):
+            yield self._eigenvalues()
+        elif is_spectrum and name == "modes" and is_free and self._has_many_modes():
+            yield from self._modes()
+        elif is_spectrum and name == "participation" and is_free and "eigenvalues" in self.averages:
+            yield from self._drawn(
+                self._parts(name)[0], dataclasses.replace(request, x="eigenvalues")
+            )
+        elif request.histogram or not dims:
+            yield from self._histograms(name)
+        elif name == "log_magnitude" and is_free and {"coefficient", "iteration"} <= {*dims}:
+            yield from self._flows()
+        else:
+            for part in self._parts(name):
+                yield from self._drawn(part, request)
+
+    def _parts(self, name: str) -> list[Measured]:
+        error = self.averages[f"{name}_err"].squeeze()
+        return [Measured(part, error) for part in _parts(self.averages[name].squeeze())]
+
+    def _samples(self, name: str) -> xr.DataArray:
+        samples = self.dataset[name]
+        single = [dim for dim, size in samples.sizes.items() if size == 1 and dim != "realization"]
+        return samples.squeeze(single)
+
+    def _drawn(self, found: Measured, request: Request) -> Iterator[Panel]:
+        """Curves, or else maps."""
+        if request.x in self.averages.data_vars:
+            across = self._parts(str(request.x))[0]
+            along = self._ranked(across.mean)[0]
+            yield functools.partial(curves, y=found, along=along, request=request, x=across)
+            return
+        x, y = self._axes(found.mean, request)
+        if y is None:
+            yield functools.partial(curves, y=found, along=x, request=request)
+            return
+        family = Family.of(found.mean, [x, y], max(_MOST_PANELS // len(self.names), 3))
+        for where in family.shown:
+            panel = functools.partial(self._map, z=found.at(where), x=x, y=y, request=request)
+            yield _titled(panel, describe(where), family.remark)
+
+    def _ranked(self, mean: xr.DataArray) -> list[str]:
+        """The dimensions, the best abscissa first: the variable's own, then the longest sweep."""
+        dims = [str(dim) for dim in reversed(mean.dims)]
+        swept = sorted((dim for dim in dims if dim not in self.own), key=lambda d: -mean.sizes[d])
+        return [dim for dim in dims if dim in self.own] + swept
+
+    def _axes(self, mean: xr.DataArray, request: Request) -> tuple[str, str | None]:
+        """The horizontal dimension, and the vertical one if the panel is to be a map."""
+        free = [dim for dim in self._ranked(mean) if dim not in (request.x, request.y)]
+        if request.x or request.y:
+            return request.x or free[0], request.y
+        x, *others = free
+        if not others:
+            return x, None
+        y, is_swept = others[0], x not in self.own and "sites" not in free[:2]
+        if mean.sizes[y] < (_FEWEST_FOR_A_MAP if is_swept else MOST_CURVES + 1):
+            return x, None
+        if is_swept and (
+            x == "omega_im" or (x != "omega" and mean.dims.index(y) < mean.dims.index(x))
+        ):
+            return y, x
+        return x, y
+
+    def _map(self, axes: Axes, z: Measured, x: str, y: str, request: Request) -> None:
+        maps.heat_map(axes, z, x, y, request)
+        study = specification_in(self.averages.attrs)
+        if study and (z.mean.name, x, y) == ("inv_xi_p", "omega", "omega_im"):
+            maps.add_eigenvalues(axes, z.mean, study, request.realization or 0)
+
+    def _histograms(self, name: str) -> Iterator[Panel]:
+        if not self.has_samples:
+            if self.request.histogram:
+                raise InputError("a histogram needs the realizations, and these are averages")
+            yield from (functools.partial(_one_point, found=part) for part in self._parts(name))
+            return
+        for samples, found in zip(_parts(self._samples(name)), self._parts(name), strict=True):
+            yield functools.partial(
+                histograms.histogram, samples=samples, found=found, request=self.request
+            )
+
+    def _flows(self) -> Iterator[Panel]:
+        (found,) = self._parts("log_magnitude")
+
+        def draw(axes: Axes, where: dict[Any, Any]) -> None:
+            request = dataclasses.replace(self.request, yscale=self.request.yscale or "linear")
+            curves(axes, found.at(where), "iteration", request)
+            if not self.request.yscale:
+                axes.set_yscale("symlog", linthresh=1)
+
+        family = Family.of(found.mean, ["coefficient", "iteration"], _MOST_PANELS)
+        for where in family.shown:
+            yield _titled(functools.partial(draw, where=where), describe(where), family.remark)
+
+    def _relaxation(self) -> Iterator[Panel]:
+        both = self.dataset[["density", "density_t"]]
+        left = jackknife(both, lambda mean: abs(mean["density_t"] - mean["density"])).squeeze()
+        mean = left["value"].where(left["value"] > _ROUNDING)
+        mean.attrs = {"long_name": "distance from the steady density"}
+        if mean.notnull().any():
+            request = dataclasses.replace(self.request, yscale=self.request.yscale or "log")
+            request = request if request.y else dataclasses.replace(request, x=request.x or "time")
+            yield from self._drawn(Measured(mean, left["value_err"]), request)
+        elif self.request.variables:
+            raise InputError("there is no relaxation to draw: the density is steady from the start")
+
+    def _first_sample(self, name: str) -> tuple[xr.DataArray, str]:
+        """Eigenvalues and modes mean little once they are averaged, so one sample is shown."""
+        if not self.has_samples:
+            return self.averages[name].squeeze(), "means, mode by mode"
+        first = self._samples(name).isel(realization=0)
+        is_alone = self.dataset.sizes["realization"] == 1
+        return first, "" if is_alone else f"realization {first['realization'].item()}"
+
+    def _eigenvalues(self) -> Panel:
+        values, words = self._first_sample("eigenvalues")
+        every = self._samples("eigenvalues") if self.has_samples else values
+        if self.request.histogram or histograms.is_real(every):
+            density = histograms.density_of_states
+            panel = functools.partial(density, eigenvalues=every, request=self.request)
+            return _titled(panel, "" if self.has_samples else words)
+        plane = histograms.complex_plane
+        return _titled(functools.partial(plane, eigenvalues=values, request=self.request), words)
+
+    def _has_many_modes(self) -> bool:
+        return self.averages.sizes["mode"] > MOST_CURVES and "site" in self._dims("modes")
+
+    def _modes(self) -> Iterator[Panel]:
+        weights, words = self._first_sample("modes")
+        family = Family.of(weights, ["mode", "site"], _MOST_PANELS // 2)
+        for where in family.shown:
+            one = weights.sel(where).transpose("mode", "site").compute(scheduler="threads")
+            if one.notnull().any():
+                panel = functools.partial(extreme_modes, weights=one, request=self.request)
+                yield _titled(panel, describe(where), words, family.remark)
+
+
+def _one_point(axes: Axes, found: Measured) -> None:
+    """An average with nothing swept, and without the samples that would give a histogram."""
+    mean, error = found.finite()
+    axes.errorbar([0], [mean], [error], fmt="o", capsize=3)
+    axes.set(xticks=[], xlabel="disorder average", ylabel=label(found.mean))
+    add_to_title(axes, with_error(found.mean.item(), found.error.item()))
