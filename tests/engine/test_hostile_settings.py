@@ -8,8 +8,7 @@ import time
 import tomllib
 from pathlib import Path
 
-import numpy as npfrom pathlib import Path
-
+import numpy as np
 import pytest
 from packaging.requirements import Requirement
 
