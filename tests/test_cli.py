@@ -63,6 +63,12 @@ def test_examples_print_as_files_that_load(tmp_path):
     assert ensemble.Study.load(tmp_path / "mine.toml") == ensemble.Study.load("density")
 
 
+def test_the_help_has_a_whole_sentence_for_each_command():
+    lines = cli("--help", env={"COLUMNS": "80"}).stdout.partition("Commands:\n")[2].splitlines()
+    assert len(lines) == 6 and "test its claims." in lines[-1]
+    assert all(line.endswith(".") and not line.endswith("...") for line in lines)
+
+
 def test_a_dry_run_estimates_and_makes_no_store(store):
     text = printed("run", "localization", "--store", store, "--dry-run")
     assert "cells: 201,000" in text and not store.exists()

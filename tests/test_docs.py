@@ -1,15 +1,17 @@
 """The examples in the README and the manual are run, a page at a time."""
 
 import contextlib
+import doctest
+import inspect
+import json
 import os
 import re
-import subprocess
-import sys
 import tomllib
 
 import pytest
 
 import ensemble
+from docs.gallery import blocks, follow
 from ensemble.engine.survey import survey
 from ensemble.study.files import examples
 from ensemble.study.resolving import resolve
@@ -18,15 +20,18 @@ from tests.support import BIN, ROOT, cells_done, until
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def blocks(page, language):
-    """Blocks marked `console` need a cluster or an install, and are tested where those are."""
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
-
-
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere_and_study_files_are_sound(page):
-    for target in re.findall(r"\]\(([^)#]+)[^)]*\)", page.read_text("utf-8")):
-        assert (page.parent / target).exists(), target
+def test_links_lead_somewhere_and_study_files_are_sound(page, tmp_path, monkeypatch):
+    for target, heading in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if heading:
+            headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.M)
+            assert heading in [
+                re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings
+            ]
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "rates.csv").write_bytes((ROOT / "ensemble/examples/example_gene.csv").read_bytes())
     for text in blocks(page, "toml"):
         assert survey(resolve(ensemble.Study(**tomllib.loads(text)))).cells
 
@@ -36,14 +41,13 @@ def test_links_lead_somewhere_and_study_files_are_sound(page):
     "page", [p for p in PAGES if blocks(p, "python") or blocks(p, "sh")], ids=lambda page: page.name
 )
 def test_examples_run(page, tmp_path):
-    for text in blocks(page, "toml")[:1]:
-        (tmp_path / "study.toml").write_text(text, "utf-8")
-    options = {"cwd": tmp_path, "env": os.environ | {"PATH": f"{BIN}:{os.environ['PATH']}"}}
-    for language, command in ("sh", ["bash", "-ec"]), ("python", [sys.executable, "-c"]):
-        result = subprocess.run(
-            [*command, "\n".join(blocks(page, language))], capture_output=True, **options
-        )
-        assert result.returncode == 0, result.stderr.decode()
+    result = follow(page, tmp_path)
+    if page.name in ("README.md", "tutorial.md"):
+        assert "warning" not in result.stderr
+    if page.name == "README.md":
+        assert blocks(page, "text")[1] in result.stdout
+    shown = re.findall(r"figures/tutorial/([\w.]+)", page.read_text("utf-8"))
+    assert all((tmp_path / name).exists() for name in shown)
 
 
 def test_the_manual_covers_every_public_name_and_example():
@@ -51,7 +55,41 @@ def test_the_manual_covers_every_public_name_and_example():
         (ROOT / f"docs/{n}.md").read_text("utf-8") for n in ("python", "examples")
     )
     assert [name for name in ensemble.__all__ if f"`{name}" not in reference] == []
-    assert [name for name in examples() if f"`{name}`" not in gallery] == []
+    assert [name for name in examples() if f"(figures/{name}.png)" not in gallery] == []
+
+
+DOCUMENTED = {
+    name: found
+    for name in ensemble.__all__
+    if callable(found := getattr(ensemble, name)) and not name.endswith(("Error", "Warning"))
+} | {f"Study.{name}": getattr(ensemble.Study, name) for name in ("load", "set", "chain")}
+
+
+@pytest.mark.parametrize("name", DOCUMENTED)
+def test_help_gives_every_argument_the_result_and_an_example(name):
+    found = DOCUMENTED[name]
+    text = inspect.getdoc(found)
+    arguments = found.model_fields if name == "Study" else inspect.signature(found).parameters
+    described = re.findall(r"\w+", " ".join(re.findall(r"^    ([\w*, ]+):", text, re.M)))
+    assert {*arguments} - {"self"} <= {*described}
+    assert ("Returns:" in text or inspect.isclass(found)) and ">>> " in text
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::ensemble.AccuracyWarning")
+def test_the_examples_in_the_help_give_what_they_say(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runner, parser = doctest.DocTestRunner(), doctest.DocTestParser()
+    for name, found in DOCUMENTED.items():
+        runner.run(parser.get_doctest(found.__doc__, {"ensemble": ensemble}, name, None, 0))
+    assert runner.tries > len(DOCUMENTED) and not runner.failures
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
+def test_notebooks_ship_with_small_outputs(path):
+    cells = [c for c in json.loads(path.read_text("utf-8"))["cells"] if c["cell_type"] == "code"]
+    assert all(cell["execution_count"] for cell in cells) and path.stat().st_size < 200_000
+    assert any("image/png" in out.get("data", {}) for cell in cells for out in cell["outputs"])
 
 
 @pytest.mark.slow

@@ -1,5 +1,6 @@
 """The package as a new user gets it, used from outside the checkout."""
 
+import re
 import shutil
 import subprocess
 import sys
@@ -12,6 +13,31 @@ from ensemble.study.files import examples
 from tests.support import ROOT
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(1500)]
+
+VERDICTS = {
+    "Pure rates do not decay in the band": "holds",
+    "Pure 1/ξ = arccosh": "holds",
+    "Inside the ellipse p grows and q decays": "holds",
+    "ξ_q is small and positive everywhere": "holds",
+    "Disorder localizes every ω but 1": "holds",
+    "Disorder shrinks the ballistic region": "holds",
+    "The edge depends on the driving": "holds",
+    "ξ is as in the pure chain": "only roughly",
+    "An effective dispersion": "only roughly",
+    "No single pair": "holds",
+    "That δ gives the density": "fails",
+    "The pure density": "holds",
+    "b = 0.05, at p = 0.5 ": "only roughly",
+    "b = 0.05, at p = 0.55 ": "only roughly",
+    "b = 0.05, at p = 0.7 ": "only roughly",
+    "b = 0.05, at p = 1 ": "only roughly",
+}
+
+
+def verdicts(table):
+    """The printed table's first column, unwrapped, with its last."""
+    entries = [entry.strip("\n").splitlines() for entry in re.split(r"(?m)^-{38}.*$", table)[1:-1]]
+    return {" ".join(line[:38].strip() for line in lines): lines[0][88:] for lines in entries}
 
 
 def call(*words, cwd):
@@ -41,7 +67,10 @@ def test_a_wheel_runs_the_examples_and_the_paper(environment, tmp_path):
     for number in range(2, 15):
         stem = tmp_path / f"paper/fig{number:02}"
         assert all(stem.with_suffix(suffix).exists() for suffix in (".png", ".pdf", ".zarr"))
-    assert claims.count("holds") >= 9 and "only roughly" in claims and "No single pair" in claims
+    found = verdicts(claims)
+    assert len(found) == len(VERDICTS)
+    for words, verdict in VERDICTS.items():
+        assert [v for claim, v in found.items() if words in claim] == [verdict], words
 
 
 def test_an_install_from_a_git_url(environment, tmp_path):

@@ -14,7 +14,7 @@ from ensemble.engine.clusters.pool import Need, Pool, PoolFactory
 from ensemble.engine.courier import Courier
 from ensemble.engine.dispatch import Dispatcher
 from ensemble.engine.forecast import Forecast
-from ensemble.engine.plan import Amount, Plan
+from ensemble.engine.plan import Amount, Plan, task_seconds
 from ensemble.engine.store import metadata, rate_files
 from ensemble.engine.store.checkpoints import Checkpoints
 from ensemble.engine.store.documents import SPARE
@@ -37,9 +37,6 @@ AnyDispatcher = Dispatcher | ThreadDispatcher
 
 _COMPILING = "compiling the kernels for this processor, which is done only once"
 _FLIGHT_BYTES = 2**28
-_SHORTEST_TASK = 0.05
-_CORES_PER_TASK_SECOND = 100
-"""Tasks grow with the cluster, so that the driver sees about this many a second at most."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -162,16 +159,15 @@ class _Run:
         self.writer.flush()
 
     def _top_up(self, plan: Plan, dispatcher: AnyDispatcher) -> bool:
-        """Keep two tasks to a core in flight. They shrink towards the end, so all end together."""
+        """Keep two tasks in flight for each core, and return whether any work is left."""
         tasks: list[list[Piece]] = []
         pool, size = dispatcher.pool, dispatcher.bytes
         cores = max(dispatcher.cores, pool.cores)
-        longest = min(max(1.0, cores / _CORES_PER_TASK_SECOND), dispatcher.patience / 2)
         while (count := dispatcher.tasks + len(tasks)) < 2 * cores:
             if size > _FLIGHT_BYTES and count >= cores:
                 break
-            seconds = min(max(plan.unassigned.seconds / (4 * cores), _SHORTEST_TASK), longest)
-            if not (pieces := plan.take(seconds)):
+            seconds = task_seconds(plan.unassigned.seconds, cores)
+            if not (pieces := plan.take(min(seconds, dispatcher.patience / 2))):
                 break
             tasks.append(pieces)
             size += sum(piece.size for piece in pieces)

@@ -22,9 +22,23 @@ _GROUPED_SPAN = 512
 """No group reaches across a multiple of this many realizations."""
 _STEP_SECONDS = 0.1
 _LONG_CELLS_SECONDS = 2.0
+_SHORTEST_TASK = 0.05
+_TASKS_A_SECOND = 100
+"""Tasks grow with the cluster, so that the driver sees about this many a second at most."""
 
 _Span = tuple[Region, range]
 """A region of the sweep, and a range of its realizations that makes one tile or a few."""
+
+
+def task_seconds(work_left: float, cores: int) -> float:
+    """How long the next task should be, with this many core-seconds still to be handed out.
+
+    Tasks shrink towards the end, so that all cores finish together. They stop shrinking where
+    handing them out would take the driver longer than computing them takes the workers.
+    """
+    paced = cores / _TASKS_A_SECOND
+    shortest = max(min(paced, math.sqrt(max(work_left, 0) / _TASKS_A_SECOND)), _SHORTEST_TASK)
+    return min(max(work_left / (4 * cores), shortest), max(paced, 1.0))
 
 
 @dataclasses.dataclass

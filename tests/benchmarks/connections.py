@@ -1,7 +1,7 @@
 """What a driver spends on each of many workers, measured with real connections over TLS.
 
-The workers are dask's own, but share one process and sleep in place of computing. So one core can
-stand in for hundreds, and the other is left to the driver and its scheduler.
+The workers are dask's own, but 64 share a process, and they sleep in place of computing. So one
+core can stand in for hundreds, and the other is left to the driver and its scheduler.
 """
 
 import asyncio
@@ -26,7 +26,8 @@ from tests.benchmarks.bench import study
 from tests.support import ROOT
 
 TLS = LOOPBACK | {"protocol": "tls://"}
-SECONDS = 12
+SECONDS = 20
+IN_A_PROCESS = 64
 
 
 def _sleep_through(version, python, topic, message):
@@ -56,17 +57,17 @@ def _workers(count):
         dask.config.set(LEAN),
         LocalCluster(n_workers=0, **options, **TLS) as cluster,
         Client(cluster, set_as_default=False) as client,
+        contextlib.ExitStack() as stack,
     ):
         command = sys.executable, "-m", __name__
         quiet = {"stdin": subprocess.PIPE, "stderr": subprocess.DEVNULL, "cwd": ROOT}
-        with subprocess.Popen(command, **quiet) as process:
-            try:
-                process.stdin.write(pickle.dumps((cluster.scheduler_address, count, security)))
-                process.stdin.close()
-                client.wait_for_workers(count, timeout=600)
-                yield client
-            finally:
-                process.kill()
+        for _ in range(count // IN_A_PROCESS):
+            process = stack.enter_context(subprocess.Popen(command, **quiet))
+            stack.callback(process.kill)
+            process.stdin.write(pickle.dumps((cluster.scheduler_address, IN_A_PROCESS, security)))
+            process.stdin.close()
+        client.wait_for_workers(count, timeout=600)
+        yield client
 
 
 def _load(action):
@@ -78,7 +79,7 @@ def _load(action):
 
 def _while_busy(bench, client, count):
     """The load, the tasks a second, and the share of the workers that have a task."""
-    whole = study("localization", 2**21, 10**6, 0.55, sweep={"omega": np.linspace(0, 2, 16)})
+    whole = study("localization", 2**23, 2 * 10**6, 0.55, sweep={"omega": np.linspace(0, 2, 16)})
     found, receive = [], driver._Run._receive
 
     def measure():
@@ -127,5 +128,5 @@ def many_workers(bench):
 
 
 if __name__ == "__main__":
-    dask.config.set(LEAN)
+    dask.config.set(LEAN | {"distributed.admin.system-monitor.interval": "1h"})
     asyncio.run(_serve(*pickle.load(sys.stdin.buffer)))

@@ -3,7 +3,7 @@
 import pytest
 
 from ensemble.engine import forecast, task
-from ensemble.engine.plan import Plan
+from ensemble.engine.plan import Plan, task_seconds
 from ensemble.engine.task import Outcome
 from tests.support import study
 
@@ -32,3 +32,12 @@ def test_a_paused_trajectory_and_a_longer_duration_count_as_the_work_they_are(ru
     assert sum(outcome.work for outcome in outcomes) == pytest.approx(plans[0].total.seconds)
     seconds = {piece.point["t"]: piece.seconds for o in outcomes for piece, _ in o.finished}
     assert seconds[1e5] == pytest.approx(10 * seconds[1e4])
+
+
+@pytest.mark.parametrize("cores", [2, 512, 5000])
+def test_the_end_of_a_run_does_not_flood_the_driver_with_short_tasks(cores):
+    left, tasks = 300.0 * cores, 0
+    while left > 0:
+        left, tasks = left - (last := task_seconds(left, cores)), tasks + 1
+    # The driver handles 100 tasks a second, and the cores need 300 s.
+    assert tasks / 100 < 1.2 * 300 and last < 0.2
