@@ -51,7 +51,7 @@ def keep(figure: Path, folder: Path) -> None:
         size = round(image.width * _SCALE), round(image.height * _SCALE)
         small = image.convert("RGB").resize(size, Image.Resampling.LANCZOS)
     folder.mkdir(parents=True, exist_ok=True)
-    small.quantize(200, Image.Quantize.FASTOCTREE).save(folder / figure.name, optimize=True)
+    small.quantize(256, kmeans=1).save(folder / figure.name, optimize=True)
 
 
 def draw_example(name: str, stores: Path, figures: Path) -> None:

@@ -68,7 +68,7 @@ def _draw(axes: Axes, samples: xr.DataArray, pooled: list[str], request: Request
     axes.set_xlabel(label(samples))
     scales.apply(axes, "x", request.xscale or "linear", edges)
     if request.xscale != "log":
-        axes.locator_params(axis="x", nbins=5)
+        axes.locator_params(axis="x", nbins=4)
     axes.set_yscale(request.yscale or "linear")
     if hidden:
         add_to_title(axes, f"{hidden} value{'s' * (hidden > 1)} ≤ 0 not drawn")

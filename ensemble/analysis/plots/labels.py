@@ -25,12 +25,20 @@ _MARKERS = "os^D"
 
 def label(array: xr.DataArray) -> str:
     name = str(array.attrs.get("long_name", "value" if array.name is None else array.name))
-    return _NAMES.get(name, name)
+    return _NAMES.get(name, name).replace("ξ_p", r"$\xi_p$").replace("ξ_q", r"$\xi_q$")
 
 
-def _text(value: Any) -> str:
+def _text(value: Any, digits: int = 6) -> str:
     is_whole = isinstance(value, int | np.integer)
-    return value if isinstance(value, str) else str(value) if is_whole else f"{value:.6g}"
+    return value if isinstance(value, str) else str(value) if is_whole else f"{value:.{digits}g}"
+
+
+def _short(value: Any, among: list[Any]) -> str:
+    """With as few digits as tell it from the others, but at least three."""
+    enough = (n for n in range(3, 17) if len({_text(other, n) for other in among}) == len(among))
+    digits = next(enough, 17)
+    # Fewer digits than a large number has before its point would only add an exponent.
+    return _text(value, max(digits, 6) if "e+" in _text(value, digits) else digits)
 
 
 def describe(where: Mapping[Any, Any]) -> str:
@@ -78,7 +86,7 @@ class Family:
     def style(self, where: Where) -> dict[str, Any]:
         """Where two dimensions vary, the shorter sets the dashes and the other the colour."""
         values = {dim: list(dict.fromkeys(w[dim] for w in self.shown)) for dim in where}
-        style: dict[str, Any] = {"label": ", ".join(map(_text, where.values()))}
+        style: dict[str, Any] = {"label": ", ".join(_short(where[d], values[d]) for d in where)}
         varying = sorted((d for d in values if values[d][1:]), key=lambda d: -len(values[d]))
         if len(varying) == 2 and len(values[varying[1]]) <= len(_DASHES):
             k = values[varying[1]].index(where[varying[1]])

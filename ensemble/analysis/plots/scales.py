@@ -64,6 +64,8 @@ def apply(axes: Axes, side: str, scale: str, values: Values) -> None:
     elif axis.get_scale() == "linear":
         if values.dtype.kind in "iu":
             axis.set_major_locator(ticker.MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+        elif side == "x":
+            axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
         if isinstance(axis.get_major_formatter(), ticker.ScalarFormatter):
             axis.get_major_formatter().set_useOffset(False)
 
