@@ -206,3 +206,16 @@ def test_the_command_takes_the_same_options(run, store, tmp_path):
 def test_a_logarithmic_range_gets_a_logarithmic_axis_and_a_linear_one_does_not(start, ratio, count):
     assert scales.of_labels(np.geomspace(start, start * ratio, count)) == "log"
     assert scales.of_labels(np.linspace(start, start * ratio, count)) == "linear"
+
+
+def test_a_panel_says_how_many_values_it_cannot_show(cells):
+    changed = cells("samples").density.copy()
+    changed[0, 0, :3], changed[0, 1] = np.inf, -1
+    for options, words in [
+        ({}, "1 infinite value not"),
+        ({"yscale": "log"}, "1 non-positive value not"),
+        ({"x": "p", "y": "w"}, "1 infinite value not"),
+        ({"histogram": True}, "3 infinite values not"),
+        ({"histogram": True, "xscale": "log"}, "43 non-positive or infinite values not"),
+    ]:
+        assert words in ensemble.plot(changed, **options).axes[0].get_title()

@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from ensemble.analysis.plots import scales
-from ensemble.analysis.plots.labels import Family, add_to_title, label, legend_beside
+from ensemble.analysis.plots.labels import Family, add_to_title, label, legend_beside, note_left_out
 from ensemble.analysis.plots.request import Request
 from ensemble.analysis.samples import Values
 from ensemble.physics.modes import participation
@@ -51,8 +51,7 @@ def curves(
     yscale = request.yscale or scales.of_curves(ordinates, xscale)
     scales.apply(axes, "x", xscale, np.concatenate(abscissae))
     scales.apply(axes, "y", yscale, np.concatenate(ordinates))
-    if infinite := int(np.isinf(y.mean).sum()):
-        add_to_title(axes, f"{infinite} infinite value{'s' * (infinite > 1)} not drawn")
+    note_left_out(axes, int(np.isinf(y.mean).sum()), "infinite")
     family.add_legend(axes)
 
 

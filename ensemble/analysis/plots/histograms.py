@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from ensemble.analysis.plots import scales
 from ensemble.analysis.plots.curves import MOST_CURVES, Measured
-from ensemble.analysis.plots.labels import Family, add_to_title, label
+from ensemble.analysis.plots.labels import Family, add_to_title, label, note_left_out
 from ensemble.analysis.plots.request import Request
 from ensemble.analysis.samples import Values
 from ensemble.analysis.tables import with_error
@@ -20,25 +20,26 @@ _REAL = 1e-7
 """A spectrum counts as real if its imaginary parts are under this fraction of its magnitude."""
 
 
-def _finite(samples: xr.DataArray) -> Iterator[Values]:
-    """All finite values, a few realizations at a time, since they may not fit in memory."""
+def _values(samples: xr.DataArray) -> Iterator[Values]:
+    """The finished values, a few realizations at a time, since all may not fit in memory."""
     count = samples.sizes.get("realization", 1)
     step = max(1, _VALUES_AT_A_TIME * count // samples.size)
     for start in range(0, count, step):
         some = samples.isel(realization=slice(start, start + step), missing_dims="ignore")
         values = some.compute(scheduler="threads").values.ravel()
-        yield values[np.isfinite(values)]
+        yield values[~np.isnan(values)]
 
 
 def is_real(eigenvalues: xr.DataArray) -> bool:
     return all(
-        abs(z.imag).max(initial=0) <= _REAL * abs(z).max(initial=0) for z in _finite(eigenvalues)
+        abs(z.imag).max(initial=0) <= _REAL * abs(z).max(initial=0) for z in _values(eigenvalues)
     )
 
 
 def _bins(members: list[xr.DataArray], is_log: bool) -> Values:
     low, high, count = math.inf, -math.inf, 0
-    for values in (values for samples in members for values in _finite(samples)):
+    for values in (values for samples in members for values in _values(samples)):
+        values = values[np.isfinite(values)]
         values = np.log(values[values > 0]) if is_log else values.astype(float)
         low, high = values.min(initial=low), values.max(initial=high)
         count += values.size
@@ -56,10 +57,11 @@ def _draw(axes: Axes, samples: xr.DataArray, pooled: list[str], request: Request
     """Draw the probability density of the values along the `pooled` dimensions."""
     family = Family.of(samples, pooled, _MOST_HISTOGRAMS)
     members = [samples.sel(where) for where in family.shown]
-    edges, hidden = _bins(members, request.xscale == "log"), 0
+    is_log = request.xscale == "log"
+    edges, hidden = _bins(members, is_log), 0
     for where, member in zip(family.shown, members, strict=True):
         counts, total = np.zeros(len(edges) - 1), 0
-        for values in _finite(member):
+        for values in _values(member):
             counts, total = counts + np.histogram(values + 0.0, edges)[0], total + values.size
         hidden += total - int(counts.sum())
         style = {"fill": True, "alpha": 0.6} if len(members) == 1 else family.style(where)
@@ -67,11 +69,10 @@ def _draw(axes: Axes, samples: xr.DataArray, pooled: list[str], request: Request
         axes.stairs(counts / max(total, 1) / np.diff(edges), edges, linewidth=1.3, **style)
     axes.set_xlabel(label(samples))
     scales.apply(axes, "x", request.xscale or "linear", edges)
-    if request.xscale != "log":
+    if not is_log:
         axes.locator_params(axis="x", nbins=4)
     axes.set_yscale(request.yscale or "linear")
-    if hidden:
-        add_to_title(axes, f"{hidden} value{'s' * (hidden > 1)} ≤ 0 not drawn")
+    note_left_out(axes, hidden, "non-positive or infinite" if is_log else "infinite")
     family.add_legend(axes)
     return family
 

@@ -56,6 +56,12 @@ def add_to_title(axes: Axes, words: str) -> None:
         axes.set_title(before + joint * bool(before) + words, fontsize="small")
 
 
+def note_left_out(axes: Axes, count: int, which: str) -> None:
+    """Say how many values the panel cannot show. `which` describes them, as "infinite" does."""
+    if count:
+        add_to_title(axes, f"{count} {which} value{'s' * (count > 1)} not drawn")
+
+
 @dataclasses.dataclass(frozen=True)
 class Family:
     """The members of a family of curves or panels that are `shown`, out of a `total`."""

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from ensemble.analysis.plots import scales
 from ensemble.analysis.plots.curves import Measured
-from ensemble.analysis.plots.labels import add_to_title, label
+from ensemble.analysis.plots.labels import add_to_title, label, note_left_out
 from ensemble.analysis.plots.request import Request
 from ensemble.analysis.samples import Values
 from ensemble.physics.spectrum import eigenvalues
@@ -33,8 +33,9 @@ def heat_map(axes: Axes, z: Measured, x: str, y: str, request: Request) -> None:
     bar = axes.figure.colorbar(mesh, ax=axes, label=label(z.mean))
     if request.cscale != "log":
         bar.ax.set_yscale("linear")
-    elif hidden := int((values <= 0).sum()):
-        add_to_title(axes, f"{hidden} value{'s' * (hidden > 1)} ≤ 0 not drawn")
+    else:
+        note_left_out(axes, int((values <= 0).sum()), "non-positive")
+    note_left_out(axes, int(np.isinf(z.mean).sum()), "infinite")
     errors = z.error.values[np.isfinite(z.error.values)]
     if errors.size and errors.max() > 0:
         add_to_title(axes, f"errors up to {errors.max():.2g}")

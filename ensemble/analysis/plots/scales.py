@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
-from ensemble.analysis.plots.labels import add_to_title
+from ensemble.analysis.plots.labels import note_left_out
 from ensemble.analysis.samples import Values
 from ensemble.errors import InputError
 
@@ -56,8 +56,7 @@ def apply(axes: Axes, side: str, scale: str, values: Values) -> None:
     if scale == "log":
         check_positive(values, axis.get_label_text())
         set_scale("log")
-        if hidden := int((values <= 0).sum()):
-            add_to_title(axes, f"{hidden} value{'s' * (hidden > 1)} ≤ 0 not drawn")
+        note_left_out(axes, int((values <= 0).sum()), "non-positive")
         _write_plainly(axis, values[values > 0])
     elif scale == "symlog":
         set_scale("symlog", linthresh=abs(values[values != 0]).min(), linscale=0.5)
