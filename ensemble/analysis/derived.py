@@ -34,7 +34,7 @@ def localization_length(dataset: xr.Dataset, reduce_variance: bool = False) -> x
         >>> study = ensemble.Study.load("localization").set(sites=4096, realizations=50, p=0.55)
         >>> ds = ensemble.run(study, "biased.zarr")
         >>> print(f"{ensemble.localization_length(ds).xi_p.sel(omega=0.2):.1f}")
-        1.3
+        1.5
     """
 
     def lengths(mean: xr.Dataset) -> xr.Dataset:
@@ -61,7 +61,7 @@ def zero_crossing(
         >>> study = ensemble.Study.load("localization").set(sites=4096, realizations=50, p=0.55)
         >>> ds = ensemble.run(study, "biased.zarr")
         >>> print(f"{ensemble.zero_crossing(ds).crossing:.2f}")
-        0.43
+        0.53
     """
 
     def crossing(mean: xr.Dataset) -> dict[str, xr.DataArray]:

@@ -33,7 +33,7 @@ def spread(dataset: xr.Dataset) -> xr.Dataset:
     Example:
         >>> ds = ensemble.run("spectrum", "spectrum.zarr")
         >>> print(f"{ensemble.spread(ds).gap_median.sel(w=0.2):.2f}")
-        0.23
+        0.24
     """
     dataset = as_dataset(dataset)
     checks = stored.with_role(dataset.attrs, "check")

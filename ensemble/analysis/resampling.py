@@ -43,18 +43,19 @@ def jackknife(
     whole = _as_dataset(function(blocks.means(None)))
     total = blocks.sizes.sum()
     has_error = total > 1 and has_enough_groups(blocks.sizes.max(), total)
-    squares = {name: np.full(v.shape, 0.0 if has_error else np.nan) for name, v in whole.items()}
+    # The root of a sum of squares is built up by hypot, since the squares may under- or overflow.
+    roots = {name: np.full(v.shape, 0.0 if has_error else np.nan) for name, v in whole.items()}
     for block in np.flatnonzero(blocks.sizes).tolist() if has_error else ():
         for name, values in _as_dataset(function(blocks.means(block))).items():
             with np.errstate(invalid="ignore"):
                 change = np.where(
                     values.data == whole[name].data, 0, values.data - whole[name].data
                 )
-            squares[name] += np.abs((total - blocks.sizes[block]) * change) ** 2
+            roots[name] = np.hypot(roots[name], abs(change) * (1 - blocks.sizes[block] / total))
     result = {}
     for name, values in whole.items():
         with np.errstate(invalid="ignore"):
-            error = np.sqrt(squares[name] / (total**2 - (blocks.sizes**2).sum()))
+            error = roots[name] / np.sqrt(1 - ((blocks.sizes / total) ** 2).sum())
         result[name] = values
         result[f"{name}_err"] = values.copy(data=error).drop_attrs(deep=False)
     return xr.Dataset(result)

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import xarray as xr
 
 import ensemble
 from tests.support import study
@@ -77,3 +78,10 @@ def test_simulation_finds_b_to_half_a_percent(run):
     exact = ensemble.fit_density(run(made.set(kind="exact")), reduce_variance=True).squeeze()
     assert simulated.b_err < 0.005 * simulated.b
     assert abs(simulated.b - exact.b) < 3 * simulated.b_err < abs(simulated.b - 0.05)
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1e200])
+def test_the_jackknife_keeps_the_error_of_very_small_and_very_large_values(scale):
+    cells = xr.Dataset({"x": ("realization", [1.0, 2.0, 4.0, 5.0])})
+    found = ensemble.jackknife(cells, lambda mean: scale * mean.x)
+    assert found.value_err / scale == pytest.approx((10 / 12) ** 0.5)

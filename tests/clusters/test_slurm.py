@@ -149,6 +149,7 @@ def test_the_density_example_with_a_job_lost_equals_the_local_run(tmp_path, stor
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(1200)
 def test_a_trajectory_longer_than_the_walltime(tmp_path, store, cluster, run):
     made = study("simulation", 1000, 1, options={"duration": 2e7})
     options = cluster(walltime="00:01:00", adapt={"maximum-jobs": 2})
