@@ -22,6 +22,7 @@ def test_zero_crossings_match_the_reference(run):
     assert (found.crossing_err[1:] < 5e-4).all() and found.crossing_err[0].isnull()
 
 
+@pytest.mark.slow
 def test_the_coefficient_b_matches_the_reference(run):
     sweep = {"p": [0.5, 0.55, 0.7, 1], "w": [0, 0.01]}
     dataset = run(study("exact", 1000, 150, sweep=sweep, options={"observables": "density"}))

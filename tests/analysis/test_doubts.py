@@ -90,6 +90,7 @@ def test_a_doubtful_run_warns_and_says_why(client, store, name):
     assert re.search(words, warning), warning
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SOUND)
 def test_a_sound_run_does_not_warn(client, store, name):
     assert warnings_of(ensemble.run, SOUND[name], store, client, progress=False) == []

@@ -62,6 +62,7 @@ def points(axes):
     return [np.array(bars.lines[0].get_data(), float) for bars in axes.containers]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", STUDIES)
 def test_any_kind_and_sweep_gets_a_labelled_figure_whose_legends_cover_nothing(cells, name):
     assert panels_of(ensemble.plot(ensemble.average(cells(name))))

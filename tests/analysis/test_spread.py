@@ -68,6 +68,7 @@ def test_errors_cover_and_the_variance_is_unbiased_whatever_a_group_shares(count
         assert not shared or covered(ignoring, name) < 0.72, name
 
 
+@pytest.mark.slow
 def test_a_dataset_larger_than_the_memory_that_is_used(monkeypatch):
     monkeypatch.setattr(distributions, "_MEMORY", 2**20)
     values = dask.array.random.default_rng(0).random((400, 20_000), chunks=(10, 5000))

@@ -42,6 +42,7 @@ def calls(log, command):
     return [line for line in log.read_text().splitlines() if line.startswith(command)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "commands", "reason"),
     [

@@ -54,6 +54,7 @@ def bucket():
             yield files
 
 
+@pytest.mark.slow
 def test_growth_and_repair(run, bucket):
     store, larger = "s3://results/a/grown.zarr", study(realizations=30, sweep={"omega": [0.1, 0.9]})
     run(study(), store)
@@ -79,6 +80,7 @@ def test_a_killed_run_resumes_and_a_live_one_is_not_disturbed(run, tmp_path):
     assert_same_bits(ensemble.open_store(store), run(made))
 
 
+@pytest.mark.slow
 def test_other_objects_and_absent_buckets_are_refused(run, bucket):
     bucket.pipe_file("results/theirs/data.csv", b"1,2")
     with pytest.raises(ensemble.InputError, match="not an ensemble store"):
@@ -88,6 +90,7 @@ def test_other_objects_and_absent_buckets_are_refused(run, bucket):
         run(study(), "s3://absent/store")
 
 
+@pytest.mark.slow
 def test_a_driver_that_has_been_overtaken_cannot_write(bucket):
     suspended, successor = (folder_at("s3://results/fenced") for _ in range(2))
     with suspended.exclusive():

@@ -175,6 +175,7 @@ def test_a_waiting_run_says_so_and_cancels_its_jobs(store, cluster):
     assert not jobs()
 
 
+@pytest.mark.slow
 def test_a_study_through_slurm_equals_a_local_one(tmp_path, store, cluster, run):
     made = study("spectrum", 8)
     result = cli("run", as_file(made, tmp_path), "--store", store, *cluster())
@@ -182,6 +183,7 @@ def test_a_study_through_slurm_equals_a_local_one(tmp_path, store, cluster, run)
     assert_same_bits(ensemble.open_store(store), run(made))
 
 
+@pytest.mark.slow
 def test_a_refused_submission_is_reported(store, cluster):
     result = cli("run", "defect", "--store", store, *cluster(queue="absent"))
     assert result.returncode == 1 and "invalid partition" in result.stderr

@@ -95,6 +95,7 @@ def test_functions_and_arrays_reach_workers_that_have_never_seen_them(standing, 
     assert process.returncode == 0 and cells_done(tmp_path / "store") == 200, stderr
 
 
+@pytest.mark.slow
 def test_a_client_without_a_certificate_is_turned_away(standing, store):
     result = cli("run", "defect", "--store", store, "--scheduler", standing.address)
     assert result.returncode == 1 and "needs a TLS certificate" in result.stderr

@@ -110,6 +110,7 @@ def test_a_store_is_readable_while_it_is_written(command, store, unbroken):
     assert process.returncode == 0 and len(counts) > 1
 
 
+@pytest.mark.slow
 def test_a_notebook_interrupt_then_the_same_call(client, store, monkeypatch, run):
     made = LONG.set(duration=5000)
 

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import ensemble
-from ensemble.engine import driver, plan
+from ensemble.engine import plan
 from ensemble.engine.clusters.local import local
 from ensemble.engine.clusters.pool import Need
 from tests.support import ENSEMBLE, as_file, assert_same_bits, has_progress, started, study, until
@@ -43,7 +43,7 @@ def test_results_do_not_depend_on_workers_tasks_or_the_number_asked(
     with warnings.catch_warnings(action="ignore", category=ensemble.AccuracyWarning):
         assert_same_bits(ensemble.run(many, store, processes, progress=False), expected)
     monkeypatch.setattr(plan, "RESULT_BYTES", 500)
-    monkeypatch.setattr(driver, "_SHORTEST_TASK", 1e-4)
+    monkeypatch.setattr(plan, "_SHORTEST_TASK", 1e-4)
     assert_same_bits(run(few), expected.isel(realization=slice(21)))
 
 

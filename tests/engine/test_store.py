@@ -72,6 +72,7 @@ def test_any_history_of_requests_gives_the_cells_of_a_fresh_run(run, tmp_path_fa
     assert_same_bits(run(studies[-1], store), run(studies[-1]))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("small_chunks")
 def test_cells_larger_than_a_chunk(run, store, monkeypatch):
     options = {"observables": ["density", "profile_t"], "times": [1, 2], "duration": 5}

@@ -28,6 +28,7 @@ def test_each_point_stops_at_the_first_stage_that_meets_its_target(run):
     assert ensemble.average(point.isel(realization=slice(before))).inv_xi_p_err > 1e-3
 
 
+@pytest.mark.slow
 def test_where_it_stops_depends_on_nothing_but_the_study(run, store, monkeypatch):
     options = {"burn_in": 20, "duration": 50}
     made = study(

@@ -63,6 +63,7 @@ def stored(run, tmp_path):
     return stored
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EDITS)
 def test_an_edit_is_shown_as_xarray_shows_it_and_refused_by_run(name, stored, store, run):
     edit, reason = EDITS[name]
@@ -184,6 +185,7 @@ def test_joined_seeds_keep_their_control_variates_and_their_groups(run):
     assert ensemble.average(uneven).density_err.values == pytest.approx(errors)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["localization", "flow", "simulation", "exact", "spectrum"])
 def test_cells_and_averages_go_to_netcdf_and_back(kind, run, tmp_path):
     dataset = run(study(kind, 16, 6, seed=2**40))

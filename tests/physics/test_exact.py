@@ -154,6 +154,7 @@ def test_totally_asymmetric_current(sites):
     assert exact.solve(chain, STEADY)["current"] == pytest.approx(expected, abs=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rates", "boundary"),
     [

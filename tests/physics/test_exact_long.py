@@ -91,6 +91,7 @@ def test_a_filling_is_forgotten_but_for_its_parity_unless_the_chain_is_cut():
     np.testing.assert_allclose(late["profile"], late["profile_t"][0], rtol=0, atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["paper", "one way", "diluted"])
 def test_a_long_ring_repeats_a_short_one(family):
     """The long ring takes several stretches, and its times run past the end of relaxation."""

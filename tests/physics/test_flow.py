@@ -43,8 +43,8 @@ def test_the_appendix_is_right_only_once_corrected():
         (paper_chain(1024), -0.3),
         (paper_chain(1024), 1 + 0.3j),
         (paper_chain(256, p=1.0), 0.42),
-        (paper_chain(512), 1e-3),
-        (Chain(0.7, 0.3, 1, 0, sites=2048), 0.5),
+        pytest.param(paper_chain(512), 1e-3, marks=pytest.mark.slow),
+        pytest.param(Chain(0.7, 0.3, 1, 0, sites=2048), 0.5, marks=pytest.mark.slow),
     ],
     ids=["band", "negative", "complex", "q=0", "low frequency", "channels apart"],
 )
@@ -72,6 +72,7 @@ def test_a_pole_gives_the_flow_just_beside_it():
     np.testing.assert_allclose(flow(chain, 0.75)[0], expected, rtol=0, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_omega_zero_is_exact_at_first_and_says_when_it_is_not():
     chain = paper_chain(512)
     with pytest.warns(AccuracyWarning, match="singular at omega = 0"):

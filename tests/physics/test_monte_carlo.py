@@ -106,6 +106,7 @@ def test_monomers_of_rate_zero_change_nothing(lanes):
     assert all(np.array_equal(one[name], other[name]) for name in one)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [64, 1])
 @pytest.mark.parametrize("rate", [0.2, 3e-6], ids=["ordinary", "rare attempts only"])
 def test_monomers_on_a_chain_of_many_blocks(rate, width, monkeypatch):
@@ -136,6 +137,7 @@ def test_current_of_the_open_totally_asymmetric_process():
     assert worst_deviation(means, {"current": 23 / 86}) > 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [64, 1])
 @pytest.mark.parametrize("chain", [paper_chain(6000, 0.7), free_fermion_chain(3000, 1, 0.7)])
 def test_many_blocks_match_the_exact_solution(chain, width, monkeypatch):

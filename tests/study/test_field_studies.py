@@ -94,6 +94,7 @@ def test_one_study_gives_a_fundamental_diagram_at_several_sizes(run):
     assert (abs(simulated.current - expected) <= 4 * simulated.current_err).all()
 
 
+@pytest.mark.slow
 def test_the_variance_of_the_transport_gives_the_diffusion_constant(run):
     """The value is that of Derrida, Evans and Mukamel. This run fixes it to about 1.5%."""
     options = {"filling": 0.5, "times": [100, 1100], "observables": "transport_t"}

@@ -138,6 +138,7 @@ def test_any_text_is_read_or_refused(pieces):
             assert str(error)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("row", ["{}", "AUG,{}", "A U\t{}\t", "x;{}", '"a" {} # note'])
 def test_a_long_file_is_read_to_the_last_digit_and_a_late_fault_has_its_line(row):
     values = np.random.default_rng(0).random(40_000)
@@ -238,6 +239,7 @@ def test_a_file_is_found_from_the_study_kept_in_the_store_and_refused_once_chang
     assert run(again.set(realizations=2), store).current.values.tolist() == [first.current] * 2
 
 
+@pytest.mark.slow
 def test_a_long_file_stays_out_of_the_attributes(tmp_path, run, store):
     values = np.random.default_rng(0).uniform(0.6, 1, 600_000)
     np.save(tmp_path / "long.npy", values)

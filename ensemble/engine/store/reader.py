@@ -140,7 +140,7 @@ def _warn_of_relabelling(dataset: "xr.Dataset", layout: Layout, folder: Folder) 
         if not np.array_equal(shown, stored) and np.array_equal(np.sort(shown), np.sort(stored)):
             warnings.warn(
                 f"{name} in {folder} has been rewritten in another order than the run's, which was"
-                f" {stored.tolist()}; variables that were not rewritten with it are mitileelled",
+                f" {stored.tolist()}; variables that were not rewritten with it are mislabelled",
                 AccuracyWarning,
                 stacklevel=4,
             )
