@@ -160,11 +160,11 @@ def test_many_runs_in_one_process_print_nothing(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_tiny_study_needs_no_dask(tmp_path):
+def test_a_tiny_study_starts_no_cluster(tmp_path):
     code = """
 import sys, ensemble.cli
 ensemble.cli.app(["run", "defect"], standalone_mode=False)
-assert not {"distributed", "dask.array"} & set(sys.modules)
+assert "distributed" not in sys.modules
 """
     assert "store: defect.zarr" in python(code, cwd=tmp_path).stdout
 

@@ -3,7 +3,6 @@
 import dataclasses
 import itertools
 import math
-import sys
 import warnings
 from typing import TYPE_CHECKING, Any
 
@@ -47,14 +46,11 @@ def open_store(store: Location) -> "xr.Dataset":
 def open_for_command(store: Location) -> "xr.Dataset":
     """As `open_store`, for a process that ends once it has read the store.
 
-    A small store is then read without dask, which xarray would import whether needed or not. That
-    takes as long as the rest of a tiny study.
+    A small store is then read directly, which is quicker than through dask's graphs.
     """
     folder = folder_at(store)
     layout = metadata.layout_in(documents.attributes(documents.read(folder, SPARE)), folder)
     is_small = layout is not None and layout.bytes < _SMALL_BYTES
-    if is_small and "xarray" not in sys.modules:
-        sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
     return _open(folder, is_lazy=not is_small)
 
 
