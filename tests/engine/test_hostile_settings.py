@@ -179,3 +179,18 @@ def test_workers_run_the_drivers_copy_of_the_package(tmp_path):
     )
     found = subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path, text=True)
     assert Path(found.strip()).parent == tmp_path / "ensemble"
+
+
+@pytest.mark.parametrize("moment", ["get", "stamp"])
+def test_a_store_that_is_created_while_it_is_opened_can_be_read(run, tmp_path, monkeypatch, moment):
+    expected, late = run(study(), tmp_path / "made"), tmp_path / "late"
+    plain, last = getattr(Directory, moment), {"get": "identity", "stamp": ".zgroup"}[moment]
+
+    def look_and_then_create(folder, key):
+        found = plain(folder, key)
+        if key.endswith(last) and not late.exists():
+            shutil.copytree(tmp_path / "made", late)
+        return found
+
+    monkeypatch.setattr(Directory, moment, look_and_then_create)
+    assert ensemble.open_store(late).load().equals(expected)

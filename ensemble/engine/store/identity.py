@@ -15,7 +15,10 @@ def identity_of(folder: Folder) -> str | None:
     """
     if given := folder.get(_KEY):
         return given.decode(errors="replace")
-    return next(filter(None, map(folder.stamp, (SPARE, ROOT, ".zgroup"))), None)
+    stamp = next(filter(None, map(folder.stamp, (SPARE, ROOT, ".zgroup"))), None)
+    # A run may have created the store meanwhile, and then it wrote the identity first.
+    given = folder.get(_KEY)
+    return given.decode(errors="replace") if given else stamp
 
 
 def give_identity(folder: Folder) -> None:

@@ -108,6 +108,8 @@ def _through_xarray(
     )
     options: Any = {"consolidated": is_consolidated, "zarr_format": 3 if ROOT in files else 2}
     options |= {} if is_lazy else {"chunks": None}
+    # There was no identity if the store came into being while it was being opened.
+    identity = identity or identity_of(folder)
     dataset = xr.open_zarr(guarded(folder, identity, files), **options)
     for name in {"group", metadata.SEED} & {*dataset.coords}:
         labels = dataset[name].variable.load(scheduler="sync")
