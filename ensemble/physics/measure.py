@@ -14,6 +14,7 @@ from ensemble.physics.initial import BOTH_GIVEN, Filling, Independent, Initial
 from ensemble.physics.monte_carlo import convergence
 from ensemble.physics.monte_carlo.checks import CHECKS
 from ensemble.physics.monte_carlo.group import simulate_group
+from ensemble.physics.monte_carlo.methods import RECORD
 from ensemble.physics.monte_carlo.schedule import Protocol, Window
 from ensemble.physics.observables import DEFAULT_DISTANCES, Measurement, implied_observables
 from ensemble.unwrapping import plain
@@ -117,7 +118,8 @@ def simulate(
 
     Returns:
         A dict with a number or an array for each observable. With the density come its
-        `thermal_error`, `autocorrelation_time` and `density_drift`.
+        `thermal_error`, `autocorrelation_time` and `density_drift`, and with the current its
+        `current_thermal_error`.
 
     Example:
         >>> ends = ensemble.Boundary(left_in=0.3, right_out=0.7)
@@ -133,7 +135,7 @@ def simulate(
     _, results = simulate_group(lambda _: chain, None, range(runs or 1), protocol, seed)
     for doubt in convergence.review(Window(burn_in, duration), _evidence(results, runs or 1)):
         warnings.warn(doubt.text, AccuracyWarning, stacklevel=2)
-    return {name: v if runs else v[0] for name, v in results.items() if name not in CHECKS}
+    return {name: v if runs else v[0] for name, v in results.items() if name not in CHECKS | RECORD}
 
 
 def _evidence(results: dict[str, Any], runs: int) -> convergence.Evidence:

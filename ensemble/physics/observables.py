@@ -10,7 +10,7 @@ _PROBABILITY = (0.0, 1.0)
 
 OBSERVABLES = {
     "density": Variable("density", bounds=_PROBABILITY, error="thermal"),
-    "current": Variable("net hopping current to the right"),
+    "current": Variable("net hopping current to the right", error="thermal"),
     "profile": Variable("density profile", ("site",), bounds=_PROBABILITY),
     "pair": Variable("pair correlation <n_i n_(i+distance)>", ("distance",), bounds=_PROBABILITY),
     "autocorrelation": Variable("autocorrelation <n_i(lag) n_i(0)>", ("lag",), bounds=_PROBABILITY),

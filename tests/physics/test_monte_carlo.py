@@ -11,7 +11,8 @@ import ensemble
 from ensemble import Boundary, Chain
 from ensemble.physics.initial import Filling
 from ensemble.physics.monte_carlo import blocks, clocks, costs, group
-from ensemble.physics.monte_carlo.clocks import Clocks, Method
+from ensemble.physics.monte_carlo.clocks import Clocks
+from ensemble.physics.monte_carlo.methods import Method
 from ensemble.physics.monte_carlo.moves import Shape
 from ensemble.physics.monte_carlo.poisson import poisson
 from ensemble.physics.monte_carlo.schedule import Protocol

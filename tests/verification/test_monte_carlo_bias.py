@@ -12,7 +12,8 @@ import pytest
 import ensemble
 from ensemble import Boundary, Chain
 from ensemble.physics.monte_carlo import blocks
-from ensemble.physics.monte_carlo.clocks import Clocks, Method
+from ensemble.physics.monte_carlo.clocks import Clocks
+from ensemble.physics.monte_carlo.methods import Method
 from ensemble.physics.monte_carlo.schedule import Protocol
 from ensemble.physics.observables import Measurement
 from tests.monte_carlo_checks import one_group, standard_error

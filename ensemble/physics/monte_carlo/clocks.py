@@ -4,7 +4,6 @@ A group's clocks are set by its first members, whether or not they are asked for
 realization has the same trajectory in a run of 100 as in a run of 1,000.
 """
 
-import enum
 import statistics
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -14,6 +13,7 @@ import numpy as np
 from ensemble.physics.chain import Chain, Floats
 from ensemble.physics.jit import kernel, tight
 from ensemble.physics.monte_carlo.blocks import NEARLY_EVEN
+from ensemble.physics.monte_carlo.methods import Method
 from ensemble.physics.monte_carlo.moves import (
     Rates,
     Shape,
@@ -40,15 +40,8 @@ _FEW_MONOMERS = 0.03
 _MOST_MONOMER_MARGIN = 3.0
 
 
-class Method(enum.Enum):
-    """The kernels.
-
-    The value of each is the cost of a step in nanoseconds, for one of 100 realizations.
-    """
-
-    SLICED = 0.55
-    ALONE = 3.6
-    EVENTS = 30.0
+NANOSECONDS = {Method.SLICED: 0.55, Method.ALONE: 3.6, Method.EVENTS: 30.0}
+"""The cost of an attempt or an event, for one of 100 realizations."""
 
 
 class Pace(NamedTuple):
@@ -109,8 +102,8 @@ class Clocks:
         return self.pace.fastest if method is Method.ALONE else self.pace.activity
 
     def cheapest(self, may_share: bool) -> Method:
-        methods = list(Method) if may_share else [Method.ALONE, Method.EVENTS]
-        return min(methods, key=lambda method: method.value * self.steps(method))
+        methods = list(NANOSECONDS) if may_share else [Method.ALONE, Method.EVENTS]
+        return min(methods, key=lambda method: NANOSECONDS[method] * self.steps(method))
 
     def own(self) -> Floats:
         """The clocks of a realization that runs alone. They overwrite `largest`, to save memory."""

@@ -1,8 +1,9 @@
 """The memory and the time that a simulation takes, and how many lanes that leaves room for."""
 
 from ensemble.physics.monte_carlo.checks import BYTES_PER_LANE
-from ensemble.physics.monte_carlo.clocks import Method
+from ensemble.physics.monte_carlo.clocks import NANOSECONDS
 from ensemble.physics.monte_carlo.counting import LANES
+from ensemble.physics.monte_carlo.methods import Method
 from ensemble.physics.monte_carlo.schedule import Protocol
 from ensemble.physics.monte_carlo.sliced import ROW_BYTES
 from ensemble.physics.monte_carlo.uniformization import FRAMES
@@ -63,6 +64,6 @@ def seconds(protocol: Protocol, sites: int, lanes: int, method: Method, steps: f
     if method is Method.SLICED:
         passes, step = 1, 6e-9 if sites < 10**4 else 2e-8
     else:
-        passes, step = lanes, 1e-9 * method.value
+        passes, step = lanes, 1e-9 * NANOSECONDS[method]
     sweep = 2e-7 + sites * (step + 3e-10 * extras)
     return lanes * (1e-4 + 5e-8 * sites) + passes * (2e-3 + protocol.end * steps * sweep)

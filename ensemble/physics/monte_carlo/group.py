@@ -22,11 +22,11 @@ from ensemble.physics.monte_carlo.clocks import (
     FIRST_MEMBERS,
     HIGHEST_CHANCE,
     Clocks,
-    Method,
     Pace,
     pace_of,
 )
 from ensemble.physics.monte_carlo.counting import LANES
+from ensemble.physics.monte_carlo.methods import KERNEL, Method
 from ensemble.physics.monte_carlo.moves import Shape
 from ensemble.physics.monte_carlo.schedule import Protocol
 from ensemble.physics.monte_carlo.trajectory import Kernel, Trajectory
@@ -99,6 +99,7 @@ def valid_chains(chain_of: ChainOf, members: range, wanted: range) -> Iterator[C
 @dataclasses.dataclass(frozen=True)
 class _Job:
     trajectory: Trajectory
+    method: Method
     kernel: Kernel
     pace: Pace
 
@@ -161,7 +162,7 @@ class _Group:
             tables = sliced.tables(attempts, [*lanes.values()], clocks.tasep > 0)
             del attempts
             trajectory = Trajectory(self.shape, self.protocol, pace.fastest, stream, lanes, False)
-            yield _Job(trajectory, uniformization.Runner(tables, np.uint64), pace)
+            yield _Job(trajectory, Method.SLICED, uniformization.Runner(tables, np.uint64), pace)
         return [realization for realization in todo if realization not in lanes]
 
     def _alone(self, realization: int) -> _Job:
@@ -172,15 +173,16 @@ class _Group:
             self._lone = chain, clocks, _lone_kernel(chain, clocks)
         _, clocks, kernel = self._lone
         stream = key(self.seed, realization, "noise")
-        pace = clocks.steps(clocks.cheapest(may_share=False))
+        method = clocks.cheapest(may_share=False)
+        pace = clocks.steps(method)
         trajectory = Trajectory(self.shape, self.protocol, pace, stream, {realization: 0}, True)
-        return _Job(trajectory, kernel, clocks.pace)
+        return _Job(trajectory, method, kernel, clocks.pace)
 
     def results(self, job: _Job) -> Arrays:
         results = job.trajectory.results()
         if self.protocol.measurement.is_steady:
             results |= checks.of(job.trajectory, job.pace, self.chain_of)
-        return results
+        return results | {KERNEL: np.full(len(job.trajectory.lanes), float(job.method))}
 
 
 def _lone_kernel(chain: Chain, clocks: Clocks) -> Kernel:

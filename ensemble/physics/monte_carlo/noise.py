@@ -15,6 +15,10 @@ DIAGNOSTICS = {
         "density_drift": "density in the first eighth less that in the last half",
     }.items()
 }
+CURRENT_ERROR = "current_thermal_error"
+OF_CURRENT = {
+    CURRENT_ERROR: Variable("thermal standard error of one sample's current", role="check")
+}
 
 
 def diagnostics(means: Floats, variance: Floats, step: float, samples: int) -> dict[str, Floats]:

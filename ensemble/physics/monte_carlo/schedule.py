@@ -125,8 +125,10 @@ class Schedule:
         protocol, nowhere = self.protocol, np.zeros(1, np.int64)
         closing, looks = protocol.burn_in + protocol.duration, np.arange(self.looks + 1)
         k, time = self._grid(self.samples, 0.0, span)
+        marks = closing - protocol.duration * (1 - looks / self.looks)
         parts = [
             (np.array([protocol.burn_in]), tally.OPEN, nowhere),
+            (np.append(protocol.burn_in, marks[1:]), tally.MARK, looks),
             (np.minimum(time, closing), tally.SAMPLE, k // self.per_batch),
             (np.array([closing]), tally.CLOSE, nowhere),
             (closing - protocol.watched * (1 - looks / self.looks), tally.LOOK, looks),

@@ -10,9 +10,9 @@ from ensemble.physics.chain import Floats
 from ensemble.physics.jit import by_type, pasted, tight, tight_call
 from ensemble.physics.monte_carlo.counting import LANES, count_both
 
-PAUSE, OPEN, CLOSE, LOOK, TRANSPORT, SAMPLE, ORIGIN, LAG, SNAPSHOT = range(9)
-"""What happens at a stop. OPEN and CLOSE are the ends of the window of time averages.
-Those before SAMPLE need the hops of all blocks up to that moment."""
+PAUSE, OPEN, CLOSE, MARK, LOOK, TRANSPORT, SAMPLE, ORIGIN, LAG, SNAPSHOT = range(10)
+"""What happens at a stop. OPEN and CLOSE are the ends of the window of time averages, and
+the marks divide it evenly. Those before SAMPLE need the hops of all blocks up to that moment."""
 
 HOPS, PAIRS, KEPT, QUARTERS = range(4)
 LOOKED_AT = QUARTERS + 4
@@ -38,7 +38,7 @@ class Tally(NamedTuple):
     lanes: Any  # the lanes in use
     is_ring: bool
     hops: Any  # by lane: net hops to the right since time 0
-    window_hops: Any  # by lane
+    marked_hops: Any  # by mark and lane
     samples: Any  # how many samples have been taken
     batches: Floats  # by batch and lane: sums of the particle number
     squares: Floats  # by lane
@@ -132,9 +132,8 @@ def observe(t: Tally, s: Scratch, sites: Any, action: int, slot: int) -> None:
         _sample(t, s, sites, slot)
     elif action == LOOK:
         _look(t, s, t.looks[slot])
-    elif action in (OPEN, CLOSE):
-        now, before = simd.load(t.hops, 0, LANES), simd.load(t.window_hops, 0, LANES)
-        simd.store(t.window_hops, 0, now - before)
+    elif action == MARK:
+        simd.store(t.marked_hops, slot * LANES, simd.load(t.hops, 0, LANES))
     elif action == TRANSPORT:
         simd.store(t.hops_t, slot * LANES, simd.load(t.hops, 0, LANES))
     elif action == ORIGIN:

@@ -11,7 +11,7 @@ from ensemble.physics.chain import Arrays
 from ensemble.physics.initial import Filling, occupation_probabilities
 from ensemble.physics.monte_carlo.counting import BUFFER_WORDS, LANES
 from ensemble.physics.monte_carlo.moves import Shape
-from ensemble.physics.monte_carlo.noise import diagnostics
+from ensemble.physics.monte_carlo.noise import CURRENT_ERROR, diagnostics, squared_error
 from ensemble.physics.monte_carlo.picks import GENERATOR_WORDS
 from ensemble.physics.monte_carlo.schedule import Protocol, Schedule
 from ensemble.physics.monte_carlo.tally import LOOKED_AT, Scratch, Stops, Tally
@@ -77,7 +77,7 @@ class Trajectory:
             lanes=np.array([*self.lanes.values()]),
             is_ring=not self.shape.ends,
             hops=np.zeros(LANES, np.int64),
-            window_hops=np.zeros(LANES, np.int64),
+            marked_hops=np.zeros((self.schedule.looks + 1, LANES), np.int64),
             samples=np.zeros(1, np.int64),
             batches=np.zeros((self.schedule.batches, width)),
             squares=np.zeros(width),
@@ -133,9 +133,11 @@ class Trajectory:
         lanes = t.lanes
         pairs = shape.sites - np.arange(1, len(t.pair) + 1) * shape.ends
         density = t.batches.sum(axis=0)[lanes] / (schedule.samples * shape.sites)
+        hops = np.diff(t.marked_hops[:, lanes], axis=0)
+        bond_time = shape.bonds * self.protocol.duration
         everything: dict[str, Callable[[], Any]] = {
             "density": lambda: density,
-            "current": lambda: t.window_hops[lanes] / (shape.bonds * self.protocol.duration),
+            "current": lambda: hops.sum(axis=0) / bond_time,
             "profile": lambda: t.profile / schedule.samples,
             "pair": lambda: t.pair.T[lanes] / (schedule.samples * pairs),
             "autocorrelation": lambda: t.overlap.T[lanes] / (schedule.origins * shape.sites),
@@ -148,6 +150,8 @@ class Trajectory:
             means = t.batches.take(lanes, axis=1) / (schedule.per_batch * shape.sites)
             variance = t.squares[lanes] / (schedule.samples * float(shape.sites) ** 2) - density**2
             results |= diagnostics(means, variance, schedule.step, schedule.samples)
+        if "current" in results:
+            results[CURRENT_ERROR] = np.sqrt(squared_error(1.0 * hops)[0]) * len(hops) / bond_time
         return results
 
     def _snapshots(self) -> Any:

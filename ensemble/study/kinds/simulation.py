@@ -9,9 +9,10 @@ from ensemble.errors import Doubt
 from ensemble.physics.chain import Arrays, Chain
 from ensemble.physics.monte_carlo import convergence, costs, group
 from ensemble.physics.monte_carlo.checks import CHECKS, TIME
-from ensemble.physics.monte_carlo.clocks import FIRST_MEMBERS, Clocks, Method
+from ensemble.physics.monte_carlo.clocks import FIRST_MEMBERS, Clocks
+from ensemble.physics.monte_carlo.methods import RECORD, Method
 from ensemble.physics.monte_carlo.moves import Shape, monomers_by_state, rates_by_state
-from ensemble.physics.monte_carlo.noise import DIAGNOSTICS
+from ensemble.physics.monte_carlo.noise import DIAGNOSTICS, OF_CURRENT
 from ensemble.physics.monte_carlo.schedule import Window
 from ensemble.physics.variables import Variable
 from ensemble.study.kinds.base import Averages, ChainOf, Cost, Paused, Step
@@ -26,7 +27,8 @@ class Simulation(Measured):
     def variables(self) -> dict[str, Variable]:
         diagnostics = DIAGNOSTICS if "density" in self.wanted else {}
         checks = CHECKS if self.measurement(2).is_steady else {}
-        return super().variables() | diagnostics | checks
+        of_current = OF_CURRENT if "current" in self.wanted else {}
+        return super().variables() | diagnostics | checks | of_current | RECORD
 
     @property
     def effort(self) -> float:
