@@ -2,19 +2,54 @@
 
 import numpy as np
 
+from ensemble.physics.monte_carlo.clocks import Clocks
 from ensemble.physics.monte_carlo.counting import LANES
 from ensemble.physics.monte_carlo.group import simulate_group
+from ensemble.physics.monte_carlo.methods import Method
+from ensemble.physics.monte_carlo.passage import plan
+from ensemble.physics.monte_carlo.schedule import Protocol
+from ensemble.physics.observables import OBSERVABLES, Measurement
+
+
+def force(monkeypatch, method):
+    """Have chains run by this kernel, whether or not it is the quickest for them."""
+    monkeypatch.setattr(plan, "is_quicker", lambda *_: method is Method.PASSAGE)
+    if method is not Method.PASSAGE:
+        monkeypatch.setattr(Clocks, "cheapest", lambda self, may_share: method)
 
 
 def one_group(chain, protocol, number, lanes=LANES, seed=1):
     members = range(number * lanes, (number + 1) * lanes)
-    return simulate_group(lambda _: chain, members, members, protocol, seed)[1]
+    return simulate_group(lambda _: chain, lambda _: members, members, protocol, seed)[1]
 
 
 def group_means(chain, protocol, groups, lanes=LANES):
     """Each observable as (group, ...). Groups are independent."""
     results = [one_group(chain, protocol, k, lanes) for k in range(groups)]
     return {name: np.array([r[name].mean(axis=0) for r in results]) for name in results[0]}
+
+
+def inflation(chain, protocol, groups):
+    """For the density and the current: a group mean's variance, over that of independent lanes."""
+    results = [one_group(chain, protocol, k) for k in range(groups)]
+    cells = (np.array([r[name] for r in results]) for name in ("density", "current"))
+    return np.array([LANES * x.mean(axis=1).var(ddof=1) / x.var() for x in cells])
+
+
+def in_instalments(*arguments):
+    """Check that a run which pauses whenever it can has the bits of one that never does."""
+    pauses, (finished, state) = 0, (False, None)
+    while not finished:
+        finished, state = simulate_group(*arguments, state, lambda: True)
+        pauses += 1
+    assert pauses > 2
+    for name, values in simulate_group(*arguments)[1].items():
+        assert np.array_equal(values, state[name]), name
+
+
+def everything(chain, duration=300, initial="alternating", burn_in=40):
+    measurement = Measurement(tuple(OBSERVABLES), (0, 0.3, 2), (0, 0.5, 3), min(2, chain.sites - 1))
+    return Protocol(measurement, burn_in, duration, initial)
 
 
 def standard_error(means):

@@ -104,9 +104,10 @@ class Plan:
         shared = [k for k, name in enumerate(layout.axes) if name in study.shared]
         grid = np.arange(len(missing)).reshape(layout.region_shape)
         by_chain = np.moveaxis(grid, shared, range(-len(shared), 0))
+        parts = [*layout.by_group(span)] if self.costs[layout.sites(region)].is_grouped else [span]
         for points in by_chain.reshape(-1, math.prod(layout.region_shape[k] for k in shared)):
             lacking = missing[points]
-            for some in layout.by_group(span) if lacking.any() else ():
+            for some in parts if lacking.any() else ():
                 mask = lacking[:, some.start - span.start : some.stop - span.start : some.step]
                 changes = np.flatnonzero((mask[:, 1:] != mask[:, :-1]).any(axis=0)) + 1
                 for start, stop in itertools.pairwise([0, *changes.tolist(), len(some)]):
@@ -132,7 +133,7 @@ class Plan:
                 point,
                 shared,
                 span,
-                members=groups.members(span.start) if groups else None,
+                groups=groups,
                 stride=cost.lanes if groups else 2 ** (stride.bit_length() - 1),
                 seconds=unit * math.ceil(len(span) / cost.lanes),
                 size=size * len(span),

@@ -86,12 +86,14 @@ def _cost(study: Specification, sites: int) -> Cost:
                 if point is points[0] or point is points[-1]:
                     kind.check_frequencies(chain, omega)
                 costs.append(kind.cost(chain, functools.partial(model.chain, point)))
+    lanes = max(cost.lanes for cost in costs)
     return Cost(
-        float(np.mean([cost.setup for cost in costs])),
+        float(np.mean([cost.setup * lanes / cost.lanes for cost in costs])),
         float(np.mean([cost.per_frequency for cost in costs])),
         max(cost.memory for cost in costs) + model.memory(sites),
-        max(cost.lanes for cost in costs),
+        lanes,
         float(np.mean([cost.effort for cost in costs])),
+        any(cost.is_grouped for cost in costs),
     )
 
 
@@ -108,7 +110,7 @@ def survey(study: Specification) -> Estimate:
     seconds = sum(
         chains * count * math.ceil(size / cost.lanes) * cost.seconds(frequencies)
         for cost in costs.values()
-        for size, count in groups.items()
+        for size, count in (groups if cost.is_grouped else {study.realizations: 1}).items()
     )
     store_bytes = sum(cells // len(costs) * layout.cell_bytes(sites) for sites in costs)
     return Estimate(costs, cells, seconds, task_bytes, store_bytes)

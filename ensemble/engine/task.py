@@ -20,6 +20,7 @@ from ensemble.errors import InputError, RunError
 from ensemble.physics import jit
 from ensemble.physics.chain import Arrays
 from ensemble.study.definitions import Point
+from ensemble.study.groups import Groups
 from ensemble.study.kinds.base import Paused, Step
 from ensemble.study.specification import Specification
 
@@ -28,8 +29,8 @@ from ensemble.study.specification import Specification
 class Piece:
     """Some realizations at points of one region, which differ only in the `shared` frequencies.
 
-    They are all among the `members` of one group, if the kind has groups. They are computed in
-    steps of `stride` realizations, and `saved` is the state of the first step, if that was begun.
+    `groups` says which may share their clocks, if the kind has groups. They are computed in steps
+    of `stride` realizations, and `saved` is the state of the first step, if that was begun.
     `seconds` is the estimated cost, and `size` the bytes of the results.
     """
 
@@ -38,7 +39,7 @@ class Piece:
     point: Point
     shared: Arrays
     realizations: range
-    members: range | None
+    groups: Groups | None
     stride: int
     seconds: float
     size: int
@@ -194,9 +195,8 @@ def _compute_step(
     omega = model.frequencies(piece.point, piece.shared)
     sites = int(piece.point["sites"])
     value_of = functools.partial(model.value, point=piece.point)
-    work = Step(
-        chain_of, step, piece.members, sites, omega, study.seed, value_of, saved, should_pause
-    )
+    members_of = piece.groups.members if piece.groups else None
+    work = Step(chain_of, step, members_of, sites, omega, study.seed, value_of, saved, should_pause)
     try:
         result = kind.compute(work)
     except InputError as error:

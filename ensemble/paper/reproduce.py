@@ -50,7 +50,8 @@ def _compile(is_scaling: bool) -> None:
         for method in METHODS:
             inverse_lengths(chain, [0.5, 0.5 + 0.1j], method)
     else:
-        simulate_group(lambda _: chain, range(2), range(2), Protocol(Measurement(), 0, 1, 0), 0)
+        protocol = Protocol(Measurement(), 0, 1, 0)
+        simulate_group(lambda _: chain, lambda _: range(2), range(2), protocol, 0)
         solve(chain)
         flow(chain, 1.41)
 

@@ -26,12 +26,14 @@ def uniforms(stream: int, first: int, count: int, low: float = 0.0, high: float 
     return values[:count]
 
 
-@tight
-def _mix(z: Any) -> Any:
-    """The output function of SplitMix64 (Steele, Lea and Flood, 2014)."""
+def mixed(z: Any) -> Any:
+    """The output function of SplitMix64 (Steele, Lea and Flood, 2014), for 64-bit words."""
     z = (z ^ (z >> np.uint64(30))) * _FIRST
     z = (z ^ (z >> np.uint64(27))) * _SECOND
     return z ^ (z >> np.uint64(31))
+
+
+_mix = tight(mixed)
 
 
 @kernel

@@ -128,6 +128,7 @@ print(ensemble.run(study, {str(tmp_path / "store")!r}, workers=2).gap.count().va
 BITS = """
 import hashlib, numpy as np, ensemble
 from ensemble.physics.monte_carlo import uniformization
+from ensemble.physics.monte_carlo.passage import rows
 from ensemble.physics.monte_carlo.schedule import Protocol
 from ensemble.physics.observables import OBSERVABLES, Measurement
 from ensemble.physics.scaling import carrying
@@ -136,7 +137,9 @@ from tests.scaling_reference import free_fermion_chain, paper_chain
 digest = hashlib.sha256()
 protocol = Protocol(Measurement(tuple(OBSERVABLES), (2,), (1,), 2), 100, 300, 0.5)
 tasep = ensemble.Chain(1, 0, 0, 0, sites=70, boundary=ensemble.Boundary(0.3, 0, 0, 1))
-for chain in paper_chain(5000), free_fermion_chain(300, 1, 2), tasep:
+ring = ensemble.Chain(0, np.linspace(0.2, 1, 50), 0, 0)
+langmuir = ensemble.Chain(1, 0, 0, 0, sites=70, boundary=tasep.boundary, desorption=0.002)
+for chain in paper_chain(5000), free_fermion_chain(300, 1, 2), tasep, ring, langmuir:
     alone = ensemble.simulate(chain, duration=300, lags=[1], max_distance=2)
     for name, values in [*one_group(chain, protocol, 0).items(), *alone.items()]:
         # The times go through a logarithm of NumPy's, which may differ in its last bit.
@@ -146,7 +149,8 @@ for chain in paper_chain(5000), free_fermion_chain(300, 1, 2):
     digest.update(np.array(ensemble.flow(chain, [0.7, 1.9])).tobytes())
 print(digest.hexdigest())
 if SHOW_CODE:
-    for kernel, instruction in (uniformization._carry, "vpxor"), (carrying._carry_real, "vfm"):
+    kernels = {uniformization._carry: "vpxor", carrying._carry_real: "vfm", rows.run_leg: "vfm"}
+    for kernel, instruction in kernels.items():
         lines = kernel.inspect_asm(kernel.signatures[0]).splitlines()
         print(any(instruction in l and "ymm" in l for l in lines), any("zmm" in l for l in lines))
 """
@@ -158,7 +162,7 @@ def test_avx2_is_vectorised_and_gives_the_same_bits(tmp_path):
     avx2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "", "NUMBA_CACHE_DIR": str(tmp_path)}
     digest, *code = python(f"SHOW_CODE = True\n{BITS}", env=os.environ | avx2, cwd=ROOT)
     assert [digest] == python(f"SHOW_CODE = False\n{BITS}", cwd=ROOT)
-    assert code == ["True", "False"] * 2
+    assert code == ["True", "False"] * 3
 
 
 @pytest.mark.slow

@@ -56,7 +56,7 @@ def test_the_digits_add_up_to_the_chances(sites, is_open, varying, lane):
     ends = rng.random(4)
     chain = Chain(*rates, sites=sites, boundary=Boundary(*ends) if is_open else None)
     shape = Shape.of(chain)
-    attempts = Attempts(chain, np.full(shape.moves, 1.25), np.zeros(1), 1)
+    attempts = Attempts(chain, np.full(shape.moves, 1.25), [], 1)
     attempts.put(0, chain)
     chances, table = attempts.on_moves, sliced.tables(attempts, [lane], False).digits[:, :-1]
 

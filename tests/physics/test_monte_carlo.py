@@ -12,13 +12,21 @@ from ensemble import Boundary, Chain
 from ensemble.physics.initial import Filling
 from ensemble.physics.monte_carlo import blocks, clocks, costs, group
 from ensemble.physics.monte_carlo.clocks import Clocks
-from ensemble.physics.monte_carlo.methods import Method
+from ensemble.physics.monte_carlo.methods import KERNEL, Method
 from ensemble.physics.monte_carlo.moves import Shape
 from ensemble.physics.monte_carlo.poisson import poisson
 from ensemble.physics.monte_carlo.schedule import Protocol
-from ensemble.physics.observables import OBSERVABLES, Measurement
+from ensemble.physics.observables import Measurement
 from tests import master_reference
-from tests.monte_carlo_checks import group_means, one_group, standard_error, worst_deviation
+from tests.monte_carlo_checks import (
+    everything,
+    force,
+    group_means,
+    in_instalments,
+    one_group,
+    standard_error,
+    worst_deviation,
+)
 from tests.scaling_reference import free_fermion_chain, paper_chain
 
 FIVE = [0.9, 0.2, 0.5, 0.7, 0.4], [0.1, 0.6, 0.3, 0, 0.8], [0.8, 0.5, 0.1, 0.3, 0.9]
@@ -43,11 +51,6 @@ CHAINS = {
 pytestmark = pytest.mark.filterwarnings("ignore::ensemble.AccuracyWarning")
 
 
-def everything(chain, duration=300, initial="alternating"):
-    measurement = Measurement(tuple(OBSERVABLES), (0, 0.3, 2), (0, 0.5, 3), min(2, chain.sites - 1))
-    return Protocol(measurement, 40, duration, initial)
-
-
 ONE_LANE = [pytest.param(p, marks=pytest.mark.slow) for p in ("alone", "alone blocks", "events")]
 
 
@@ -55,7 +58,7 @@ ONE_LANE = [pytest.param(p, marks=pytest.mark.slow) for p in ("alone", "alone bl
 def lanes(request, monkeypatch):
     """Takes one of the kernels' paths, and gives a size of group that is quick on it."""
     method = Method[request.param.split()[0].upper()]
-    monkeypatch.setattr(Clocks, "cheapest", lambda self, may_share: method)
+    force(monkeypatch, method)
     if "blocks" in request.param:
         monkeypatch.setattr(blocks, "BLOCK", 2)
     return 64 if method is Method.SLICED else 4
@@ -67,6 +70,22 @@ def test_every_observable_matches_the_master_equation(name, lanes):
     protocol = everything(chain)
     expected = master_reference.measure(chain, protocol.measurement, protocol.initial)
     assert worst_deviation(group_means(chain, protocol, 60, lanes), expected) < 4.5
+
+
+@pytest.mark.parametrize("method", [Method.ALONE, Method.EVENTS])
+def test_the_kernels_for_one_lane_match_the_master_equation_and_no_other(method, monkeypatch):
+    force(monkeypatch, method)
+    chain, other = (
+        Chain(np.multiply(FIVE[0], factor), *FIVE[1:], 0.3, boundary=ENDS, adsorption=0.2)
+        for factor in (1, 1.1)
+    )
+    protocol = everything(chain, duration=1200)
+    means = group_means(chain, protocol, 60, 2)
+    assert (means[KERNEL] == method).all()
+    right, wrong = (
+        master_reference.measure(c, protocol.measurement, protocol.initial) for c in (chain, other)
+    )
+    assert worst_deviation(means, right) < 4.5 < worst_deviation(means, wrong)
 
 
 @pytest.mark.parametrize("wrong", range(4))
@@ -131,7 +150,9 @@ def test_reference_ring_of_five():
     assert worst_deviation(means, {"profile": profile, "current": 0.0477335631}) < 4
 
 
-def test_current_of_the_open_totally_asymmetric_process():
+@pytest.mark.parametrize("method", [Method.SLICED, Method.PASSAGE])
+def test_current_of_the_open_totally_asymmetric_process(method, monkeypatch):
+    force(monkeypatch, method)
     chain = Chain(1, 0, 0, 0, sites=20, boundary=Boundary(left_in=1, right_out=1))
     means = group_means(chain, Protocol(Measurement(("current",)), 500, 40000, "empty"), 30)
     assert worst_deviation(means, {"current": 22 / 82}) < 4
@@ -198,8 +219,9 @@ def test_some_lanes_have_the_bits_of_the_whole_group(
         return Chain(*rng.random((4, sites - is_open)) * scale, boundary=ends, **on_sites)
 
     members, protocol = range(2, 384, 6), everything(chain_of(0), duration=20, initial=0.4)
-    _, whole = group.simulate_group(chain_of, members, members, protocol, 5)
-    _, some = group.simulate_group(chain_of, members, members[first : first + count], protocol, 5)
+    _, whole = group.simulate_group(chain_of, lambda _: members, members, protocol, 5)
+    wanted = members[first : first + count]
+    _, some = group.simulate_group(chain_of, lambda _: members, wanted, protocol, 5)
     for name, values in whole.items():
         assert np.array_equal(values[first : first + count], some[name]), name
 
@@ -207,7 +229,7 @@ def test_some_lanes_have_the_bits_of_the_whole_group(
 def test_the_first_sample_of_a_long_chain_is_the_same_alone_and_among_others():
     chain, protocol = paper_chain(12000), Protocol(Measurement(), 5, 20, "empty")
     one, some = (
-        group.simulate_group(lambda _: chain, range(64), range(count), protocol, 0)[1]
+        group.simulate_group(lambda _: chain, lambda _: range(64), range(count), protocol, 0)[1]
         for count in (1, 3)
     )
     assert all(one[name][0] == some[name][0] for name in one) and len({*some["density"]}) == 3
@@ -219,10 +241,13 @@ def late_outlier(realization):
     return Chain(p, 0, 0, 0, boundary=ENDS)
 
 
-def test_members_that_do_not_fit_the_first_ones_get_their_own_rates():
+def test_members_that_do_not_fit_the_first_ones_get_their_own_rates(monkeypatch):
+    force(monkeypatch, Method.SLICED)
     protocol = Protocol(Measurement(("profile", "current")), 50, 3000, "empty")
     groups = [range(64 * k, 64 * k + 64) for k in range(30)]
-    results = [group.simulate_group(late_outlier, g, g, protocol, 1)[1] for g in groups]
+    results = [
+        group.simulate_group(late_outlier, lambda _, g=g: g, g, protocol, 1)[1] for g in groups
+    ]
     for lane in (39, 40, 50):
         means = {name: np.array([r[name][lane] for r in results]) for name in results[0]}
         for other in (39, 40, 50):
@@ -240,7 +265,8 @@ def test_members_that_do_not_fit_the_first_ones_get_their_own_rates():
         Chain([1, 1, 0] * 7, [1, 1, 0] * 7, 0, 0),
     ],
 )
-def test_every_lane_has_its_own_noise_where_all_rates_are_equal(chain):
+def test_every_lane_has_its_own_noise_where_all_rates_are_equal(chain, monkeypatch):
+    force(monkeypatch, Method.SLICED)
     protocol = Protocol(Measurement(("profile",)), 200, 2000, "alternating")
     assert len(np.unique(one_group(chain, protocol, 0)["profile"], axis=0)) == 64
 
@@ -250,32 +276,23 @@ def test_runs_are_independent_and_give_the_diffusion_constant():
     """The value is that of Derrida, Evans and Mukamel. 1,200 runs fix it to 4%."""
     chain, options = Chain(1, 0, 0, 0, sites=20), {"burn_in": 200, "duration": 2000}
     current = ensemble.simulate(chain, "current", initial="alternating", runs=1200, **options)
-    assert list(current) == ["current"]
+    assert list(current) == ["current", "current_thermal_error"]
     assert current["current"].var(ddof=1) * 2000 == pytest.approx(0.02725, rel=0.13)
     for neighbours in current["current"].reshape(-1, 6), current["current"].reshape(6, -1).T:
         assert neighbours.mean(axis=1).var(ddof=1) * 6 * 2000 == pytest.approx(0.02725, rel=0.3)
-
-
-def in_instalments(*arguments):
-    pauses, (finished, state) = 0, (False, None)
-    while not finished:
-        finished, state = group.simulate_group(*arguments, state, lambda: True)
-        pauses += 1
-    assert pauses > 2
-    for name, values in group.simulate_group(*arguments)[1].items():
-        assert np.array_equal(values, state[name]), name
 
 
 @pytest.mark.usefixtures("lanes")
 def test_a_run_in_instalments_equals_one_in_one_go():
     chain = CHAINS["uneven monomers"]
     protocol = everything(chain, duration=70000, initial=0.5)
-    in_instalments(lambda _: chain, range(64), range(3), protocol, 2)
+    in_instalments(lambda _: chain, lambda _: range(64), range(3), protocol, 2)
 
 
-def test_instalments_go_on_through_a_second_pass():
+def test_instalments_go_on_through_a_second_pass(monkeypatch):
+    force(monkeypatch, Method.SLICED)
     protocol = everything(late_outlier(0), duration=70000, initial=0.5)
-    in_instalments(late_outlier, range(64), range(38, 52), protocol, 2)
+    in_instalments(late_outlier, lambda _: range(64), range(38, 52), protocol, 2)
 
 
 def test_each_kind_of_rates_goes_to_the_kernel_that_suits_it():
@@ -302,7 +319,7 @@ def test_each_kind_of_rates_goes_to_the_kernel_that_suits_it():
 )
 def test_memory_stays_within_its_estimate(sites, measurement, duration, width):
     def simulate(sites):
-        members = range(width) if width > 1 else None
+        members = (lambda _: range(width)) if width > 1 else None
         group.simulate_group(lambda r: paper_chain(sites), members, range(width), protocol, 0)
 
     protocol = Protocol(measurement, 0, duration, 0.5)
@@ -330,6 +347,16 @@ def test_thermal_error_and_autocorrelation_time():
     assert result["density"].std() == pytest.approx(error, rel=0.15)
     assert np.sqrt(np.mean(result["thermal_error"] ** 2)) == pytest.approx(error, rel=0.05)
     assert result["autocorrelation_time"].mean() == pytest.approx(time, rel=0.1)
+
+
+@pytest.mark.parametrize("method", [Method.SLICED, Method.PASSAGE])
+def test_the_thermal_errors_are_the_scatter_of_independent_runs(method, monkeypatch):
+    """A lane of each of 400 groups fixes the scatter to 3.5%."""
+    force(monkeypatch, method)
+    chain = Chain(1, 0, 0, 0, sites=10, boundary=Boundary(0.6, 0, 0, 0.8))
+    runs = group_means(chain, Protocol(Measurement(), 5000, 4000, "empty"), 400, 1)
+    for name, error in ("density", "thermal_error"), ("current", "current_thermal_error"):
+        assert np.sqrt(np.mean(runs[error] ** 2)) == pytest.approx(runs[name].std(), rel=0.12)
 
 
 @numba.njit

@@ -12,11 +12,11 @@ import pytest
 import ensemble
 from ensemble import Boundary, Chain
 from ensemble.physics.monte_carlo import blocks
-from ensemble.physics.monte_carlo.clocks import Clocks
 from ensemble.physics.monte_carlo.methods import Method
 from ensemble.physics.monte_carlo.schedule import Protocol
 from ensemble.physics.observables import Measurement
-from tests.monte_carlo_checks import one_group, standard_error
+from tests.extended_reference import by_passage, steady_state
+from tests.monte_carlo_checks import force, one_group, standard_error
 from tests.scaling_reference import paper_chain
 
 pytestmark = pytest.mark.timeout(5400)
@@ -24,6 +24,7 @@ pytestmark = pytest.mark.timeout(5400)
 BIAS, SHORT_BIAS = 1e-5, 2e-4
 LEAST_GROUPS = 24
 LANGMUIR = {"adsorption": 0.3, "desorption": 0.1}
+SLOW_ENDS = Boundary(0.05, 0.9, 0.02, 0.9)
 MEASUREMENT = Measurement(("density", "current", "pair"), max_distance=1)
 
 
@@ -66,6 +67,20 @@ CASES = {
         1024,
         1,
     ),
+    "ASEP with a slow entry and a slow bond": (
+        Chain([1, 1, 0.2, 1, 1, 1], [0.2, 0.2, 0.05, 0.2, 0.2, 0.2], 0, 0, boundary=SLOW_ENDS),
+        Method.SLICED,
+        1024,
+        1,
+    ),
+    "rare dimers, on cuts too": (Chain(1, 0.3, 0.03, 0.02, sites=12), Method.SLICED, 4, 3),
+    "passage, open TASEP of 12": (tasep(12, 0.7, 0, 0, 0.9), Method.PASSAGE, 1024, 1),
+    "passage, TASEP ring to the left": (
+        Chain(0, np.random.default_rng(3).uniform(0.5, 2, 12), 0, 0),
+        Method.PASSAGE,
+        1024,
+        1,
+    ),
     "1,000 sites": (paper_chain(1000, 0.7), Method.SLICED, 1024, 1),
     "blocks of 50": (paper_chain(1000, 0.7), Method.SLICED, 50, 1),
     "uneven clocks": (uneven(3000), Method.SLICED, 1024, 1),
@@ -79,11 +94,15 @@ def deviations(name, bias, monkeypatch, wrong_by=0.0):
     """For each observable: how far off it is, and its error."""
     chain, method, block, factor = CASES[name]
     monkeypatch.setattr(blocks, "BLOCK", block)
-    monkeypatch.setattr(Clocks, "cheapest", lambda self, may_share: method)
-    bias, lanes = bias * factor, 64 if method is Method.SLICED else 1
+    force(monkeypatch, method)
+    bias, lanes = bias * factor, 64 if method in (Method.SLICED, Method.PASSAGE) else 1
     initial = "alternating" if "TASEP" in name else "empty"
     expected = ensemble.solve(chain, MEASUREMENT.observables, max_distance=1, initial=initial)
-    rates = [chain.p * (1 + wrong_by), *chain.rates[1:]]
+    rates = [
+        chain.p * (1 + wrong_by),
+        chain.q * (1 + wrong_by * (not chain.p.any())),
+        *chain.rates[2:],
+    ]
     simulated = Chain(*rates, boundary=chain.boundary) if wrong_by else chain
     burn_in = 60 if chain.sites == 10**6 else 400
     duration = max(0.3 / bias**2 / (lanes * chain.sites), 300 * (chain.sites == 10**6))
@@ -113,6 +132,49 @@ def test_there_is_no_bias_in_a_short_run(name, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["TASEP ring of 12", "1,000 sites"])
+@pytest.mark.parametrize(
+    "name", ["TASEP ring of 12", "1,000 sites", "passage, TASEP ring to the left"]
+)
 def test_a_short_run_notices_a_rate_that_is_off_by_three_in_a_thousand(name, monkeypatch):
     assert (deviations(name, SHORT_BIAS, monkeypatch, wrong_by=3e-3) > 4).any()
+
+
+def exactly(chain, size):
+    found = steady_state(chain, size, np.zeros(chain.sites))
+    return chain, size, {name: found[name] for name in ("density", "current")}
+
+
+SPANNING = np.array([1e6, 3e5, 1e3, 1, 1e6, 30, 1e6])
+BY_RATIO = {
+    "rates that span a million": lambda: exactly(
+        Chain(SPANNING, 0, 0, 0, boundary=Boundary(left_in=1e5, right_out=1e6)), 1
+    ),
+    "a nearly empty chain": lambda: exactly(
+        Chain(1e6, 0, 0, 0, sites=3, boundary=Boundary(1, 0, 0, 2e6)), 1
+    ),
+    "particles of size 3": lambda: exactly(tasep(12, 1, 0, 0, 1), 3),
+}
+
+
+@pytest.mark.parametrize(
+    "bias",
+    [
+        pytest.param(BIAS, marks=pytest.mark.verification),
+        pytest.param(SHORT_BIAS, marks=pytest.mark.slow),
+    ],
+)
+@pytest.mark.parametrize("name", BY_RATIO)
+def test_passage_times_have_no_relative_bias(name, bias):
+    """Here two standard errors fall below the bias as a share of the value, however small it is."""
+    chain, size, expected = BY_RATIO[name]()
+    ratios = np.empty((0, len(expected)))
+    for seed in itertools.count():
+        found = by_passage(chain, size, np.zeros(chain.sites), 2e-3 / bias**2, seed=seed)
+        ratios = np.vstack([ratios, np.column_stack([found[n] / v for n, v in expected.items()])])
+        if (2 * standard_error(ratios) < bias).all():
+            break
+    off, error = ratios.mean(axis=0) - 1, standard_error(ratios)
+    for observable, a, b in zip(expected, off, error, strict=True):
+        print(f"{name}, {observable}: off by a share of {a:+.1e} ± {b:.1e}")
+    assert (abs(off) < 4 * error).all()
+    assert (abs(off + 4 * bias) > 4 * error).all()

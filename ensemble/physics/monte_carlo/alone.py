@@ -9,7 +9,7 @@ from ensemble.physics.jit import tight
 from ensemble.physics.monte_carlo.attempts import Attempts
 from ensemble.physics.monte_carlo.blocks import Blocks
 from ensemble.physics.monte_carlo.chances import Chances
-from ensemble.physics.monte_carlo.monomers import Monomers, redirect
+from ensemble.physics.monte_carlo.listed import Listed, redirect
 from ensemble.physics.monte_carlo.moves import Shape
 from ensemble.physics.monte_carlo.picks import Batch, generator, locate, next_bits
 from ensemble.physics.monte_carlo.tally import Tally
@@ -19,24 +19,24 @@ class Alone(NamedTuple):
     """The tables of one realization, which is in lane 0.
 
     Each row of `high` has the chances of the four states. The first `move_rows` rows are those of
-    the moves, and the rest those of the monomers.
+    the moves, and the rest those of the listed moves.
     """
 
     shape: Shape
     blocks: Blocks
-    monomers: Monomers
+    listed: Listed
     low: Any
-    site_low: Any
+    listed_low: Any
     high: Any
     move_rows: int
 
 
 def tables(a: Attempts) -> Alone:
     rows = a.on_moves.rows
-    high = np.empty((rows + a.on_sites.rows, 4), np.uint16)
+    high = np.empty((rows + a.on_list.rows, 4), np.uint16)
     _copy(a.on_moves, high[:rows])
-    _copy(a.on_sites, high[rows:])
-    return Alone(a.shape, a.blocks, a.monomers, a.on_moves.low, a.on_sites.low, high.ravel(), rows)
+    _copy(a.on_list, high[rows:])
+    return Alone(a.shape, a.blocks, a.listed, a.on_moves.low, a.on_list.low, high.ravel(), rows)
 
 
 def _copy(chances: Chances, high: Any) -> None:
@@ -54,7 +54,9 @@ def attempt(t: Alone, tally: Tally, words: Any, batch: Batch, count: int) -> Non
         simd.store(batch.number, k, simd.reinterpret(bits, np.uint32) >> 16)
         simd.store(batch.row, k, locate(t.shape, t.move_rows, batch, k) * 4)
     simd.store(words, 0, state)
-    redirect(batch, t.move_rows, len(t.high) // 4, 4, False)
+    for found in range(batch.chosen_count[0]):
+        chosen, row = redirect(t.listed, batch, found)
+        batch.row[chosen] = 4 * (t.move_rows + row)
     for k in range(np.uint64(count)):
         l, m = batch.left[k], batch.right[k]
         a, b = np.int64(sites[l]), np.int64(sites[m])

@@ -39,14 +39,7 @@ def cut_into_blocks(clock: Floats, shape: Shape) -> Blocks:
     stop, cut_rate = edges[1:] - 1, clock[edges[1:] - 1]
     if shape.ends or count == 1:
         stop[-1], cut_rate[-1] = shape.moves, 0.0
-    return blocks_between(edges[:-1], stop, cut_rate, clock)
-
-
-def blocks_between(first: Any, stop: Any, cut_rate: Floats, clock: Floats) -> Blocks:
-    """Blocks with the given ends.
-
-    It raises `clock` in place to the rates at which moves are tried.
-    """
+    first = edges[:-1]
     alias = np.zeros((len(clock), 2), np.uint32)
     blocks = Blocks(first, stop, np.empty(len(first)), cut_rate, np.empty(len(first), bool), alias)
     _fill(blocks, clock)
@@ -67,17 +60,23 @@ def _fill(blocks: Blocks, clock: Floats) -> None:
             clock[l] = fastest if blocks.is_even[b] else max(clock[l], mean / 32)
             blocks.rate[b] += clock[l]
         if not blocks.is_even[b]:
-            _alias(clock, first, stop, blocks.rate[b] / (stop - first), blocks.alias)
+            keep, other = alias_table(clock, first, stop, blocks.rate[b] / (stop - first))
+            for k in range(stop - first):
+                blocks.alias[first + k, 0] = min(np.int64(keep[k] * 2.0**32 + 0.5), 2**32 - 1)
+                blocks.alias[first + k, 1] = first + other[k]
 
 
 @helper
-def _alias(clock: Floats, first: int, stop: int, mean: float, alias: Any) -> None:
-    """Walker's alias table: each move below the mean is topped up from one above it."""
-    share, order = np.empty(stop - first), np.empty(stop - first, np.int64)
+def alias_table(clock: Floats, first: int, stop: int, mean: float) -> Any:
+    """Walker's alias table: the chance that a move stays, and which one it becomes if not.
+
+    Each move below the mean is topped up from one above it.
+    """
+    share = np.empty(stop - first)
+    order, other = np.empty(stop - first, np.int64), np.empty(stop - first, np.int64)
     light, heavy = 0, stop - first
     for k in range(stop - first):
-        share[k] = clock[first + k] / mean
-        alias[first + k, 1] = first + k
+        share[k], other[k] = clock[first + k] / mean, k
         if share[k] < 1:
             order[light] = k
             light += 1
@@ -87,8 +86,8 @@ def _alias(clock: Floats, first: int, stop: int, mean: float, alias: Any) -> Non
     k = 0
     while k < heavy < len(order):
         small, large = order[k], order[heavy]
-        alias[first + small, 0] = min(np.int64(share[small] * 2.0**32 + 0.5), 2**32 - 1)
-        alias[first + small, 1] = first + large
+        other[small] = large
         share[large] -= 1 - share[small]
         heavy += share[large] < 1
         k += 1
+    return share, other

@@ -22,15 +22,14 @@ class Chances:
     """`high` and `low` have an array over (slot, row) for each state, with a slot for each lane.
 
     Where the chance is the same on all bonds there are three rows: the first move, the last, and
-    all between. Otherwise each move has its row. Chances `on_sites` are those of the
-    monomers, which never meet the states 01 and 10.
+    all between. Otherwise each move has its row. A table that `is_listed` has the rows of its
+    rates, which is one for a state that none of the listed moves leaves.
     """
 
-    def __init__(self, like: Rates, clock: Floats, slots: int, on_sites: bool = False) -> None:
+    def __init__(self, like: Rates, clock: Floats, slots: int, is_listed: bool = False) -> None:
         self.clock, is_even = clock, clock.min() == clock.max()
         rows = [min(3, len(clock)) if is_even and len(r) == 1 else len(clock) for r in like[:4]]
-        if on_sites:
-            rows[1] = rows[2] = 1
+        rows = [len(rate) for rate in like[:4]] if is_listed else rows
         self.high = tuple(np.empty((slots, n), np.uint16) for n in rows)
         self.low = tuple(np.empty((slots, n), np.uint32) for n in rows)
         self.rows = max(rows)
@@ -79,15 +78,18 @@ def _digits(chance: float) -> Any:
 
 
 @tight
-def attempt_rarely(low: Any, move: int, moves: int, pair: Any, tally: Tally, words: Any) -> None:
-    """A rare attempt on a `pair` of sites is accepted by the low 32 bits of each lane's chance."""
+def attempt_rarely(low: Any, place: Any, mask: Any, tally: Tally, words: Any) -> None:
+    """A rare attempt is accepted by the low 32 bits of the chance, in each lane of the `mask`.
+
+    Its `place` is the move's number, the count of such moves, and its two sites.
+    """
     state, sites, lanes = generator(words), tally.sites, tally.lanes
-    l, m = pair
+    move, moves, l, m = place
     for first in range(0, 64, 16):
         state, bits = next_bits(state)
         for slot in range(len(lanes)):
             lane = lanes[slot]
-            if first <= lane < first + 16:
+            if first <= lane < first + 16 and (mask >> np.uint64(lane)) & np.uint64(1):
                 a, b = np.int64(sites[l]), np.int64(sites[m])
                 left, right = (a >> lane) & 1, (b >> lane) & 1
                 table = low[2 * left + right]

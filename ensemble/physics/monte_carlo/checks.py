@@ -55,8 +55,10 @@ _SHORTEST_SEEN = 1.5
 """Noise alone gives correlation times up to this many intervals between looks."""
 
 
-def of(trajectory: Trajectory, pace: Pace, chain_of: Callable[[int], Chain]) -> dict[str, Floats]:
-    """The `CHECKS` of each realization of a finished trajectory.
+def of(
+    trajectory: Trajectory, paces: list[Pace], chain_of: Callable[[int], Chain]
+) -> dict[str, Floats]:
+    """The `CHECKS` of each realization of a finished trajectory, which has a pace for each.
 
     The check for being stuck is 1 if almost nothing has moved although something could. Otherwise
     it is the share of sites that slow bonds hold in their initial state. The correlation time is 0
@@ -64,11 +66,12 @@ def of(trajectory: Trajectory, pace: Pace, chain_of: Callable[[int], Chain]) -> 
     """
     protocol, tally = trajectory.protocol, trajectory.tally
     found, changes = _from_looks(tally.looks.take(tally.lanes, axis=2), protocol.watched)
-    time, stuck = np.maximum(found[TIME], _least_time(pace)), 1.0 * (changes < _FEW_CHANGES)
-    may_start_steady = not pace.exchange and not trajectory.shape.ends
-    has_slow_sites = pace.slowness * _MANY_EVENTS > protocol.burn_in
-    has_slow_sites &= pace.slowness * pace.fastest > _FAR_SLOWER
-    for k, realization in enumerate(trajectory.lanes):
+    time = np.maximum(found[TIME], [_least_time(pace) for pace in paces])
+    stuck = 1.0 * (changes < _FEW_CHANGES)
+    for k, (realization, pace) in enumerate(zip(trajectory.lanes, paces, strict=True)):
+        may_start_steady = not pace.exchange and not trajectory.shape.ends
+        has_slow_sites = pace.slowness * _MANY_EVENTS > protocol.burn_in
+        has_slow_sites &= pace.slowness * pace.fastest > _FAR_SLOWER
         if stuck[k] and not can_move(chain_of(realization), trajectory.occupied(realization)):
             time[k] = stuck[k] = 0.0
         elif may_start_steady and _starts_steady(chain_of(realization), protocol.initial):

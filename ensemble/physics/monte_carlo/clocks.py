@@ -12,6 +12,7 @@ import numpy as np
 
 from ensemble.physics.chain import Chain, Floats
 from ensemble.physics.jit import kernel, tight
+from ensemble.physics.monte_carlo import families
 from ensemble.physics.monte_carlo.blocks import NEARLY_EVEN
 from ensemble.physics.monte_carlo.methods import Method
 from ensemble.physics.monte_carlo.moves import (
@@ -79,12 +80,13 @@ class Clocks:
     """
 
     def __init__(self, chains: Iterable[Chain], shape: Shape) -> None:
-        self.largest, self.on_sites, paces = np.zeros(shape.moves), np.zeros(1), []
+        self.shape, self.largest, paces = shape, np.zeros(shape.moves), []
+        self._exchange = families.Exchange(shape)
         for chain in chains:
             paces.append(pace_of(chain, self.largest))
-            adsorption, _, _, desorption, _ = monomers_by_state(chain)
-            self.on_sites = np.maximum(self.on_sites, np.maximum(adsorption, desorption))
-            del chain, adsorption, desorption
+            self._exchange.include(chain)
+            del chain
+        self.on_sites = self._exchange.monomers
         self.pace = Pace(*(sum(column) / len(paces) for column in zip(*paces, strict=True)))
         self.peak = max(pace.peak for pace in paces)
         self.typical_peak = statistics.median(pace.peak for pace in paces)
@@ -111,8 +113,14 @@ class Clocks:
             self.largest[:] = self.peak
         return self.largest
 
-    def shared(self) -> Floats:
-        """The clocks of a group, which leave room for its later members and for their own noise."""
+    def shared(self) -> tuple[Floats, list[families.Family]]:
+        """The clocks of a group's row of moves, and the families that are attempted apart."""
+        attempts = self.shape.moves * (self.peak if self.is_even else self._on_bonds)
+        listed = families.of_group(self._exchange, self.largest, self._shared_on_sites(), attempts)
+        return self._shared_on_row(), listed
+
+    def _shared_on_row(self) -> Floats:
+        """These clocks leave room for the group's later members, and for each lane's own noise."""
         if self.tasep or not self.peak:
             return np.full_like(self.largest, 2 * self.tasep)
         clock, pace = self.own(), self.pace
@@ -124,7 +132,7 @@ class Clocks:
         clock *= factor
         return clock
 
-    def shared_on_sites(self) -> Floats:
+    def _shared_on_sites(self) -> Floats:
         """The clocks of a group's monomers.
 
         Where those are rare, a wide margin costs almost nothing.

@@ -4,6 +4,8 @@ from ensemble.physics.monte_carlo.checks import BYTES_PER_LANE
 from ensemble.physics.monte_carlo.clocks import NANOSECONDS
 from ensemble.physics.monte_carlo.counting import LANES
 from ensemble.physics.monte_carlo.methods import Method
+from ensemble.physics.monte_carlo.passage.plan import RECORD_WORDS
+from ensemble.physics.monte_carlo.passage.waits import WIDTH
 from ensemble.physics.monte_carlo.schedule import Protocol
 from ensemble.physics.monte_carlo.sliced import ROW_BYTES
 from ensemble.physics.monte_carlo.uniformization import FRAMES
@@ -16,6 +18,7 @@ _BUDGET = 1.75e9
 _LIMIT = 2.2e9
 """If even the fewest lanes could need more bytes than this, each realization runs alone."""
 _STOPS_BYTES = 10**7
+_STEP_SECONDS = 0.1
 
 
 def memory(
@@ -67,3 +70,18 @@ def seconds(protocol: Protocol, sites: int, lanes: int, method: Method, steps: f
         passes, step = lanes, 1e-9 * NANOSECONDS[method]
     sweep = 2e-7 + sites * (step + 3e-10 * extras)
     return lanes * (1e-4 + 5e-8 * sites) + passes * (2e-3 + protocol.end * steps * sweep)
+
+
+def of_passage(protocol: Protocol, sites: int, nanoseconds: float) -> tuple[int, float, int]:
+    """The lanes, seconds and bytes of one step by passage times, at this cost for each lane.
+
+    Long runs take one bundle at a time, so that few realizations can still use several cores.
+    """
+
+    def needed(lanes: int) -> int:
+        return memory(protocol, sites, lanes, 0) + sites * (400 + 8 * lanes) + 32 * RECORD_WORDS
+
+    each, lanes = 1e-4 + 1e-9 * nanoseconds, LANES
+    while lanes > WIDTH and (lanes * each > _STEP_SECONDS or needed(lanes) > _BUDGET):
+        lanes //= 2
+    return lanes, 2e-3 + lanes * each, needed(LANES if needed(LANES) <= _BUDGET else lanes)

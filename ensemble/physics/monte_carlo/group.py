@@ -1,4 +1,4 @@
-"""Simulate realizations of one group, by whichever kernel suits its rates and its length."""
+"""Simulate realizations of one point, by whichever kernel suits its rates and its length."""
 
 import contextlib
 import dataclasses
@@ -26,13 +26,18 @@ from ensemble.physics.monte_carlo.clocks import (
     pace_of,
 )
 from ensemble.physics.monte_carlo.counting import LANES
+from ensemble.physics.monte_carlo.families import monomers
 from ensemble.physics.monte_carlo.methods import KERNEL, Method
 from ensemble.physics.monte_carlo.moves import Shape
-from ensemble.physics.monte_carlo.schedule import Protocol
+from ensemble.physics.monte_carlo.passage import runner as passage
+from ensemble.physics.monte_carlo.passage.plan import Plan, directions, plan_for
+from ensemble.physics.monte_carlo.schedule import Cadence, Protocol
 from ensemble.physics.monte_carlo.trajectory import Kernel, Trajectory
 from ensemble.physics.streams import key
 
 ChainOf = Callable[[int], Chain]
+MembersOf = Callable[[int], range]
+"""The members of the group that a realization belongs to."""
 
 _LONE_FIRST_SITES = 10_000
 """On longer chains realization 0 runs alone, so that one sample needs no tables of a group."""
@@ -40,7 +45,7 @@ _LONE_FIRST_SITES = 10_000
 
 def simulate_group(
     chain_of: ChainOf,
-    members: range | None,
+    members_of: MembersOf | None,
     wanted: range,
     protocol: Protocol,
     seed: int,
@@ -51,14 +56,14 @@ def simulate_group(
 
     If they are finished, the arrays are the results, with `wanted` along their first axis.
     Otherwise they are a state to pass back as `saved`. A realization's result does not depend on
-    which other `members` of its group are wanted. Without `members`, the realizations are
+    which others are wanted. Without `members_of` there are no groups, and all realizations are
     independent.
     """
     saved = saved or {}
     results = {name[5:]: value for name, value in saved.items() if name.startswith("done ")}
     is_done = saved.get("finished", np.zeros(len(wanted), bool)).copy()
     group = _Group(chain_of, wanted, protocol, seed)
-    for job in group.jobs(members, [wanted[k] for k in np.flatnonzero(~is_done)]):
+    for job in group.jobs(members_of, [wanted[k] for k in np.flatnonzero(~is_done)]):
         if "epoch" in saved:
             job.trajectory.restore(saved)
             saved = {}
@@ -101,15 +106,17 @@ class _Job:
     trajectory: Trajectory
     method: Method
     kernel: Kernel
-    pace: Pace
+    paces: list[Pace]
 
 
 class _Group:
     def __init__(self, chain_of: ChainOf, wanted: range, protocol: Protocol, seed: int) -> None:
         self.wanted, self.protocol, self.seed = wanted, protocol, seed
         self.chain_of: ChainOf = functools.lru_cache(1)(chain_of)
-        self.shape = Shape.of(self.chain_of(wanted[0]))
+        self.shape = Shape.of(self.chain_of(0))
         protocol.measurement.check_fits(self.shape.sites)
+        # Realization 0 decides for all, so that the choice does not depend on which are wanted.
+        self.plan = plan_for(self.chain_of(0), protocol)
         if self.shape.sites <= costs.KEPT_SITES:
             self.chain_of = functools.lru_cache(LANES)(self.chain_of)
         self._lone: tuple[Chain, Clocks, Kernel] | None = None
@@ -128,8 +135,46 @@ class _Group:
             return FIRST_MEMBERS, clocks
         return LANES // 2, self._clocks(members[: LANES // 2])
 
-    def jobs(self, members: range | None, todo: list[int]) -> Iterator[_Job]:
-        """Yield the jobs, each of which is some realizations that can share one set of clocks.
+    def jobs(self, members_of: MembersOf | None, todo: list[int]) -> Iterator[_Job]:
+        """Yield the jobs, each of which is some realizations that can run in one kernel."""
+        if todo and self.plan:
+            todo = yield from self._by_passage(self.plan, todo)
+        groups: dict[range | None, list[int]] = {}
+        for realization in todo:
+            members = members_of(realization) if members_of else None
+            groups.setdefault(members, []).append(realization)
+        for members, some in groups.items():
+            yield from self._by_clocks(members, some)
+
+    def _by_passage(self, plan: Plan, todo: list[int]) -> Generator[_Job, None, list[int]]:
+        """Yield jobs for those that hop the way of the plan, and return the others."""
+        others, found = [], dict[int, Pace]()
+
+        @functools.lru_cache(1)
+        def pace_if_one_way(chain: Chain) -> Pace | None:
+            return pace_of(chain) if plan.direction in directions(chain) else None
+
+        for realization in todo:
+            if (pace := pace_if_one_way(self.chain_of(realization))) is None:
+                others.append(realization)
+            else:
+                found[realization] = pace
+            if found and (len(found) == LANES or realization == todo[-1]):
+                yield self._passage_job(plan, found)
+                found = {}
+        return others
+
+    def _passage_job(self, plan: Plan, paces: dict[int, Pace]) -> _Job:
+        lanes = {realization: lane for lane, realization in enumerate(paces)}
+        streams = [key(self.seed, realization, "waits") for realization in lanes]
+        chains, unit = map(self.chain_of, lanes), self.protocol.end or 1.0
+        runner = passage.Runner(self.shape, chains, streams, plan.direction, unit)
+        stream = key(self.seed, "passage")
+        trajectory = Trajectory(self.shape, self.protocol, plan.cadence, stream, lanes, False)
+        return _Job(trajectory, Method.PASSAGE, runner, [*paces.values()])
+
+    def _by_clocks(self, members: range | None, todo: list[int]) -> Iterator[_Job]:
+        """Yield jobs for members of one group, which share their clocks where they can.
 
         A member whose rates exceed the clocks of the first members waits for a second pass.
         """
@@ -149,7 +194,7 @@ class _Group:
     ) -> Generator[_Job, None, list[int]]:
         """Yield a job for those that fit under the clocks, if any do, and return the others."""
         lanes, like = dict[int, int](), self.chain_of(todo[0])
-        attempts = Attempts(like, clocks.shared(), clocks.shared_on_sites(), len(todo))
+        attempts = Attempts(like, *clocks.shared(), len(todo))
         del like
         for realization in todo:
             chain = self.chain_of(realization)
@@ -161,8 +206,10 @@ class _Group:
             pace = clocks.pace
             tables = sliced.tables(attempts, [*lanes.values()], clocks.tasep > 0)
             del attempts
-            trajectory = Trajectory(self.shape, self.protocol, pace.fastest, stream, lanes, False)
-            yield _Job(trajectory, Method.SLICED, uniformization.Runner(tables, np.uint64), pace)
+            cadence = Cadence.by_sweeps(pace.fastest, self.shape.sites)
+            trajectory = Trajectory(self.shape, self.protocol, cadence, stream, lanes, False)
+            runner = uniformization.Runner(tables, np.uint64)
+            yield _Job(trajectory, Method.SLICED, runner, [pace] * len(lanes))
         return [realization for realization in todo if realization not in lanes]
 
     def _alone(self, realization: int) -> _Job:
@@ -174,20 +221,20 @@ class _Group:
         _, clocks, kernel = self._lone
         stream = key(self.seed, realization, "noise")
         method = clocks.cheapest(may_share=False)
-        pace = clocks.steps(method)
-        trajectory = Trajectory(self.shape, self.protocol, pace, stream, {realization: 0}, True)
-        return _Job(trajectory, method, kernel, clocks.pace)
+        cadence = Cadence.by_sweeps(clocks.steps(method), self.shape.sites)
+        trajectory = Trajectory(self.shape, self.protocol, cadence, stream, {realization: 0}, True)
+        return _Job(trajectory, method, kernel, [clocks.pace])
 
     def results(self, job: _Job) -> Arrays:
         results = job.trajectory.results()
         if self.protocol.measurement.is_steady:
-            results |= checks.of(job.trajectory, job.pace, self.chain_of)
+            results |= checks.of(job.trajectory, job.paces, self.chain_of)
         return results | {KERNEL: np.full(len(job.trajectory.lanes), float(job.method))}
 
 
 def _lone_kernel(chain: Chain, clocks: Clocks) -> Kernel:
     if clocks.cheapest(may_share=False) is Method.EVENTS:
         return functools.partial(rejection_free.run, rejection_free.classes(chain))
-    attempts = Attempts(chain, clocks.own(), clocks.on_sites, 1)
+    attempts = Attempts(chain, clocks.own(), monomers(clocks.on_sites), 1)
     attempts.put(0, chain)
     return uniformization.Runner(alone.tables(attempts), np.uint8)

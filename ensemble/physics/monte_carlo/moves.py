@@ -21,8 +21,8 @@ A rate that is the same on all bonds has one element. A ring's table of ends is 
 """
 
 
-_NO_ENDS, _NEVER = np.zeros((0, 4)), np.zeros(1)
-_NEVER.flags.writeable = False
+_NO_ENDS, NEVER = np.zeros((0, 4)), np.zeros(1)
+NEVER.flags.writeable = False
 
 
 class Shape(NamedTuple):
@@ -54,7 +54,7 @@ def rates_by_state(chain: Chain) -> Rates:
 
 def monomers_by_state(chain: Chain) -> Rates:
     """The rates of the sites, as if they were the bonds of a ring."""
-    return _compact(chain.adsorption), _NEVER, _NEVER, _compact(chain.desorption), _NO_ENDS
+    return _compact(chain.adsorption), NEVER, NEVER, _compact(chain.desorption), _NO_ENDS
 
 
 def _compact(rate: Floats) -> Floats:

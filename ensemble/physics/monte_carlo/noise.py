@@ -21,15 +21,35 @@ OF_CURRENT = {
 }
 
 
-def diagnostics(means: Floats, variance: Floats, step: float, samples: int) -> dict[str, Floats]:
-    """The thermal error, correlation time and drift of the density.
+def of_samples(means: Floats, variance: Floats, step: float, samples: int) -> dict[str, Floats]:
+    """The thermal error, correlation time and drift of a density that is sampled every `step`.
 
     They come from its batch means, over (batch, lane), and from the variance of one sample.
     """
     error_squared = squared_error(means)[0]
     time = correlation_time(error_squared, variance, samples) * step
+    return _diagnostics(means, error_squared, time)
+
+
+def of_integrals(means: Floats, numbers: Floats, duration: float, sites: int) -> dict[str, Floats]:
+    """The same from the exact batch means of the particle number, and its values at their ends."""
+    error_squared, of_means = squared_error(means)
+    mean = mean_of(means)
+    # Brief visits can escape the few values, but a whole number with this mean must vary so much.
+    least = np.maximum(of_means, mean % 1 * (1 - mean % 1))
+    variance = np.maximum(mean_of((numbers - mean) ** 2), least) + error_squared
+    time = error_squared * duration / (2 * np.where(variance > 0, variance, 1.0))
+    return _diagnostics(means / sites, error_squared / float(sites) ** 2, time)
+
+
+def _diagnostics(means: Floats, error_squared: Floats, time: Floats) -> dict[str, Floats]:
     drift = mean_of(means[: len(means) // 8]) - mean_of(means[len(means) // 2 :])
     return dict(zip(DIAGNOSTICS, (np.sqrt(error_squared), time, drift), strict=True))
+
+
+def error_of_sum(series: Floats) -> Floats:
+    """The standard error of the sum along the first axis."""
+    return np.sqrt(squared_error(series)[0]) * len(series)
 
 
 def mean_of(series: Floats) -> Floats:

@@ -19,7 +19,7 @@ GENERATOR_WORDS = 32
 class Batch(NamedTuple):
     """Room for the attempts in hand: their moves, sites, rows in the tables and random bits.
 
-    The first `singles[0]` rows of `single` are the attempts on single sites, each with its site.
+    The first `chosen_count[0]` rows of `chosen` are the attempts on listed moves, with their moves.
     """
 
     move: Any
@@ -28,15 +28,15 @@ class Batch(NamedTuple):
     row: Any
     number: Any
     coins: Any
-    single: Any
-    singles: Any
+    chosen: Any
+    chosen_count: Any
 
     @classmethod
     def empty(cls) -> "Batch":
         move, left, right, row, number = simd.aligned((5, BATCH), np.uint32)
         move[:] = 0
-        coins, single = simd.aligned((2 * BATCH,), np.uint64), np.zeros((BATCH, 2), np.uint32)
-        return cls(move, left, right, row, number, coins, single, np.zeros(1, np.int64))
+        coins, chosen = simd.aligned((2 * BATCH,), np.uint64), np.zeros((BATCH, 2), np.uint32)
+        return cls(move, left, right, row, number, coins, chosen, np.zeros(1, np.int64))
 
 
 @tight

@@ -81,16 +81,38 @@ class Protocol:
             )
 
 
+class Cadence(NamedTuple):
+    """How a kernel paces a run. The first three are rates.
+
+    `steps` is the kernel's work on each bond, `sweeps` says how fast a configuration can change,
+    and `samples` how often it is sampled. An `epoch` is at most this long. A kernel that
+    `is_integrated` finds the density and the profile as integrals over time, without samples.
+    """
+
+    steps: float
+    sweeps: float
+    samples: float
+    epoch: float
+    is_integrated: bool = False
+
+    @classmethod
+    def by_sweeps(cls, pace: float, sites: int) -> "Cadence":
+        """One sample for each sweep, at `pace` sweeps in a unit of time."""
+        sweeps = min(max(_EPOCH_ATTEMPTS // sites, 32), _EPOCH_SWEEPS)
+        return cls(pace, pace, pace, sweeps / pace if pace else math.inf)
+
+
 class Schedule:
-    """Samples are about a sweep apart, on a grid with a random `offset` in [0, 1).
+    """Samples lie on a grid with a random `offset` in [0, 1).
 
     The offset makes their mean an unbiased estimate of the integral over time, transients too.
     """
 
-    def __init__(self, protocol: Protocol, pace: float, sites: int, offset: float) -> None:
-        protocol.check_length(pace)
+    def __init__(self, protocol: Protocol, cadence: Cadence, offset: float) -> None:
+        protocol.check_length(cadence.steps)
         self.protocol, self.offset = protocol, offset
-        wanted = max(_LEAST_SAMPLES, math.ceil(protocol.duration * pace))
+        self.is_sampled = not cadence.is_integrated or protocol.wants("pair")
+        wanted = max(_LEAST_SAMPLES, math.ceil(protocol.duration * cadence.samples))
         self.per_batch = -(-wanted // _BATCHES)
         self.batches = -(-wanted // self.per_batch)
         self.samples = self.batches * self.per_batch
@@ -101,10 +123,17 @@ class Schedule:
         self.origins = max(1, math.floor(protocol.duration / spacing))
         overlapping = min(longest * self.origins / protocol.duration, self.origins)
         self.slots = min(math.floor(overlapping) + 2, self.origins)
-        self.looks = min(max(int(protocol.watched * pace / 4), _FEWEST_LOOKS), LOOKS)
+        self.looks = int(min(max(protocol.watched * cadence.sweeps / 4, _FEWEST_LOOKS), LOOKS))
+        self.epochs = max(1, math.ceil(protocol.end / cadence.epoch))
 
-        sweeps = min(max(_EPOCH_ATTEMPTS // sites, 32), _EPOCH_SWEEPS)
-        self.epochs = max(1, math.ceil(protocol.end * pace / sweeps))
+    @property
+    def moments(self) -> int:
+        """About how many different times the run has stops at."""
+        protocol = self.protocol
+        steady = self.looks * (1 + (protocol.burn_in > protocol.duration))
+        steady += self.samples * self.is_sampled
+        steady += self.origins * (len(protocol.lags) + bool(protocol.lags))
+        return len(protocol.times) + steady * protocol.measurement.is_steady
 
     def stops(self, epoch: int) -> tally.Stops:
         protocol = self.protocol
@@ -118,13 +147,19 @@ class Schedule:
         slot = np.concatenate([part[2] for part in parts])
         order = np.argsort(time, kind="stable")
         order = order[slice(*np.searchsorted(time[order], span))]
-        wait = np.diff(np.concatenate([[start], np.minimum(time[order], end), [end]]))
-        return tally.Stops(wait, np.append(action[order], tally.PAUSE), np.append(slot[order], 0))
+        edges = np.concatenate([[start], np.minimum(time[order], end), [end]])
+        closing = (protocol.burn_in + protocol.duration) * protocol.measurement.is_steady
+        return tally.Stops(
+            np.diff(edges),
+            np.append(action[order], tally.PAUSE),
+            np.append(slot[order], 0),
+            (edges[:-1] >= protocol.burn_in) & (edges[1:] <= closing),
+        )
 
     def _steady(self, span: tuple[float, float]) -> list[tuple[Any, int, Any]]:
         protocol, nowhere = self.protocol, np.zeros(1, np.int64)
         closing, looks = protocol.burn_in + protocol.duration, np.arange(self.looks + 1)
-        k, time = self._grid(self.samples, 0.0, span)
+        k, time = self._grid(self.samples, 0.0, span) if self.is_sampled else (looks[:0], looks[:0])
         marks = closing - protocol.duration * (1 - looks / self.looks)
         parts = [
             (np.array([protocol.burn_in]), tally.OPEN, nowhere),

@@ -15,7 +15,7 @@ from ensemble.physics.monte_carlo.attempts import Attempts
 from ensemble.physics.monte_carlo.blocks import Blocks
 from ensemble.physics.monte_carlo.chances import row_of
 from ensemble.physics.monte_carlo.counting import BUFFER_WORDS, LANES, add_bits
-from ensemble.physics.monte_carlo.monomers import Monomers, redirect
+from ensemble.physics.monte_carlo.listed import Listed, redirect, some_lanes
 from ensemble.physics.monte_carlo.moves import Shape
 from ensemble.physics.monte_carlo.picks import BATCH, Batch, generator, locate, next_bits
 from ensemble.physics.monte_carlo.tally import Tally
@@ -36,9 +36,9 @@ _CACHED_ROWS = 4096
 class Sliced(NamedTuple):
     """The tables of a group.
 
-    `digits` is over (line, row, digit, state), and the rows of the monomers follow the
+    `digits` is over (line, row, digit, state), and the rows of the listed moves follow the
     `move_rows`. To save operations, digit 2 is kept as its difference (exclusive or) from digit 1,
-    and each later one as its difference from digit 2.
+    and each later one as its difference from digit 2. If moves are listed, the last rows are spare.
 
     The first `logged[0]` words of `hopped` are the lanes that hopped to the right and to the left
     in recent attempts. `is_tasep` says that on every bond a hop to the right has the chance 1/2,
@@ -47,9 +47,9 @@ class Sliced(NamedTuple):
 
     shape: Shape
     blocks: Blocks
-    monomers: Monomers
+    listed: Listed
     low: Any
-    site_low: Any
+    listed_low: Any
     digits: Any
     move_rows: int
     hopped: Any
@@ -58,13 +58,13 @@ class Sliced(NamedTuple):
 
 
 def tables(a: Attempts, lanes: list[int], is_tasep: bool) -> Sliced:
-    rows = a.on_moves.rows
-    digits = simd.aligned((_LINES, rows + a.on_sites.rows, 2, 4), np.uint64)
+    rows, spare = a.on_moves.rows, BATCH * bool(a.families)
+    digits = simd.aligned((_LINES, rows + a.on_list.rows + spare, 2, 4), np.uint64)
     _slice(a.on_moves.high, np.array(lanes), 0, rows, digits)
-    _slice(a.on_sites.high, np.array(lanes), rows, a.on_sites.rows, digits)
+    _slice(a.on_list.high, np.array(lanes), rows, a.on_list.rows, digits)
     log = simd.aligned((BUFFER_WORDS,), np.uint64), np.zeros(1, np.int64)
-    lows = a.on_moves.low, a.on_sites.low
-    return Sliced(a.shape, a.blocks, a.monomers, *lows, digits, rows, *log, is_tasep)
+    lows = a.on_moves.low, a.on_list.low
+    return Sliced(a.shape, a.blocks, a.listed, *lows, digits, rows, *log, is_tasep)
 
 
 @kernel
@@ -119,6 +119,23 @@ def _accepted(digits: Any, row: Any, later: Any, first_coins: Any, second_coins:
 
 
 @tight
+def _decide_listed(t: Sliced, batch: Batch, found: int, bits: Any) -> None:
+    """Decide an attempt on a listed move for some of the lanes, and refuse it in all others.
+
+    The verdict goes into a spare row as digit 1, and the attempt's coins then choose that digit.
+    """
+    k, listed_row = redirect(t.listed, batch, found)
+    rows = t.digits.shape[1]
+    row, spare = np.uint64(8 * (t.move_rows + listed_row)), np.uint64(8 * (rows - BATCH + found))
+    later = row + np.uint64(simd.lane(_later_digit(simd.part(bits, 0, 2), rows), 0))
+    accepted = _accepted(t.digits, row, later, simd.lane(bits, 1), simd.lane(bits, 2))
+    lanes = some_lanes(t.listed.ways[listed_row], simd.lane(bits, 3))
+    simd.store(t.digits, spare, accepted & lanes)
+    batch.row[k] = batch.number[k] = spare
+    batch.coins[k if t.is_tasep else k + k] = 0
+
+
+@tight
 def _toss(t: Sliced, words: Any, batch: Batch, count: int) -> None:
     """Prepare each attempt's sites, its digits in the table, and two words of coins."""
     state, rows = generator(words), t.digits.shape[1]
@@ -131,8 +148,10 @@ def _toss(t: Sliced, words: Any, batch: Batch, count: int) -> None:
     for k in range(0, count if t.is_tasep else 2 * count, 8):
         state, bits = next_bits(state)
         simd.store(batch.coins, k, bits)
+    for found in range(batch.chosen_count[0]):
+        state, bits = next_bits(state)
+        _decide_listed(t, batch, found, bits)
     simd.store(words, 0, state)
-    redirect(batch, t.move_rows, rows, 8, True)
 
 
 @tight

@@ -23,12 +23,14 @@ neighbours, the sites occupied at the last look too, and the particles in each q
 class Stops(NamedTuple):
     """The moments of measurement.
 
-    After each `wait` comes an `action`, whose result goes to a `slot`.
+    After each `wait` comes an `action`, whose result goes to a `slot`. A wait lies wholly
+    inside the window of time averages, or wholly outside.
     """
 
     wait: Floats
     action: Any
     slot: Any
+    is_in_window: Any
 
 
 class Tally(NamedTuple):
@@ -52,6 +54,12 @@ class Tally(NamedTuple):
     hops_t: Any  # by time and lane
     looks: Floats  # by look, quantity and lane
     last_look: Any  # by site
+    # A kernel that integrates over time, in place of taking samples, keeps the rest.
+    stay: Floats  # by lane in use and site: for how long it was occupied
+    stayed: Floats  # how long that has been watched, in the same unit
+    integral: Floats  # since the window opened: of each lane's particle number, and last of 1
+    marked_integral: Floats  # the same, by mark
+    marked_number: Floats  # by mark and lane
 
 
 class Scratch(NamedTuple):

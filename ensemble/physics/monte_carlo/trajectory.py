@@ -7,18 +7,19 @@ from typing import Any
 import numpy as np
 
 from ensemble.physics import simd
-from ensemble.physics.chain import Arrays
+from ensemble.physics.chain import Arrays, Floats
 from ensemble.physics.initial import Filling, occupation_probabilities
+from ensemble.physics.monte_carlo import noise
 from ensemble.physics.monte_carlo.counting import BUFFER_WORDS, LANES
 from ensemble.physics.monte_carlo.moves import Shape
-from ensemble.physics.monte_carlo.noise import CURRENT_ERROR, diagnostics, squared_error
 from ensemble.physics.monte_carlo.picks import GENERATOR_WORDS
-from ensemble.physics.monte_carlo.schedule import Protocol, Schedule
+from ensemble.physics.monte_carlo.schedule import Cadence, Protocol, Schedule
 from ensemble.physics.monte_carlo.tally import LOOKED_AT, Scratch, Stops, Tally
 from ensemble.physics.streams import key, uniforms
 
 Kernel = Callable[[Tally, Scratch, Any, np.random.Generator, Stops], None]
 
+_ROUNDING = 1e-9
 _STRETCH = 2**15
 """The number of sites that are drawn at a time, so that they stay in the cache."""
 
@@ -26,16 +27,15 @@ _STRETCH = 2**15
 class Trajectory:
     """The state of a simulation, with its schedule of measurements.
 
-    `stream` keys the thermal noise, and `pace` is the rate at which states are sampled. `lanes`
-    gives the lane of each realization. One that runs alone has a byte for each site in place of a
-    word, and is in lane 0.
+    `stream` keys the thermal noise, and `lanes` gives the lane of each realization. One that runs
+    alone has a byte for each site in place of a word, and is in lane 0.
     """
 
     def __init__(
         self,
         shape: Shape,
         protocol: Protocol,
-        pace: float,
+        cadence: Cadence,
         stream: int,
         lanes: dict[int, int],
         is_alone: bool,
@@ -43,7 +43,8 @@ class Trajectory:
         self.shape, self.protocol, self.lanes = shape, protocol, lanes
         self.rng = np.random.Generator(np.random.SFC64(stream))
         self.words = np.append(self.rng.bit_generator.random_raw(GENERATOR_WORDS), np.uint64(0))
-        self.schedule = Schedule(protocol, pace, shape.sites, self.rng.random())
+        self.schedule = Schedule(protocol, cadence, self.rng.random())
+        self.is_integrated = cadence.is_integrated
         self.epoch = 0
         self.tally = self._empty_tally(is_alone)
 
@@ -72,25 +73,32 @@ class Trajectory:
     def _empty_tally(self, is_alone: bool) -> Tally:
         sites, protocol, wants = self.shape.sites, self.protocol, self.protocol.wants
         word, width = np.uint8 if is_alone else np.uint64, max(self.lanes.values()) + 1
+        profiles, marks = len(self.lanes) * wants("profile"), self.schedule.looks + 1
+        sampled, integrated = (0, profiles) if self.is_integrated else (profiles, 0)
         return Tally(
             sites=np.zeros(sites, word),
             lanes=np.array([*self.lanes.values()]),
             is_ring=not self.shape.ends,
             hops=np.zeros(LANES, np.int64),
-            marked_hops=np.zeros((self.schedule.looks + 1, LANES), np.int64),
+            marked_hops=np.zeros((marks, LANES), np.int64),
             samples=np.zeros(1, np.int64),
             batches=np.zeros((self.schedule.batches, width)),
             squares=np.zeros(width),
-            recent_profile=np.zeros((sites * (wants("profile") and not is_alone), LANES), np.uint8),
-            profile=np.zeros((len(self.lanes) * wants("profile"), sites)),
+            recent_profile=np.zeros((sites * (sampled > 0 and not is_alone), LANES), np.uint8),
+            profile=np.zeros((sampled, sites)),
             pair=np.zeros((protocol.measurement.max_distance * wants("pair"), width)),
             origins=np.zeros((self.schedule.slots * bool(protocol.lags), sites), word),
             overlap=np.zeros((len(protocol.lags), width)),
             number_t=np.zeros((len(protocol.times), width)),
             sites_t=np.zeros((len(protocol.times) * wants("profile_t"), sites), word),
             hops_t=np.zeros((len(protocol.times) * wants("transport_t"), LANES), np.int64),
-            looks=np.zeros((self.schedule.looks + 1, LOOKED_AT, width)),
+            looks=np.zeros((marks, LOOKED_AT, width)),
             last_look=np.zeros(sites, word),
+            stay=np.zeros((integrated, sites)),
+            stayed=np.zeros(1),
+            integral=np.zeros(width + 1),
+            marked_integral=np.zeros((marks * self.is_integrated, width + 1)),
+            marked_number=np.zeros((marks * self.is_integrated, width)),
         )
 
     def run(self, kernel: Kernel, should_pause: Callable[[], bool]) -> bool:
@@ -132,27 +140,49 @@ class Trajectory:
         t, shape, schedule = self.tally, self.shape, self.schedule
         lanes = t.lanes
         pairs = shape.sites - np.arange(1, len(t.pair) + 1) * shape.ends
-        density = t.batches.sum(axis=0)[lanes] / (schedule.samples * shape.sites)
         hops = np.diff(t.marked_hops[:, lanes], axis=0)
         bond_time = shape.bonds * self.protocol.duration
         everything: dict[str, Callable[[], Any]] = {
-            "density": lambda: density,
             "current": lambda: hops.sum(axis=0) / bond_time,
-            "profile": lambda: t.profile / schedule.samples,
+            "profile": self._profile,
             "pair": lambda: t.pair.T[lanes] / (schedule.samples * pairs),
             "autocorrelation": lambda: t.overlap.T[lanes] / (schedule.origins * shape.sites),
             "density_t": lambda: t.number_t.T[lanes] / shape.sites,
             "profile_t": self._snapshots,
             "transport_t": lambda: t.hops_t.T[lanes] / shape.bonds,
         }
-        results = {name: everything[name]() for name in self.protocol.measurement.observables}
-        if "density" in results:
-            means = t.batches.take(lanes, axis=1) / (schedule.per_batch * shape.sites)
-            variance = t.squares[lanes] / (schedule.samples * float(shape.sites) ** 2) - density**2
-            results |= diagnostics(means, variance, schedule.step, schedule.samples)
+        wanted = self.protocol.measurement.observables
+        results = {name: everything[name]() for name in wanted if name != "density"}
+        if "density" in wanted:
+            density, diagnostics = self._integrated() if self.is_integrated else self._sampled()
+            results = dict.fromkeys(wanted) | results | {"density": density} | diagnostics
         if "current" in results:
-            results[CURRENT_ERROR] = np.sqrt(squared_error(1.0 * hops)[0]) * len(hops) / bond_time
+            results[noise.CURRENT_ERROR] = noise.error_of_sum(1.0 * hops) / bond_time
         return results
+
+    def _sampled(self) -> tuple[Floats, Arrays]:
+        """The density and its diagnostics, from samples."""
+        t, sites, schedule = self.tally, self.shape.sites, self.schedule
+        density = t.batches.sum(axis=0)[t.lanes] / (schedule.samples * sites)
+        means = t.batches.take(t.lanes, axis=1) / (schedule.per_batch * sites)
+        variance = t.squares[t.lanes] / (schedule.samples * float(sites) ** 2) - density**2
+        return density, noise.of_samples(means, variance, schedule.step, schedule.samples)
+
+    def _integrated(self) -> tuple[Floats, Arrays]:
+        """The density and its diagnostics, from integrals between the marks."""
+        t, duration, numbers = self.tally, self.protocol.duration, self.tally.marked_number[1:]
+        integrals, lengths = np.split(np.diff(t.marked_integral, axis=0), [-1], axis=1)
+        # A number of particles that never changes should not gain noise from rounding.
+        has_changed = abs(integrals - numbers * lengths) > _ROUNDING * numbers * lengths
+        means = np.divide(integrals, lengths, out=numbers.copy(), where=has_changed)
+        found = noise.of_integrals(means, numbers, duration, self.shape.sites)
+        return noise.mean_of(means) / self.shape.sites, found
+
+    def _profile(self) -> Floats:
+        t = self.tally
+        if self.is_integrated:
+            return np.minimum(t.stay / t.stayed[0], 1.0)
+        return t.profile / self.schedule.samples
 
     def _snapshots(self) -> Any:
         values = np.empty((len(self.lanes), *self.tally.sites_t.shape))

@@ -17,7 +17,7 @@ from ensemble.physics.chain import Floats
 from ensemble.physics.jit import by_type, kernel, pasted, tight, tight_call
 from ensemble.physics.monte_carlo import alone, sliced
 from ensemble.physics.monte_carlo.chances import RARE, attempt_rarely
-from ensemble.physics.monte_carlo.monomers import pick_sites
+from ensemble.physics.monte_carlo.listed import LEFT, RIGHT, ROW, pick_listed, some_lanes
 from ensemble.physics.monte_carlo.moves import sites_of
 from ensemble.physics.monte_carlo.picks import BATCH, GENERATOR_WORDS, Batch, pick_moves
 from ensemble.physics.monte_carlo.poisson import poisson
@@ -58,13 +58,15 @@ class _Work(NamedTuple):
 
 
 @pasted
-def _attempt_rarely(t: Tables, tally: Tally, words: Any, batch: Batch) -> None:
+def _attempt_rarely(t: Tables, tally: Tally, rng: Any, words: Any, batch: Batch) -> None:
     low, move, moves = t.low, np.int64(batch.move[0]), t.shape.sites + t.shape.ends
-    pair = sites_of(t.shape, move)
-    if batch.singles[0]:
-        low, move, moves = t.site_low, np.int64(batch.single[0, 1]), t.shape.sites
-        pair = np.uint64(move), np.uint64(move)
-    attempt_rarely(low, move, moves, pair, tally, words)
+    (left, right), mask = sites_of(t.shape, move), ~np.uint64(0)
+    if batch.chosen_count[0]:
+        listed = t.listed.moves[batch.chosen[0, 1]]
+        low, move, moves = t.listed_low, np.int64(listed[ROW]), len(t.listed.ways)
+        left, right = np.uint64(listed[LEFT]), np.uint64(listed[RIGHT])
+        mask = some_lanes(t.listed.ways[move], np.uint64(64 * rng.random()))
+    attempt_rarely(low, (move, moves, left, right), mask, tally, words)
 
 
 @pasted
@@ -78,17 +80,16 @@ def _try(
             # Each attempt is a rare one by the same small chance, so the wait for one is geometric.
             words[_COUNTDOWN] = 1 + int(rng.standard_exponential() / np.log1p(RARE))
         count = min(attempts, BATCH, max(int(np.int64(words[_COUNTDOWN])) - 1, 1))
-        batch.singles[0] = 0
         if is_cut:
             batch.move[0] = t.blocks.stop[block]
         else:
             pick_moves(t.blocks, block, count, words, batch)
-            pick_sites(t.monomers, block, count, rng, batch)
+        pick_listed(t.listed, 2 * block + is_cut, count, rng, batch)
         words[_COUNTDOWN] -= np.uint64(count)
         if words[_COUNTDOWN]:
             _attempt(t, tally, words, batch, count)
         else:
-            _attempt_rarely(t, tally, words, batch)
+            _attempt_rarely(t, tally, rng, words, batch)
         attempts -= count
 
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from ensemble.errors import Doubt
 from ensemble.physics.chain import Arrays, Chain, Complexes, Floats
 from ensemble.physics.monte_carlo.convergence import Evidence
-from ensemble.physics.monte_carlo.group import ChainOf
+from ensemble.physics.monte_carlo.group import ChainOf, MembersOf
 from ensemble.physics.variables import Variable
 
 
@@ -28,7 +28,8 @@ class Labels:
 class Cost:
     """The cost of computing `lanes` realizations at once, in core-seconds and bytes.
 
-    The times hold for a kind with this `effort`.
+    The times hold for a kind with this `effort`. If the work `is_grouped`, it is that cheap only
+    for members of one group.
     """
 
     setup: float
@@ -36,6 +37,7 @@ class Cost:
     memory: int
     lanes: int = 1
     effort: float = 1.0
+    is_grouped: bool = False
 
     def seconds(self, frequencies: int) -> float:
         return self.setup + self.per_frequency * frequencies
@@ -45,13 +47,13 @@ class Cost:
 class Step:
     """What a kind computes in one call: some realizations of one point, at its frequencies.
 
-    If realizations come in groups, these are all among the `members` of one. `value_of` gives the
-    value of a swept name or a helper at this point.
+    If realizations come in groups, `members_of` gives the group of each. `value_of` gives the value
+    of a swept name or a helper at this point.
     """
 
     chain_of: ChainOf
     realizations: range
-    members: range | None
+    members_of: MembersOf | None
     sites: int
     omega: NDArray[np.complex128]
     seed: int

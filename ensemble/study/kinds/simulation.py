@@ -13,6 +13,7 @@ from ensemble.physics.monte_carlo.clocks import FIRST_MEMBERS, Clocks
 from ensemble.physics.monte_carlo.methods import RECORD, Method
 from ensemble.physics.monte_carlo.moves import Shape, monomers_by_state, rates_by_state
 from ensemble.physics.monte_carlo.noise import DIAGNOSTICS, OF_CURRENT
+from ensemble.physics.monte_carlo.passage.plan import plan_for
 from ensemble.physics.monte_carlo.schedule import Window
 from ensemble.physics.variables import Variable
 from ensemble.study.kinds.base import Averages, ChainOf, Cost, Paused, Step
@@ -36,6 +37,9 @@ class Simulation(Measured):
 
     def cost(self, chain: Chain, chain_of: ChainOf) -> Cost:
         protocol, shape = self.protocol(chain.sites), Shape.of(chain)
+        if plan := plan_for(chain, protocol):
+            lanes, seconds, memory = costs.of_passage(protocol, chain.sites, plan.nanoseconds)
+            return Cost(seconds, 0.0, memory, lanes, self.effort)
         clocks, may_share = Clocks([chain], shape), costs.may_share(protocol, chain.sites)
         if may_share and not clocks.is_even:
             clocks = Clocks(group.valid_chains(chain_of, range(FIRST_MEMBERS), range(1)), shape)
@@ -48,12 +52,12 @@ class Simulation(Measured):
         lanes = costs.lanes_at_once(protocol, chain.sites, varying, on_sites)
         seconds = costs.seconds(protocol, chain.sites, lanes, method, clocks.steps(method))
         memory = costs.memory(protocol, chain.sites, lanes, varying, on_sites)
-        return Cost(seconds, 0.0, memory, lanes, self.effort)
+        return Cost(seconds, 0.0, memory, lanes, self.effort, is_grouped=True)
 
     def compute(self, step: Step) -> Arrays | Paused:
         is_finished, arrays = group.simulate_group(
             step.chain_of,
-            step.members,
+            step.members_of,
             step.realizations,
             self.protocol(step.sites),
             step.seed,

@@ -1,0 +1,125 @@
+"""Carry up to 64 independent trajectories through their stops, leg by leg."""
+
+import itertools
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from ensemble.physics import simd
+from ensemble.physics.chain import Chain, Floats
+from ensemble.physics.jit import kernel, tight
+from ensemble.physics.monte_carlo.counting import LANES
+from ensemble.physics.monte_carlo.moves import Shape
+from ensemble.physics.monte_carlo.passage.plan import moments_per_leg, rates_along
+from ensemble.physics.monte_carlo.passage.rows import Bundle, Record, Work, run_leg
+from ensemble.physics.monte_carlo.passage.waits import WIDTH
+from ensemble.physics.monte_carlo.tally import MARK, Scratch, Stops, Tally, copy, observe
+from ensemble.physics.streams import mixed
+
+_SHORTEST_WAIT = 1e-25
+"""As a share of the whole run. It keeps every wait within the range of single precision."""
+
+
+class Runner:
+    """The chains of the lanes, in the order of their flow, with `streams` to key their noise.
+
+    Times are counted in a `unit`, which should be about the length of the run. Any two particles
+    are at least `size` sites apart.
+    """
+
+    def __init__(
+        self,
+        shape: Shape,
+        chains: Iterable[Chain],
+        streams: list[int],
+        direction: int,
+        unit: float,
+        size: int = 1,
+    ) -> None:
+        self.shape, self.direction, self.unit, self.size = shape, direction, unit, size
+        self.lanes, bundles = len(streams), -(-len(streams) // WIDTH)
+        self.streams = np.resize(np.array(streams, np.uint64), (bundles, 1, WIDTH))
+        self.mean_entry = np.ones((bundles, WIDTH), np.float32)
+        self.mean_waits = simd.aligned((bundles, 2 - shape.ends, shape.sites, WIDTH), np.float32)
+        self.mean_waits[-1] = 1
+        with np.errstate(divide="ignore", over="ignore"):
+            for lane, chain in enumerate(chains):
+                entry, rates = rates_along(chain, direction)
+                self.mean_entry.flat[lane] = self._mean_wait(np.float64(entry))
+                self.mean_waits[lane // WIDTH, ..., lane % WIDTH] = self._mean_wait(rates)
+        self.work = Work.empty(shape.sites, size)
+
+    def _mean_wait(self, rate: Any) -> Any:
+        return np.maximum(1 / (rate * self.unit), _SHORTEST_WAIT)
+
+    def __call__(self, tally: Tally, scratch: Scratch, words: Any, rng: Any, stops: Stops) -> None:
+        for leg in _legs(stops, moments_per_leg(self.shape.sites)):
+            is_later = leg.wait > 0
+            moments = np.append(0.0, np.cumsum(leg.wait[is_later]))
+            is_in_window = bool(leg.is_in_window[is_later].any())
+            record = self._run(tally, moments, rng, is_in_window)
+            moment_of = np.cumsum(is_later)
+            _add_integrals(tally, record, leg, moment_of, is_in_window)
+            _replay(tally, scratch, record, leg, moment_of)
+
+    def _run(self, tally: Tally, moments: Floats, rng: Any, is_in_window: bool) -> Record:
+        """Run one leg, and return its record with the chain's own sites and unit of time."""
+        sites, is_ring = self.shape.sites, not self.shape.ends
+        hops, number = np.zeros((2, len(moments), LANES), np.int64)
+        frames, integral = np.zeros((len(moments), sites), np.uint64), np.zeros(hops.shape)
+        record = Record(np.append(moments / self.unit, np.inf), frames, hops, number, integral)
+        start = np.ascontiguousarray(tally.sites[:: self.direction])
+        wants_stay = is_in_window and len(tally.stay) > 0
+        for k, words in enumerate(self._generators(rng)):
+            waits, first = self.mean_waits[k].reshape(-1, WIDTH), k * WIDTH
+            stay = simd.aligned((len(waits) * wants_stay, WIDTH), np.float64)
+            stay[:] = 0
+            lanes = min(WIDTH, self.lanes - first)
+            bundle = Bundle(
+                first, lanes, self.size, is_ring, self.mean_entry[k], waits, words, stay
+            )
+            run_leg(bundle, self.work, record, start)
+            if wants_stay:
+                by_site = stay.reshape(-1, sites, WIDTH).sum(axis=0)[:: self.direction, :lanes]
+                tally.stay[first : first + lanes] += by_site.T
+        tally.stayed[0] += record.moments[-2] * wants_stay
+        frames = np.ascontiguousarray(frames[:, :: self.direction])
+        return Record(
+            moments, frames, tally.hops + self.direction * hops, number, integral * self.unit
+        )
+
+    def _generators(self, rng: Any) -> Any:
+        """Fresh states over (bundle, word, lane), each of which depends on its own stream alone."""
+        salt = rng.bit_generator.random_raw((4, 1))
+        return (mixed(self.streams + salt) >> np.uint64(32)).astype(np.uint32)
+
+
+def _legs(stops: Stops, most_moments: int) -> Iterator[Stops]:
+    """Cut the stops where the window opens or closes, and wherever a record would be too long."""
+    later = np.flatnonzero(stops.wait > 0)
+    is_new = np.diff(stops.is_in_window[later]) | (np.arange(1, len(later)) % most_moments == 0)
+    for start, stop in itertools.pairwise([0, *later[1:][is_new], len(stops.wait)]):
+        yield Stops(*(column[start:stop] for column in stops))
+
+
+def _add_integrals(t: Tally, r: Record, leg: Stops, moment_of: Any, is_in_window: bool) -> None:
+    is_mark, lanes = leg.action == MARK, len(t.lanes)
+    marks, moments = leg.slot[is_mark], moment_of[is_mark]
+    integral = t.integral + np.column_stack([r.integral[:, :lanes], r.moments]) * is_in_window
+    t.marked_number[marks], t.marked_integral[marks] = r.number[moments, :lanes], integral[moments]
+    t.integral[:] = integral[-1]
+
+
+@tight
+def _observe_all(t: Tally, scratch: Scratch, record: Record, leg: Stops, moment_of: Any) -> None:
+    for k in range(len(moment_of)):
+        simd.store(t.hops, 0, simd.load(record.hops, moment_of[k] * LANES, LANES))
+        copy(t.sites, record.frames[moment_of[k]])
+        observe(t, scratch, t.sites, leg.action[k], leg.slot[k])
+
+
+@kernel
+def _replay(t: Tally, scratch: Scratch, record: Record, leg: Stops, moment_of: Any) -> None:
+    """Measure the recorded configurations, and leave the last of them as the present one."""
+    _observe_all(t, scratch, record, leg, moment_of)

@@ -1,0 +1,60 @@
+"""Exponential waiting times in single precision, with one generator for each lane."""
+
+from typing import Any
+
+import numpy as np
+
+from ensemble.physics import simd
+from ensemble.physics.jit import tight
+
+WIDTH = 8
+"""The number of lanes that run together, as a *bundle*. No result depends on it."""
+
+_SQRT_HALF_BITS = 0x3F3504F3
+_LN_2 = 0.6931471805599453
+_SERIES = (
+    0.500003234,
+    -0.333347149,
+    0.249712285,
+    -0.199068832,
+    0.172432249,
+    -0.161805009,
+    0.100823773,
+)
+"""A minimax fit of (x - ln(1 + x)) / x², which gives the logarithm to 2e-7 of its value."""
+_LEAST = 2.0**-27
+"""This is added to every wait, so that one times an infinite mean is infinite and never NaN."""
+
+
+@tight
+def next_bits(state: Any) -> Any:
+    """32 bits for each lane, from Doty-Humphrey's SFC32 generator."""
+    a, b, c, counter = state
+    bits = a + b + counter
+    return (b ^ (b >> 9), c + (c << 3), ((c << 21) | (c >> 11)) + bits, counter + 1), bits
+
+
+@tight
+def spawn(words: Any) -> Any:
+    """The state of a new generator, seeded by the one in `words`."""
+    like = simd.load(words, 0, WIDTH)
+    state, a = next_bits(simd.load_like(words, 0, (like, like, like, like)))
+    state, b = next_bits(state)
+    state, c = next_bits(state)
+    simd.store(words, 0, state)
+    return a, b, c, state[3]
+
+
+@tight
+def exponential(bits: Any) -> Any:
+    """-ln u, where u is the high 31 bits as a fraction. The largest value is 21.5."""
+    number = simd.convert(simd.reinterpret((bits >> 1) | 1, np.int32), np.float32)
+    # Write u as (1 + x) / 2^halvings, with 1 + x within a factor of the root of 2 from 1.
+    offset = simd.reinterpret(number, np.int32) - (_SQRT_HALF_BITS + (31 << 23))
+    x = simd.reinterpret((offset & 0x7FFFFF) + _SQRT_HALF_BITS, np.float32) - 1
+    whole = simd.fma(simd.convert(offset >> 23, np.float32), -_LN_2, _LEAST - x)
+    # The series is summed in pairs of terms, which the processor can work on at the same time.
+    square, c = x * x, _SERIES
+    low = simd.fma(square, simd.fma(x, c[3], c[2]), simd.fma(x, c[1], c[0]))
+    high = simd.fma(square, c[6], simd.fma(x, c[5], c[4]))
+    return simd.fma(square, simd.fma(square * square, high, low), whole)

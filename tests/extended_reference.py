@@ -1,0 +1,61 @@
+"""Particles that cover several sites and hop one way: a plain master equation, and the kernel."""
+
+import numpy as np
+
+from ensemble.physics.monte_carlo.moves import Shape
+from ensemble.physics.monte_carlo.passage import plan, runner
+from ensemble.physics.monte_carlo.schedule import Protocol
+from ensemble.physics.monte_carlo.trajectory import Trajectory
+from ensemble.physics.observables import Measurement
+from ensemble.physics.streams import key
+
+
+def _transitions(chain, places):
+    """Each state that follows the particles' `places`, with its rate and its net hops."""
+    last, ends = chain.sites - 1, chain.boundary
+    for x in places:
+        if x < chain.bonds:
+            yield places - {x} | {(x + 1) % chain.sites}, chain.p[x], 1
+        if x > 0 or chain.is_ring:
+            yield places - {x} | {(x - 1) % chain.sites}, chain.q[x - 1], -1
+    for x, fills, empties in (
+        [(0, ends.left_in, ends.left_out), (last, ends.right_in, ends.right_out)] if ends else []
+    ):
+        yield places ^ {x}, empties if x in places else fills, 0
+
+
+def _has_room(chain, size, before, after, hops):
+    order = sorted(after)
+    gaps = np.diff(order + [x + chain.sites for x in order[:1] if chain.is_ring])
+    return (gaps >= size).all() and (not hops or len(after) == len(before))
+
+
+def steady_state(chain, size, start):
+    states, rates = [frozenset(np.flatnonzero(start).tolist())], []
+    for i, places in enumerate(states):
+        for after, rate, hops in _transitions(chain, places):
+            if rate and _has_room(chain, size, places, after, hops):
+                states += [after] * (after not in states)
+                rates.append((i, states.index(after), rate, hops))
+    generator, flow = np.zeros((len(states), len(states))), np.zeros(len(states))
+    for i, j, rate, hops in rates:
+        generator[j, i] += rate
+        generator[i, i] -= rate
+        flow[i] += rate * hops
+    generator[0] = 1
+    chances = np.linalg.solve(generator, np.arange(len(states)) == 0)
+    profile = chances @ [[x in places for x in range(chain.sites)] for places in states]
+    return {"density": profile.mean(), "profile": profile, "current": chances @ flow / chain.bonds}
+
+
+def by_passage(chain, size, start, duration, burn_in=500, seed=0):
+    """The results of 64 independent runs."""
+    measurement = Measurement(("density", "profile", "current"))
+    protocol, shape = Protocol(measurement, burn_in, duration, start), Shape.of(chain)
+    found, streams = plan.plan_for(chain, protocol), [key(seed, lane) for lane in range(64)]
+    lanes = {lane: lane for lane in range(64)}
+    trajectory = Trajectory(shape, protocol, found.cadence, seed, lanes, False)
+    trajectory.start(seed)
+    kernel = runner.Runner(shape, [chain] * 64, streams, found.direction, protocol.end, size)
+    trajectory.run(kernel, lambda: False)
+    return trajectory.results()
