@@ -4,27 +4,10 @@ mkdir released && git archive 608ea03 | tar -x -C released
 PYTHONPATH=released python tests/stores/write_format1.py
 """
 
-import contextlib
-import shutil
-import tempfile
-import warnings
-from pathlib import Path
-from unittest import mock
+from writing import HERE, OBSERVABLES, TASEP, paper, write
 
 import ensemble
 from ensemble import Study
-
-PAPER = {"q": "1 - p", "deposition": "uniform(0.8 - w, 0.8 + w)", "evaporation": "1 - deposition"}
-TASEP = {"p": 1, "q": 0, "deposition": 0, "evaporation": 0}
-OBSERVABLES = ["density", "current", "profile", "pair", "autocorrelation", "density_t", "profile_t"]
-
-
-def paper(kind, sweep, sites=12, realizations=5, **tables):
-    rates = {k: v for k, v in (PAPER | {"p": 0.7, "w": 0.2}).items() if k not in sweep}
-    return Study(
-        kind=kind, sites=sites, realizations=realizations, rates=rates, sweep=sweep, **tables
-    )
-
 
 # The studies of each store, in the order that they are run.
 HISTORIES = {
@@ -64,27 +47,10 @@ HISTORIES = {
 }
 
 
-def interrupt_half_way(store):
-    def update(_, progress):
-        if progress.done >= 16 and list(store.glob("_ensemble/checkpoints/*")):
-            raise KeyboardInterrupt
-
-    return mock.patch("ensemble.progress._Silent.update", update)
-
-
 def main():
     assert ensemble.__version__ == "0.1.0"
-    warnings.simplefilter("ignore", ensemble.AccuracyWarning)
     for name, history in HISTORIES.items():
-        with tempfile.TemporaryDirectory() as folder:
-            store = Path(folder) / "store"
-            stop = interrupt_half_way(store) if name == "unfinished" else contextlib.nullcontext()
-            with stop, contextlib.suppress(KeyboardInterrupt):
-                for study in history:
-                    ensemble.run(study, store, workers=1, progress=False)
-            # The record of the last run names its host.
-            (store / "_ensemble/run.json").unlink()
-            shutil.make_archive(str(Path(__file__).with_name("format1") / name), "zip", store)
+        write(HERE / "format1" / name, history)
 
 
 if __name__ == "__main__":

@@ -1,0 +1,24 @@
+"""The functions of the stores in format2/, which refuse to grow if an instruction here changes."""
+
+import ensemble
+
+
+def bottleneck(chain):
+    return {"slowest": chain.p.min(), "waiting_time": 1 / chain.p}
+
+
+def random_hops(rng, bonds, w):
+    return rng.uniform(1 - w, 1 + w, bonds)
+
+
+def simulated_current(chain, rng):
+    return ensemble.simulate(chain, ["current"], seed=int(rng.integers(2**31)))
+
+
+def simulated_twice(chain, rng):
+    return ensemble.simulate(chain, ["current"], seed=int(rng.integers(2**31)), runs=2)
+
+
+def own_error(chain):
+    """It has a result of its own under a name that later releases give to a check."""
+    return {"current_thermal_error": chain.p.std(), "current": chain.p.min() / 4}
