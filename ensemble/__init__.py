@@ -7,7 +7,7 @@ starts at once.
 import importlib
 from typing import Any
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 _MODULES = {
     "errors": ("AccuracyWarning", "InputError", "RunError"),

@@ -1,5 +1,6 @@
 """What a store's study and a later one may differ in, and the study that covers both."""
 
+import dataclasses
 import json
 from collections.abc import Mapping
 from typing import Any
@@ -7,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from ensemble.errors import InputError
+from ensemble.physics.variables import Variable
 from ensemble.study import twins
 from ensemble.study.expression import Expression
 from ensemble.study.frozen import Frozen
-from ensemble.study.specification import Specification
+from ensemble.study.specification import Dimension, Specification
 from ensemble.study.supplied import RateArray, Supplied
 from ensemble.study.unused import unused
 
@@ -95,15 +97,17 @@ def _shown(value: Any) -> str:
 
 
 def _other_results(stored: Specification, asked: Specification) -> list[str]:
+    """Describe the variables and labels that differ. A check that one study lacks is no matter."""
+    both = stored.variables.keys() & asked.variables.keys()
     old, new = (
-        {n: (v.dims, v.dtype) for n, v in study.variables.items() if v.role != "check"}
+        {n: (v.dims, v.dtype) for n, v in study.variables.items() if v.role != "check" or n in both}
         for study in (stored, asked)
     )
     lines = [_line(f"variable {name}", old.get(name), new.get(name)) for name in {**old, **new}]
     return [line for line in lines if line] or [
         f"the labels of {name} are not those in the store"
         for name, dim in stored.dimensions.items()
-        if dim.joined(asked.dimensions[name]) is None
+        if dim.joined(asked.dimensions.get(name, dim)) is None
     ]
 
 
@@ -126,8 +130,28 @@ def covering(stored: Specification, asked: Specification, place: str) -> Specifi
         raise InputError("\n  ".join([heading, *lines]))
     new = as_stored(stored, asked).sweep
     sweep = {n: [*values, *sorted({*new[n]} - {*values})] for n, values in stored.sweep.items()}
-    dimensions = {
-        name: dim.joined(asked.dimensions[name]) for name, dim in stored.dimensions.items()
-    }
-    realizations = max(asked.realizations, stored.realizations)
-    return asked.extended(sweep, realizations, dimensions=Frozen(dimensions))
+    return asked.extended(
+        sweep,
+        max(asked.realizations, stored.realizations),
+        variables=Frozen(_variables(stored, asked)),
+        dimensions=Frozen(_dimensions(stored, asked)),
+    )
+
+
+def _variables(stored: Specification, asked: Specification) -> dict[str, Variable]:
+    """The asked variables. One that is stored as a result stays so, even if it is now a check."""
+    old, new = stored.variables, asked.variables
+    return {n: old[n] if n in old and old[n].role != v.role else v for n, v in new.items()}
+
+
+def _dimensions(stored: Specification, asked: Specification) -> dict[str, Dimension | None]:
+    """The dimensions for the lengths of chain of both studies.
+
+    One that comes with a new check has its largest size for the lengths that are not asked for.
+    """
+    found: dict[str, Dimension | None] = {}
+    for name, dim in asked.dimensions.items():
+        sizes = dict.fromkeys(stored.lengths, dim.size()) | dict(dim.sizes)
+        unseen = dataclasses.replace(dim, sizes=tuple(sizes.items()))
+        found[name] = stored.dimensions.get(name, unseen).joined(dim)
+    return found

@@ -33,12 +33,16 @@ _CHUNK_VALUES = 2**19
 class Layout:
     """`study` covers all that the store has room for; `chunks` has a length for each dimension.
 
-    A store that was begun in format 1 had room for `older` realizations then. Until it next
-    grows, it `is_format_1`, and lacks a coordinate and the checks of a simulation.
+    `gained` has each variable that was added to an existing store, with the number of realizations
+    that the store had room for then. Those realizations may lack the variable.
+
+    A store that was begun in format 1 had room for `older` realizations then, which keep their
+    groups. Until it next grows, it `is_format_1`, and lacks the coordinate of seeds.
     """
 
     study: Specification
     chunks: dict[str, int]
+    gained: dict[str, int] = dataclasses.field(default_factory=dict)
     older: int = 0
     is_format_1: bool = False
 
@@ -75,7 +79,11 @@ class Layout:
 
         It refuses one that differs in more than its extent.
         """
-        return Layout(growth.covering(self.study, study, place), self.chunks, self.older)
+        both = growth.covering(self.study, study, place)
+        added = {n: self.study.realizations for n in both.variables if n not in self.variables}
+        # A variable that is added may bring a dimension of its own.
+        chunks = Layout.new(both).chunks | self.chunks
+        return Layout(both, chunks, self.gained | added, self.older)
 
     @property
     def variables(self) -> Mapping[str, Variable]:

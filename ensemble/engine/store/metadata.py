@@ -19,10 +19,20 @@ from ensemble.engine.store.documents import ROOT, SPARE, Document
 from ensemble.engine.store.folder import Folder
 from ensemble.engine.store.layout import Layout
 from ensemble.errors import InputError
+from ensemble.study.specification import Specification
 from ensemble.study.stored import specification_in
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 SEED = "disorder_seed"
+
+_COVERED = {
+    "study": 1,
+    "chunks": 1,
+    "specification": 2,
+    "older_realizations": 2,
+    "gained_variables": 3,
+}
+"""The attributes that the checksum covers, each with the first format that has it."""
 
 _LONG_NAMES = {
     "omega": "frequency ω (real part)",
@@ -43,8 +53,8 @@ def _versions() -> dict[str, str]:
 
 
 def _checksum(attributes: Document) -> str:
-    more = ("specification", "older_realizations") if attributes["format_version"] > 1 else ()
-    covered = "".join(str(attributes[name]) for name in ("study", "chunks", *more))
+    version = attributes["format_version"]
+    covered = "".join(str(attributes[n]) for n, since in _COVERED.items() if since <= version)
     return str(zlib.crc32(covered.encode()))
 
 
@@ -65,6 +75,7 @@ def attributes_for(layout: Layout, before: Document) -> Document:
         **layout.study.attributes(),
         "chunks": json.dumps(layout.chunks),
         "older_realizations": layout.older,
+        "gained_variables": json.dumps(layout.gained),
         "versions": json.dumps(versions),
     }
     return attributes | {"checksum": _checksum(attributes)}
@@ -85,9 +96,17 @@ def layout_in(attributes: Document, folder: Folder) -> Layout | None:
         if study is None:
             return None
         older = study.realizations if version == 1 else attributes["older_realizations"]
-        return Layout(study, json.loads(attributes["chunks"]), older, version == 1)
+        gained = _gained(attributes, study, older)
+        return Layout(study, json.loads(attributes["chunks"]), gained, older, version == 1)
     except (ValueError, KeyError, TypeError):
         return None
+
+
+def _gained(attributes: Document, study: Specification, older: int) -> dict[str, int]:
+    """Before format 3, a store gained variables only on leaving format 1: all of its checks."""
+    if attributes["format_version"] >= 3:
+        return json.loads(attributes["gained_variables"])
+    return {name: older for name, v in study.variables.items() if older and v.role == "check"}
 
 
 def seeds(layout: Layout) -> Any:

@@ -1,4 +1,8 @@
-"""Reading and writing results, a chunk at a time. A cell is done when no part of it is NaN."""
+"""Reading and writing results, a chunk at a time.
+
+A cell is done when no part of it is NaN, apart from variables that the store gained after it had
+made room for that realization.
+"""
 
 import bisect
 import dataclasses
@@ -66,14 +70,15 @@ class Tiles:
     def _done(self, region: Region, tile: int) -> NDArray[np.bool_]:
         layout = self.layout
         done = np.ones((math.prod(layout.region_shape), layout.tile_length), bool)
-        is_older = tile * layout.tile_length + np.arange(layout.tile_length) < layout.older
-        for name, variable in layout.variables.items():
+        realizations = tile * layout.tile_length + np.arange(layout.tile_length)
+        for name in layout.variables:
+            may_lack = realizations < layout.gained.get(name, 0)
             for key, part in layout.chunks_of(name, region, tile):
                 values = self._read(name, key)
                 is_there: Any = False
                 if values is not None:
                     is_there = ~np.isnan(values[_filled(part)]).reshape(*done.shape, -1).any(axis=2)
-                done &= is_there | (is_older & (variable.role == "check"))
+                done &= is_there | may_lack
         return done
 
     def values(self, name: str, region: Region, tile: int) -> NDArray[Any]:
@@ -92,10 +97,12 @@ class Tiles:
         for cells in results:
             for tile in {realization // length for realization in cells.realizations}:
                 by_tile[cells.region, tile].append(cells)
+        # The checks are written first, since a cell may count as done without them. They are the
+        # only variables that a store can gain.
+        variables = self.layout.variables
+        names = sorted(variables, key=lambda name: variables[name].role == "check")
         for (region, tile), within in by_tile.items():
-            # The checks are written first, since a cell of an older store counts as done without
-            # them.
-            for name in reversed(list(self.layout.variables)):
+            for name in reversed(names):
                 # A cell's first value is written last, so that it alone tells readers that the cell
                 # is done.
                 for key, part in reversed(self.layout.chunks_of(name, region, tile)):
