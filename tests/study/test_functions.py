@@ -18,7 +18,7 @@ from ensemble.engine.clusters.pool import Need
 from ensemble.engine.survey import survey
 from ensemble.study.fingerprint import fingerprint
 from ensemble.study.resolving import resolve
-from tests.support import assert_same_bits, cli, study
+from tests.support import assert_same_bits, cli, snapshots_in, study
 
 pytestmark = pytest.mark.filterwarnings("ignore::ensemble.AccuracyWarning")
 
@@ -280,3 +280,16 @@ def test_what_cannot_be_stored_is_refused_with_its_cause(run, kind, p, message):
 def test_an_exception_in_a_function_is_named(run):
     with pytest.raises(RunError, match=r"realizations? \d+.*ZeroDivisionError"):
         run(tasep(varying(lambda odd: 1 // (not odd)), "uniform(0, 1)", realizations=60))
+
+
+@pytest.mark.parametrize("others", [{}, {"current": 0.2}])
+def test_a_function_may_return_the_error_of_a_current_first_or_alone(others, run, store, tmp_path):
+    made = tasep(lambda chain: {"current_thermal_error": chain.p.std()} | others, "uniform(0, 1)")
+    with snapshots_in(tmp_path) as snapshots:
+        expected = run(made, store)
+    role = resolve(made).variables["current_thermal_error"].role
+    assert role == ("check" if others else "result")
+    assert ensemble.average(expected)["count"] == expected.current_thermal_error.count() == 20
+    # The last result to be written tells readers that the cell is done, so the check precedes it.
+    for snapshot in snapshots:
+        assert (snapshot / "current_thermal_error/c").exists() >= (snapshot / "current/c").exists()

@@ -10,6 +10,7 @@ from pydantic import PrivateAttr
 
 from ensemble.errors import InputError
 from ensemble.physics.chain import Arrays, Chain
+from ensemble.physics.monte_carlo.noise import OF_CURRENT
 from ensemble.physics.variables import Variable
 from ensemble.study.definitions import Point
 from ensemble.study.expression import NAME
@@ -46,7 +47,9 @@ class UsersFunction(Kind):
         answer = next(iter(kind._trials.values())).answer
         for sites, trial in kind._trials.items():
             kind._require_names(trial.answer, answer, f"for {sites} sites")
-        kind._variables = {name: kind._declare(name, not model.ends) for name in answer}
+        kind._variables = _with_checks(
+            {name: kind._declare(name, not model.ends) for name in answer}
+        )
         return kind
 
     def _call(self, chain: Chain, seed: int, realization: int, value_of: Callable[..., Any]) -> Any:
@@ -154,6 +157,21 @@ class UsersFunction(Kind):
                 raise InputError(f"for {name}, {self._function.name} returned {problem}")
             results[name] = np.asarray(values, variable.dtype)
         return results
+
+
+def _with_checks(variables: dict[str, Variable]) -> dict[str, Variable]:
+    """Declare as a check the error that `simulate` returns beside the current.
+
+    A store that was begun before `simulate` returned it can then still grow. If the function
+    returns nothing else it is the result, since checks alone do not tell that a cell is done.
+    """
+    results = {name: v for name, v in variables.items() if name not in OF_CURRENT}
+    checks = {
+        name: dataclasses.replace(OF_CURRENT[name], dims=v.dims, dtype=v.dtype)
+        for name, v in variables.items()
+        if name in OF_CURRENT
+    }
+    return results | checks if results else variables
 
 
 def _form(values: Any) -> Any:
