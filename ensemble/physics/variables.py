@@ -9,10 +9,10 @@ class Variable:
     """`dims` come after the swept dimensions and `realization`. A bound of None is no bound.
 
     Every error comes from the scatter over realizations. Beyond that, the `error` "thermal" lets a
-    single realization take its thermal_error, and "occupation" is for samples that are 0 or 1.
+    single realization take its thermal error, and "occupation" is for samples that are 0 or 1.
 
-    A "diagnostic" describes the noise of a result. A "check" serves the warnings only, and
-    cells of format 1 lack it.
+    A "diagnostic" describes the noise of a result. A "check" serves the warnings and the errors
+    only, and the cells of an older store may lack it.
     """
 
     long_name: str

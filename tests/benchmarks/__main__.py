@@ -11,7 +11,7 @@ from pathlib import Path
 
 MODULES = {
     "kernels": ("transfer", "states", "one_frequency", "decimation"),
-    "monte_carlo": ("small", "pure", "tasep", "monomers", "large", "single", "uneven"),
+    "monte_carlo": ("small", "pure", "open_chains", "monomers", "large", "single", "uneven"),
     "service": ("exact_solver", "doubling", "two_workers", "start_up", "driver", "growth"),
     "connections": ("many_workers",),
 }
@@ -31,7 +31,8 @@ def main():
 
     from tests.benchmarks.bench import Bench
 
-    print("| work | ours | baseline | ratio | per independent sample |\n|---|---|---|---|---|")
+    print("| work | ours | baseline | ratio | per independent density | current |")
+    print("|---" * 6 + "|")
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(Path(folder))
         usual = [

@@ -6,7 +6,8 @@
  *   baselines fused SITES REALIZATIONS        drawing inside the loop, with no log per site
  *   baselines sweeps SITES SWEEPS             random-sequential updates, density every sweep
  *   baselines pure SITES SWEEPS               the same loop without disorder
- *   baselines tasep SITES SWEEPS              the same loop for the open TASEP
+ *   baselines open CHAIN_FILE TIME            the same loop for an open chain of hops and monomers
+ *   baselines gillespie CHAIN_FILE TIME       that chain by Gillespie's direct method
  *   baselines events RATE_FILE TIME           rejection-free, on a binary tree of rates
  */
 #include <math.h>
@@ -102,9 +103,7 @@ static void fused(long sites, long count) {
     printf("%g %g\n", (now() - start) / sites / count, total / sites / count);
 }
 
-/* The open TASEP is a ring with one more site, whose state affects nothing. */
-static void sweeps(uint64_t length, long count, double width, int is_tasep) {
-    const uint64_t sites = length + is_tasep;
+static void sweeps(uint64_t sites, long count, double width) {
     uint64_t counter = 1;
     uint32_t *chances = malloc(4 * sizeof(uint32_t) * sites);
     uint8_t *occupied = malloc(sites);
@@ -115,10 +114,6 @@ static void sweeps(uint64_t length, long count, double width, int is_tasep) {
         chances[4 * i + 2] = 0.7 * UINT32_MAX;
         chances[4 * i + 3] = (1 - deposition) * UINT32_MAX;
         occupied[i] = unit(&counter) < 2.0 / 3;
-        for (int state = 0; state < 4 * is_tasep; state++) {
-            int can = i == length ? !(state & 1) : i == length - 1 ? state >> 1 : state == 2;
-            chances[4 * i + state] = can * UINT32_MAX;
-        }
     }
     double start = now(), particles = 0;
     for (long sweep = 0; sweep < count; sweep++) {
@@ -131,10 +126,133 @@ static void sweeps(uint64_t length, long count, double width, int is_tasep) {
             occupied[j] = right ^ accepted;
         }
         uint32_t number = 0;
-        for (uint64_t i = 0; i < length; i++) number += occupied[i];
+        for (uint64_t i = 0; i < sites; i++) number += occupied[i];
         particles += number;
     }
-    printf("%g %g\n", (now() - start) / length / count, particles / length / count);
+    printf("%g %g\n", (now() - start) / sites / count, particles / sites / count);
+}
+
+/* Sites count from 1. Bond i joins the sites i and i + 1, so bond 0 is the entry and the last is
+ * the exit. The file has the adsorption and the desorption, then p and q of each bond, as doubles. */
+enum { MOST_BONDS = 4096 };
+typedef struct {
+    int sites;
+    double monomer[2], hop[MOST_BONDS][2];
+} Chain;
+
+static const Chain *read_chain(const char *path) {
+    static Chain chain;
+    FILE *file = fopen(path, "rb");
+    if (!file || fread(chain.monomer, 16, 1, file) != 1) exit(2);
+    chain.sites = fread(chain.hop, 16, MOST_BONDS, file) - 1;
+    return &chain;
+}
+
+/* The chain is closed to a ring by site 0, whose state affects nothing. */
+static void open_sweeps(const Chain *chain, double duration) {
+    const uint64_t bonds = chain->sites + 1;
+    static uint32_t chances[4 * MOST_BONDS];
+    static uint8_t occupied[MOST_BONDS];
+    double fastest = 0, on_site = fmax(chain->monomer[0], chain->monomer[1]);
+    for (uint64_t i = 0; i < bonds; i++) fastest = fmax(fastest, fmax(chain->hop[i][0], chain->hop[i][1]));
+    const double clock = fastest + on_site, scale = UINT32_MAX / clock;
+    const uint32_t on_bond = fastest * scale;
+    for (uint64_t i = 0; i < bonds; i++) {
+        chances[4 * i + 2] = chain->hop[i][0] * scale;
+        chances[4 * i + 1] = chain->hop[i][1] * scale;
+    }
+    chances[0] = chances[2];
+    chances[4 * bonds - 1] = chances[4 * bonds - 2];
+    uint64_t counter = 1;
+    long count = duration * clock;
+    double start = now(), particles = 0;
+    for (long sweep = 0; sweep < count; sweep++) {
+        for (uint64_t attempt = 0; attempt < bonds; attempt++) {
+            uint64_t word = bits(&counter), i = (word >> 32) * bonds >> 32;
+            uint64_t j = i + 1 == bonds ? 0 : i + 1;
+            uint8_t left = occupied[i], right = occupied[j];
+            uint8_t accepted = (uint32_t)word < chances[4 * i + 2 * left + right];
+            occupied[i] = left ^ accepted;
+            occupied[j] = right ^ accepted;
+            if (__builtin_expect((uint32_t)word > on_bond, 0))
+                occupied[i] ^= (uint32_t)word - on_bond < chain->monomer[left] * scale;
+        }
+        uint32_t number = 0;
+        for (uint64_t i = 1; i < bonds; i++) number += occupied[i];
+        particles += number;
+    }
+    printf("%g %g\n", (now() - start) / chain->sites / duration, particles / chain->sites / count);
+}
+
+/* The bonds on which a hop is possible, with its rate and the sum of those rates. */
+static struct {
+    int count, bond[MOST_BONDS], place[MOST_BONDS];
+    double total, rate[MOST_BONDS];
+} possible;
+
+static inline void enable(int bond, double rate) {
+    possible.place[bond] = possible.count;
+    possible.bond[possible.count] = bond;
+    possible.total += possible.rate[possible.count++] = rate;
+}
+
+static inline void disable(int k) {
+    int last = --possible.count;
+    possible.total -= possible.rate[k];
+    possible.rate[k] = possible.rate[last];
+    possible.place[possible.bond[k] = possible.bond[last]] = k;
+}
+
+/* Follow a change of the site at one end of a bond, whose two sites are now `left` and `right`. */
+static inline void refresh(const Chain *chain, int bond, int left, int right) {
+    if (left != right) {
+        if (chain->hop[bond][right]) enable(bond, chain->hop[bond][right]);
+    } else if (possible.place[bond] < possible.count && possible.bond[possible.place[bond]] == bond)
+        disable(possible.place[bond]);
+}
+
+/* Site 0 is always full and the site beyond the end always empty. It keeps the profile too. */
+static void gillespie(const Chain *chain, double duration) {
+    const int sites = chain->sites;
+    static uint8_t n[MOST_BONDS + 1] = {1};
+    static double stay[MOST_BONDS + 1];
+    double on_site = fmax(chain->monomer[0], chain->monomer[1]), time = 0, integral = 0;
+    int is_one_way = !on_site;
+    for (int i = 0; i <= sites; i++) is_one_way &= !chain->hop[i][1];
+    enable(0, chain->hop[0][0]);
+    uint64_t counter = 1;
+    double start = now();
+    while (time < duration) {
+        double total = possible.total + on_site * sites, target = unit(&counter) * total;
+        time -= log(1 - unit(&counter)) / total;
+        if (target >= possible.total && on_site) {
+            int i = 1 + unit(&counter) * sites;
+            if (unit(&counter) * on_site >= chain->monomer[n[i]]) continue;
+            stay[i] += (n[i] ^= 1) ? -time : time;
+            refresh(chain, i - 1, n[i - 1], n[i]);
+            refresh(chain, i, n[i], n[i + 1]);
+            continue;
+        }
+        int k = 0;
+        while (k + 1 < possible.count && (target -= possible.rate[k]) >= 0) k++;
+        int i = possible.bond[k];
+        disable(k);
+        if (is_one_way) {
+            stay[i] += time, stay[i + 1] -= time;
+            n[i] = !i, n[i + 1] = i < sites;
+            if (i && n[i - 1]) enable(i - 1, chain->hop[i - 1][0]);
+            if (i < sites && !n[i + 2]) enable(i + 1, chain->hop[i + 1][0]);
+            continue;
+        }
+        double change = n[i] ? time : -time;
+        stay[i] += change, stay[i + 1] -= change;
+        n[i] ^= i > 0, n[i + 1] ^= i < sites;
+        refresh(chain, i, n[i], n[i + 1]);
+        if (i) refresh(chain, i - 1, n[i - 1], n[i]);
+        if (i < sites) refresh(chain, i + 1, n[i + 1], n[i + 2]);
+    }
+    for (int i = 1; i <= sites; i++) integral += stay[i] + n[i] * time;
+    printf("%g %g\n", (now() - start) / sites / time, integral / sites / time);
 }
 
 /* The file holds, for each bond of a ring, the rates out of 00, 01, 10 and 11 as doubles. */
@@ -182,9 +300,10 @@ int main(int argc, char **argv) {
     if (!strcmp(argv[1], "transfer")) transfer(size, count);
     else if (!strcmp(argv[1], "drawing")) drawing(size, count);
     else if (!strcmp(argv[1], "fused")) fused(size, count);
-    else if (!strcmp(argv[1], "sweeps")) sweeps(size, count, 0.2, 0);
-    else if (!strcmp(argv[1], "pure")) sweeps(size, count, 0, 0);
-    else if (!strcmp(argv[1], "tasep")) sweeps(size, count, 0, 1);
+    else if (!strcmp(argv[1], "sweeps")) sweeps(size, count, 0.2);
+    else if (!strcmp(argv[1], "pure")) sweeps(size, count, 0);
+    else if (!strcmp(argv[1], "open")) open_sweeps(read_chain(argv[2]), count);
+    else if (!strcmp(argv[1], "gillespie")) gillespie(read_chain(argv[2]), count);
     else if (!strcmp(argv[1], "events")) events(argv[2], atof(argv[3]));
     else return 2;
     return 0;

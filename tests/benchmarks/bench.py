@@ -3,6 +3,7 @@
 import contextlib
 import os
 import shutil
+import statistics
 import subprocess
 import sys
 import time
@@ -19,7 +20,7 @@ from ensemble.engine.clusters.pool import Need
 
 warnings.simplefilter("ignore", AccuracyWarning)
 
-ROUNDS = 3
+ROUNDS = 5
 PAPER = {"q": "1 - p", "deposition": "uniform(0.6, 1)", "evaporation": "1 - deposition"}
 
 
@@ -28,10 +29,10 @@ def study(kind, sites, realizations, p, **tables):
     return Study(kind=kind, sites=sites, realizations=realizations, rates=rates, **tables)
 
 
-def best(*measurements, rounds=ROUNDS):
-    """The least of each, taken in turns so that all meet the same state of the machine."""
+def medians(*measurements, rounds=ROUNDS):
+    """The median of each, taken in turns so that all meet the same state of the machine."""
     return [
-        min(column)
+        statistics.median(column)
         for column in zip(*([m() for m in measurements] for _ in range(rounds)), strict=True)
     ]
 

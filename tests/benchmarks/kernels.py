@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tests.benchmarks.bench import best, seconds, study
+from tests.benchmarks.bench import medians, seconds, study
 from tests.scaling_reference import appendix_flow, paper_chain
 
 SITES = 65536
@@ -30,7 +30,7 @@ def transfer(bench):
     uneven = study("localization", SITES, 1024, 0, rates=scale, sweep={"omega": FREQUENCIES})
     with bench.workers() as timed:
         runs = [per_step(timed, whole, 256 * SITES) for whole in (complex_, uneven, real)]
-        plane, general, line, c = best(*runs, lambda: bench.c("transfer", SITES, 256 * 96))
+        plane, general, line, c = medians(*runs, lambda: bench.c("transfer", SITES, 256 * 96))
         # The baseline has one sample and one branch.
         agree(bench.result.inv_xi_p.mean(), bench.c_result, 0.01)
     yield against("transfer, 256 real frequencies", line, c, "C")
@@ -48,8 +48,8 @@ def states(bench):
     gap = study("spectrum", 10**6, 4, 0.55, options={"observables": "gap"})
     with bench.workers() as timed:
         wholes = lengths.set(observables="states"), lengths
-        counting, plain = best(*(per_step(timed, whole, 256 * SITES) for whole in wholes))
-        (bisecting,) = best(per_step(timed, gap, 1e9))
+        counting, plain = medians(*(per_step(timed, whole, 256 * SITES) for whole in wholes))
+        (bisecting,) = medians(per_step(timed, gap, 1e9))
     yield (
         "states, 256 frequencies",
         f"{counting:.3g} ns",
@@ -62,7 +62,7 @@ def states(bench):
 def one_frequency(bench):
     whole = study("localization", SITES, 16384, 0.55, sweep={"omega": 0.7})
     with bench.workers() as timed:
-        ours, plain, fused = best(
+        ours, plain, fused = medians(
             per_step(timed, whole, SITES),
             lambda: bench.c("drawing", SITES, 4000),
             lambda: bench.c("fused", SITES, 20000),
@@ -84,7 +84,7 @@ def decimation(bench):
     with bench.workers() as timed, np.errstate(all="ignore"):
         wholes = lengths, flows, flows.set({"sweep.omega_im": 0.05})
         runs = [per_step(timed, whole, 32 * SITES) for whole in wholes]
-        ours, real, complex_, plain, plain_real = best(*runs, numpy(0.7 + 0.05j), numpy(0.7))
+        ours, real, complex_, plain, plain_real = medians(*runs, numpy(0.7 + 0.05j), numpy(0.7))
     yield against("localization by decimation, real frequencies", ours, plain_real, "real NumPy")
     yield against("flow, real frequencies", real, plain_real, "real NumPy")
     yield against("flow, complex frequencies", complex_, plain, "complex NumPy")

@@ -1,40 +1,47 @@
 """Simulated studies on one core, against C loops.
 
-Each yields (work, ours, baseline, ratio, ratio per independent sample of the density).
+Each yields (work, ours, baseline, ratio, the ratios per independent sample of the density
+and of the current).
 """
+
+import functools
 
 import numpy as np
 
-from tests.benchmarks.bench import best, study
+from tests.benchmarks.bench import medians, study
 from tests.benchmarks.kernels import against, agree, per_step
 
-TASEP = {"rates": {"q": 0, "deposition": 0, "evaporation": 0}}
-TASEP |= {"boundary": {"left_in": 1, "right_out": 1}}
+
+def inflation(dataset, name):
+    """The variance of a group's mean, over what it would be for independent lanes."""
+    values = dataset[name].load()
+    by_group = values.groupby(dataset.group.load())
+    return float(by_group.mean().var(ddof=1) * by_group.count().mean() / values.var(ddof=1))
 
 
-def inflation(dataset):
-    """The variance of a group's mean density, over what it would be for independent lanes."""
-    density = dataset.density.load()
-    by_group = density.groupby(dataset.group.load())
-    return float(by_group.mean().var(ddof=1) * by_group.count().mean() / density.var(ddof=1))
+def _row(bench, work, whole, loops, many=None, rounds=5):
+    """`loops` has the arguments of each rival, of which the faster counts.
 
-
-def _row(bench, work, whole, loop, sweeps, many=None, rounds=6):
-    """`many` is a like study with enough groups to measure the inflation."""
+    `many` is a like study with enough groups to measure the inflation.
+    """
     steps = whole.sites * whole.options["duration"] * whole.realizations
+
+    def rival(*arguments):
+        nanoseconds = bench.c(*arguments)
+        agree(bench.result.density.mean(), bench.c_result, 0.008)
+        return nanoseconds
+
     with bench.workers() as timed:
         timed(whole.set(duration=1, realizations=1))
-        ours, c = best(
-            lambda: 1e9 * timed(whole) / steps,
-            lambda: bench.c(loop, whole.sites, sweeps),
-            rounds=rounds,
-        )
-        agree(bench.result.density.mean(), bench.c_result, 0.008)
+        rivals = [functools.partial(rival, *arguments) for arguments in loops.values()]
+        ours, *theirs = medians(lambda: 1e9 * timed(whole) / steps, *rivals, rounds=rounds)
+        c, name = min(zip(theirs, loops, strict=True))
         peak = f" ({bench.worker_peak() / 1e9:.2f} GB)" * (whole.sites > 1000)
         if many:
             timed(many)
-        factor = inflation(bench.result) if many else 1
-    return *against(work + peak, ours, c, "C"), f"{c / ours / factor:.1f}× (inflation {factor:.1f})"
+        factors = [inflation(bench.result, n) if many else 1 for n in ("density", "current")]
+    per_sample = [f"{c / ours / factor:.1f}× (inflation {factor:.1f})" for factor in factors]
+    return *against(work + peak, ours, c, name), *per_sample
 
 
 def _steady(sites, realizations, duration, p=0.7, initial=2 / 3, **tables):
@@ -45,7 +52,7 @@ def _steady(sites, realizations, duration, p=0.7, initial=2 / 3, **tables):
 def small(bench):
     whole = _steady(1000, 512, 40000)
     many = whole.set(realizations=400 * 64, duration=1000)
-    yield _row(bench, "paper's disorder, 1,000 sites", whole, "sweeps", 500000, many)
+    yield _row(bench, "paper's disorder, 1,000 sites", whole, {"C": ("sweeps", 1000, 500000)}, many)
 
 
 def pure(bench):
@@ -53,25 +60,54 @@ def pure(bench):
         whole = _steady(sites, 512, 4e7 / sites, rates={"deposition": 0.8})
         many = whole.set(realizations=400 * 64, duration=1000)
         yield _row(
-            bench, f"pure, p = 0.7, {sites:,} sites", whole, "pure", 4 * 10**8 // sites, many
+            bench,
+            f"pure, p = 0.7, {sites:,} sites",
+            whole,
+            {"C": ("pure", sites, 4 * 10**8 // sites)},
+            many,
         )
 
 
-def tasep(bench):
-    whole = _steady(100, 512, 4e5, 1, 0.5, **TASEP)
-    many = whole.set(realizations=400 * 64, burn_in=2000, duration=20000)
-    yield _row(bench, "pure open TASEP, 100 sites", whole, "tasep", 5 * 10**6, many)
+def _open(sites, duration, p, ends, q=0, **tables):
+    rates = {"q": q, "deposition": 0, "evaporation": 0}
+    boundary = dict(zip(("left_in", "right_out"), ends, strict=True))
+    return _steady(sites, 512, duration, p, 0, rates=rates, boundary=boundary, **tables)
+
+
+GENE = np.random.default_rng(0).uniform(1, 15, 200)
+OPEN_CHAINS = {
+    "a gene: 200 sites, rates 1 to 15, entry 0.15": _open(
+        200, 3e5, GENE[:-1].tolist(), (0.15, GENE[-1])
+    ).set(observables=["density", "current", "profile"]),
+    "pure open TASEP, 100 sites": _open(100, 4e5, 1, (1, 1)),
+    "the same with one bond at 0.2": _open(100, 6e5, "where(l == 49, 0.2, 1)", (1, 1)),
+    "ASEP, p = 0.8, q = 0.2, entry 0.08": _open(100, 2e5, 0.8, (0.08, 0.8), q=0.2),
+    "TASEP, entry 0.15, exit 0.8, monomers at 0.2/L": _open(
+        100, 2e5, 1, (0.15, 0.8), monomers={"adsorption": "0.2 / L", "desorption": "0.2 / L"}
+    ),
+    "ASEP at maximal current": _open(100, 2e5, 0.8, (1, 1), q=0.2),
+}
+
+
+def open_chains(bench):
+    """Against the faster of random-sequential updates and Gillespie's method."""
+    for work, whole in OPEN_CHAINS.items():
+        chain, file = whole.chain(0), bench.folder / "chain"
+        ends, on_sites = chain.boundary, (chain.adsorption[0], chain.desorption[0])
+        hops = [(ends.left_in, 0), *zip(chain.p, chain.q, strict=True), (ends.right_out, 0)]
+        np.array([on_sites, *hops]).tofile(file)
+        loops = {
+            "random-sequential C": ("open", file, int(2e8 / chain.sites / chain.p.max())),
+            "Gillespie in C": ("gillespie", file, 10**6),
+        }
+        many = whole.set(realizations=400 * 64, burn_in=2000, duration=20000)
+        yield _row(bench, work, whole, loops, many)
 
 
 def monomers(bench):
     """Against the same study without them."""
     rare = {"adsorption": "0.3 / L", "desorption": "0.1 / L"}
     cases = {
-        "open TASEP, 100 sites, monomers at 0.3/L": (_steady(100, 512, 1e5, 1, 0.5, **TASEP), rare),
-        "the same at 3/L, with disorder": (
-            _steady(100, 512, 4e5, 1, 0.5, **TASEP),
-            {"adsorption": "3 / L * uniform(0.5, 1.5)", "desorption": "1 / L"},
-        ),
         "paper's disorder, 1,000 sites, monomers at 0.3/L": (_steady(1000, 512, 1e4), rare),
         "the same at 0.3": (_steady(1000, 512, 1e4), {"adsorption": 0.3, "desorption": 0.1}),
     }
@@ -79,7 +115,7 @@ def monomers(bench):
         steps = plain.sites * plain.options["duration"]
         with bench.workers() as timed:
             both = (per_step(timed, s, steps) for s in (plain.set(monomers=rates), plain))
-            ours, without = best(*both, rounds=5)
+            ours, without = medians(*both, rounds=5)
         yield (
             work,
             f"{ours:.3g} ns",
@@ -93,13 +129,16 @@ def large(bench):
     whole = _steady(10**6, 512, 500)
     # 200 groups of this length would take hours, and the inflation does not grow with the length.
     many = _steady(5000, 200 * 64, 1000)
-    yield _row(
-        bench, "paper's disorder, 10^6 sites, 512 realizations", whole, "sweeps", 80, many, 1
-    )
+    loops = {"C": ("sweeps", 10**6, 80)}
+    yield _row(bench, "paper's disorder, 10^6 sites", whole, loops, many, rounds=3)
+    whole, many = (s.set(deposition=0.8) for s in (whole, many))
+    loops = {"C": ("pure", 10**6, 80)}
+    yield _row(bench, "pure, p = 0.7, 10^6 sites", whole, loops, many, rounds=3)
 
 
 def single(bench):
-    yield _row(bench, "one realization of 10^7 sites", _steady(10**7, 1, 100), "sweeps", 4, None, 2)
+    whole, loops = _steady(10**7, 1, 100), {"C": ("sweeps", 10**7, 4)}
+    yield _row(bench, "one realization of 10^7 sites", whole, loops, rounds=3)
 
 
 UNEVEN = {
@@ -121,10 +160,10 @@ def uneven(bench):
             chain = whole.chain(k)
             np.column_stack([chain.deposition, chain.q, chain.p, chain.evaporation]).tofile(file)
         with bench.workers() as timed:
-            ours, c = best(
+            ours, c = medians(
                 per_step(timed, whole, 1000 * duration),
                 lambda files=files: np.mean([bench.c("events", f, 300) for f in files]),
-                rounds=2,
+                rounds=3,
             )
             agree(bench.result.density[-1], bench.c_result, 0.008)
         yield *against(work, ours, c, "rejection-free C"), ""

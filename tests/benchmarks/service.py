@@ -14,7 +14,7 @@ from ensemble.engine.clusters.pool import Need
 from ensemble.engine.plan import Plan
 from ensemble.running import run_on
 from tests.benchmarks import exact
-from tests.benchmarks.bench import best, ensemble, seconds, study
+from tests.benchmarks.bench import ensemble, medians, seconds, study
 
 
 def exact_solver(_):
@@ -48,7 +48,7 @@ def doubling(bench):
 
     with bench.workers() as timed:
         timed(whole.set(sites=50))
-        ours, plain = best(lambda: timed(whole), blas, rounds=2)
+        ours, plain = medians(lambda: timed(whole), blas, rounds=2)
     work = "exact, gapless, 1,000 sites to time 10^4"
     yield work, f"{ours:.3g} s", f"{plain:.3g} s, BLAS alone", f"{ours / plain:.1f}× the cost"
 
@@ -61,7 +61,7 @@ def two_workers(bench):
             timed(whole.set(realizations=128))
             return timed(whole)
 
-    one, two = best(lambda: on(1), lambda: on(2))
+    one, two = medians(lambda: on(1), lambda: on(2))
     yield "two workers", f"{two:.3g} s", f"{one:.3g} s, one worker", f"{one / two:.2f}×"
 
 
@@ -75,10 +75,10 @@ def start_up(bench):
         "simulation": ("density", "sites=20", "p=0.5", "w=0.2"),
         "localization": ("localization", "sites=2000", "omega=0.3"),
     }
-    (asking,) = best(lambda: seconds(lambda: ensemble("--help")))
+    (asking,) = medians(lambda: seconds(lambda: ensemble("--help")))
     yield "`ensemble --help`", f"{asking:.2f} s", "", ""
     for kind, words in studies.items():
-        first, later = best(
+        first, later = medians(
             lambda words=words: tiny(*words, cache=bench.store()), lambda words=words: tiny(*words)
         )
         yield f"a tiny {kind}", f"{later:.1f} s", f"{first:.1f} s the first time", ""

@@ -91,7 +91,7 @@ def _line_up(b: Bundle, w: Work, sites: Any, lane: int) -> None:
     """Give a lane's particles their first rows, the foremost particle first."""
     bit, length, count = np.uint64(b.first_lane + lane), len(sites), 0
     for site in range(length):
-        count += np.int64((sites[site] >> bit) & np.uint64(1))
+        count += int(np.int64((sites[site] >> bit) & np.uint64(1)))
     # A ring is unrolled from the start of the last particle's row.
     origin, row = -(count - 1) * b.size * b.is_ring, count
     for place in range(origin, origin + length):
@@ -253,7 +253,7 @@ def _run_row(b: Bundle, w: Work, r: Record, slot: int, first: int, count: int) -
 
 @tight
 def _run_leg(b: Bundle, w: Work, r: Record, sites: Any) -> None:
-    count, slot, first = _begin(b, w, r, sites), np.int64(0), np.int64(0)
+    count, slot, first = _begin(b, w, r, sites), 0, 0
     while simd.to_bits(simd.load(w.due, 0, WIDTH) < np.inf):
         _run_row(b, w, r, slot, first, count)
         if b.is_ring:
