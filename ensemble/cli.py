@@ -161,7 +161,7 @@ def _print_averages(dataset: Any, reduce_variance: bool, most_rows: int) -> None
     print(tables.text(averages, most_rows))
     most = int(averages["count"].max())
     if "group" in dataset.coords and most == 1:
-        print("(one realization: only density has an error, and that is thermal only)")
+        print("(one realization: only density and current have errors, and those are thermal only)")
     elif "group" in dataset.coords and 1 < most < 5:
         print("(with under 5 realizations, the errors are themselves very uncertain)")
     _print_doubts(averages)
