@@ -1,13 +1,24 @@
 """Disorder averages with their standard errors."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from ensemble.analysis.controls import Controls
-from ensemble.analysis.samples import Region, Samples, Tile, Values, as_dataset, is_sampled
+from ensemble.analysis.samples import (
+    Region,
+    Samples,
+    Tile,
+    Values,
+    as_dataset,
+    is_sampled,
+    with_kernel,
+)
+from ensemble.engine.error_bars import error_of
 from ensemble.engine.moments import Moments
+from ensemble.physics.variables import Variable
 from ensemble.study import stored
 
 NO_ERROR = (
@@ -31,7 +42,8 @@ def average(dataset: xr.Dataset, reduce_variance: bool = False) -> xr.Dataset:
     """Average over the disorder, at each point of the sweep.
 
     The data are read a few megabytes at a time, and unfinished cells are left out. The errors allow
-    for the groups in which realizations are simulated.
+    for simulated realizations that share their clocks. Keep `monte_carlo_kernel` in a selection:
+    without it all are taken to share them, which gives larger and noisier errors.
 
     Args:
         dataset: The cells, as `run` or `open_store` gives them, or a selection from them.
@@ -56,7 +68,8 @@ def average(dataset: xr.Dataset, reduce_variance: bool = False) -> xr.Dataset:
     apart = [name for name in sampled if not swept <= {*dataset[name].dims}]
     result = _average(Samples(dataset.drop_vars(apart)), reduce_variance)
     for name in apart:
-        result.update(_average(Samples(dataset[[name]]), reduce_variance).drop_vars("count"))
+        alone = Samples(with_kernel(dataset, [name]))
+        result.update(_average(alone, reduce_variance).drop_vars("count"))
     return result
 
 
@@ -65,45 +78,38 @@ def _average(samples: Samples, reduce_variance: bool) -> xr.Dataset:
     errors = {name: np.zeros(mean.shape) for name, mean in means.items()}
     count = np.zeros(samples.shape, np.int64)
     for region, tiles in read(samples, reduce_variance):
-        moments = {name: Moments(samples.grouping) for name in samples.names}
+        moments = {name: Moments(samples.dependence) for name in samples.names}
         for tile in tiles:
             count[region] += tile.done.sum(axis=-1)
             for name, values in tile.values.items():
                 moments[name].add(values)
         for name, sums in moments.items():
-            means[name][region], errors[name][region] = sums.mean, sums.error()
+            means[name][region] = sums.mean
+            errors[name][region] = _error(samples, name, moments, region)
+    return _labelled(samples, means, errors, count)
 
+
+def _error(samples: Samples, name: str, moments: dict[str, Moments], region: Region) -> Values:
+    declared = stored.variables_in(samples.attrs).get(name, Variable(name))
+    is_random: Any = samples.is_occupation(name)
+    if is_random and "time" in samples.coords:
+        is_later, like = samples.coords["time"].variable > 0, samples.variables[name][..., 0]
+        if {*is_later.dims} <= {*like.dims}:
+            is_random = is_later.set_dims(like.sizes).values[region]
+    return error_of(name, declared, moments, np.asarray(samples.shares_clocks[region]), is_random)
+
+
+def _labelled(
+    samples: Samples, means: dict[str, Values], errors: dict[str, Values], count: Values
+) -> xr.Dataset:
     variables = {}
-    for name in samples.names:
-        error = _by_its_model(samples, name, errors[name], means, count)
+    for name, error in errors.items():
         variables[name] = samples.labelled(name, means[name])
         variables[f"{name}_err"] = samples.labelled(name, error)
         variables[f"{name}_err"].attrs = {"long_name": f"standard error of {name}"}
         if (np.isnan(error) & ~np.isnan(means[name])).any():
-            variables[f"{name}_err"].attrs["comment"] = NO_ERROR if samples.grouping else _ONE
+            variables[f"{name}_err"].attrs["comment"] = (
+                NO_ERROR if any(samples.dependence) else _ONE
+            )
     variables["count"] = xr.Variable(samples.swept, count, {"long_name": "realizations averaged"})
     return xr.Dataset(variables, samples.coords, samples.attrs)
-
-
-def _by_its_model(
-    samples: Samples, name: str, error: Values, means: dict[str, Values], count: Values
-) -> Values:
-    declared = stored.variables_in(samples.attrs).get(name)
-    model = declared.error if declared else "scatter"
-    if model == "thermal" and "thermal_error" in means:
-        return np.where(count == 1, means["thermal_error"], error)
-    if model == "occupation" and samples.is_simulated:
-        return _of_occupations(samples, name, error, count)
-    return error
-
-
-def _of_occupations(samples: Samples, name: str, error: Values, count: Values) -> Values:
-    """The error of a mean of 0s and 1s, which is not 0 merely because all N samples agree.
-
-    The other state may still have a chance of 1/(N + 1), where Wilson's interval of one sigma ends.
-    The initial state is known, so time 0 keeps its error.
-    """
-    found = xr.DataArray(samples.labelled(name, error))
-    least = 1 / (1 + xr.DataArray(count, dims=samples.swept))
-    is_later = samples.coords["time"].variable > 0 if "time" in samples.coords else True
-    return found.where(~((found == 0) & is_later), least).transpose(*found.dims).values

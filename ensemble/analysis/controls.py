@@ -123,14 +123,16 @@ class Controls:
             for index in np.ndindex(shape)
         }
         order = sorted(designs, key=lambda index: repr(designs[index]))
-        fits = {(name, index): _Fit() for name in self.samples.names for index in designs}
+        # The noise of 0s and 1s is nearly all thermal, and their error needs them as they are.
+        names = [name for name in self.samples.names if not self.samples.is_occupation(name)]
+        fits = {(name, index): _Fit() for name in names for index in designs}
         for tile in tiles:
-            for index, name in itertools.product(order, tile.values):
+            for index, name in itertools.product(order, names):
                 x = self._table(*designs[index])[tile.span]
                 fits[name, index].add(x, tile.values[name][index] + 0.0, tile.done[index])
         for tile in self.samples.tiles([region]):
             values = {name: given + 0.0 for name, given in tile.values.items()}
-            for index, name in itertools.product(order, values):
+            for index, name in itertools.product(order, names):
                 x = self._table(*designs[index])[tile.span]
                 values[name][index] = fits[name, index].corrected(x, values[name][index])
             yield dataclasses.replace(tile, values=values)

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from ensemble.analysis.resampling import jackknife
-from ensemble.analysis.samples import Values
+from ensemble.analysis.samples import Values, with_kernel
 from ensemble.errors import InputError
 from ensemble.study.stored import required_in
 
@@ -17,7 +17,7 @@ def _only(dataset: xr.Dataset, *names: str, along: str = "realization") -> xr.Da
             raise InputError(f"this needs {name}; the Dataset has {', '.join(map(str, dataset))}")
     if along != "realization" and dataset.sizes.get(along, 0) < 2:
         raise InputError(f"this needs a sweep over {along}, of two values or more")
-    return dataset[list(names)]
+    return with_kernel(dataset, names)
 
 
 def localization_length(dataset: xr.Dataset, reduce_variance: bool = False) -> xr.Dataset:

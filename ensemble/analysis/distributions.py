@@ -7,20 +7,35 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ensemble.analysis.samples import Region, Samples, Values, as_dataset, is_sampled
-from ensemble.engine.moments import Grouping, Moments, has_enough_groups
+from ensemble.analysis.samples import Region, Samples, Values, as_dataset, is_sampled, with_kernel
+from ensemble.engine.moments import (
+    Dependence,
+    Grouping,
+    Moments,
+    at_each,
+    has_enough_groups,
+    widening,
+)
 from ensemble.study import stored
 
 _MEMORY = 2**24
 """The most bytes that are read at a time, unless the realizations of one value take more."""
 _BLOCKS = 128
+_TAIL = 0.006
+"""The chance that a Gaussian's variance lies more than three errors above its estimate."""
+_PRIOR_SAMPLES = 60
+"""A Gaussian's kurtosis counts as much as the kurtosis that is measured on this many samples."""
+_LEAST_FREEDOM = 5
+"""A variance with fewer degrees of freedom is so skewed that no one error can describe it."""
+_SPAN, _WIDEST = 2.5, 0.4
+"""The density at the median is taken over so many errors, and at most this share, to each side."""
 _WORDS = {"var": "variance", "median": "median", "typical": "typical value"}
 
 
 def spread(dataset: xr.Dataset) -> xr.Dataset:
     """Describe how each variable is distributed over the realizations.
 
-    Variances and errors allow for the groups in which realizations are simulated.
+    Variances and errors allow for simulated realizations that share their clocks.
 
     Args:
         dataset: The cells, as `run` or `open_store` gives them. They need not fit in memory.
@@ -40,7 +55,8 @@ def spread(dataset: xr.Dataset) -> xr.Dataset:
     names = [name for name, values in dataset.items() if is_sampled(values)]
     parts = []
     for name in [name for name in names if name not in checks] or names or [None]:
-        parts.append(_of_variable(Samples(dataset[[name]] if name else dataset), str(name)))
+        samples = Samples(with_kernel(dataset, [name]) if name else dataset)
+        parts.append(_of_variable(samples, str(name)))
     return xr.merge(parts, compat="override", join="exact").assign_attrs(dataset.attrs)
 
 
@@ -50,7 +66,7 @@ def _of_variable(samples: Samples, name: str) -> xr.Dataset:
     for region in _regions(whole, variable):
         values = variable[region].compute(scheduler="threads").values
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            for key, part in _statistics(values + 0.0, samples.grouping).items():
+            for key, part in _statistics(values + 0.0, samples.dependence).items():
                 found.setdefault(key, np.empty(variable.shape[:-1]))[region] = part
     labelled = {}
     for key, values in found.items():
@@ -77,19 +93,59 @@ def _regions(region: Region, variable: xr.Variable) -> Iterator[Region]:
         yield from _regions((*region[:axis], half, *region[axis + 1 :]), variable)
 
 
-def _statistics(values: Values, grouping: Grouping | None) -> dict[str, Values]:
+def _statistics(values: Values, dependence: Dependence) -> dict[str, Values]:
     """The variance, median and typical value along the last axis, leaving out NaN."""
-    found = dict(zip(("var", "var_err"), _variance(values, grouping), strict=True))
+    found = dict(zip(("var", "var_err"), _variance(values, dependence), strict=True))
     if np.iscomplexobj(values):
         return found
-    found["median"], found["median_err"] = _median(values, grouping)
-    logs = Moments(grouping)
+    found["median"], found["median_err"] = _median(values, dependence)
+    logs = Moments(dependence)
     logs.add(np.log(np.abs(values)))
     found["typical"] = np.where((values < 0).any(axis=-1), np.nan, np.exp(logs.mean))
-    return found | {"typical_err": found["typical"] * logs.error()}
+    # The exponential stretches the upper side, so two errors are made to reach as far as that.
+    return found | {"typical_err": found["typical"] * np.expm1(2 * logs.error()) / 2}
 
 
-def _variance(values: Values, grouping: Grouping | None) -> tuple[Values, Values]:
+def _variance(values: Values, dependence: Dependence) -> tuple[Values, Values]:
+    """The variance, with an error that allows for its skewed distribution.
+
+    A variance that comes out too low has a jackknife error that is too low as well. So the error is
+    widened as for chi-square, both for the samples and for the part that whole groups share.
+    """
+    sums = Moments(dependence)
+    sums.add(values)
+    variance, error = _jackknifed_variance(values, dependence.repeats)
+    count, measured = sums.distinct, np.where(variance > 0, error / variance, error) ** 2
+    # A few samples seldom show their tails, so their kurtosis is drawn towards a Gaussian's.
+    relative = (count * measured + _PRIOR_SAMPLES * 2 / (count - 1)) / (count + _PRIOR_SAMPLES)
+    error = variance * _relative_error(2 / relative)
+    if dependence.clocks:
+        variance, of_groups = _jackknifed_variance(values, dependence.clocks)
+        of_shared = np.minimum(_shared(sums), variance) * at_each(_relative_error, sums.groups - 1)
+        error = np.maximum(np.hypot(error, of_shared), of_groups)
+    return variance, np.where(np.isinf(variance), np.inf, error)
+
+
+def _shared(sums: Moments) -> Values:
+    """The part of the variance that the members of a group may have in common.
+
+    It is generous where groups are few, since they may then hide it by agreeing well.
+    """
+    excess = (sums.error() ** 2 - sums.own_error() ** 2) / widening(sums.groups - 1) ** 2
+    is_seen = (excess > 0) & (sums.groups < sums.distinct)
+    return np.where(is_seen, excess / (1 / sums.groups - 1 / sums.distinct), 0.0)
+
+
+def _relative_error(freedom: Values) -> Values:
+    """The relative error of a variance, such that three of them reach far into its upper tail."""
+    from scipy.special import chdtri
+
+    nu = np.maximum(freedom, _LEAST_FREEDOM)
+    reach = (nu / chdtri(nu, 1 - _TAIL) - 1) / np.sqrt(2 / nu)
+    return np.sqrt(2 / freedom) * np.fmax(reach / 3, 1)
+
+
+def _jackknifed_variance(values: Values, grouping: Grouping | None) -> tuple[Values, Values]:
     """Half the mean square difference of two values that are independent of each other.
 
     Members of one group are more alike than others, so the usual formula would be too low. The
@@ -122,12 +178,14 @@ def _variance(values: Values, grouping: Grouping | None) -> tuple[Values, Values
     return np.where(is_infinite, np.inf, whole[..., 0]), np.where(is_infinite, np.inf, error)
 
 
-def _median(values: Values, grouping: Grouping | None) -> tuple[Values, Values]:
+def _median(values: Values, dependence: Dependence) -> tuple[Values, Values]:
     """The median, with Woodruff's error.
 
     That takes the error of the share of values below the median, and converts it into a distance
-    along the sorted values.
+    along the sorted values. Their slope is taken over several errors, which makes it less noisy.
     """
+    from scipy.special import ndtri
+
     ordered, count = np.sort(values, axis=-1), (~np.isnan(values)).sum(axis=-1)
 
     def quantile(share: Any) -> Values:
@@ -138,10 +196,16 @@ def _median(values: Values, grouping: Grouping | None) -> tuple[Values, Values]:
         )
         return np.where(low == high, low, (1 - place % 1) * low + place % 1 * high)
 
-    median, below = quantile(0.5), Moments(grouping)
+    median, below = quantile(0.5), Moments(dependence)
     below.add(np.where(values == median[..., None], 0, np.sign(values - median[..., None])) / 2)
-    share = below.error()
-    lower, upper = quantile(0.5 - share), quantile(0.5 + share)
-    return median, np.where(
-        np.isnan(share), np.nan, np.where(upper == lower, 0, (upper - lower) / 2)
-    )
+    # The share is known to be a half, so no degree of freedom goes into estimating it.
+    share = below.error() * np.sqrt(1 - 1 / below.distinct)
+    span = np.minimum(_SPAN * share, _WIDEST)
+    lower, upper = quantile(0.5 - span), quantile(0.5 + span)
+    # A bell-shaped distribution thins out over the span, which is allowed for as in a Gaussian.
+    slope = (upper - lower) / (2 * ndtri(0.5 + span)) * np.sqrt(2 * np.pi)
+    # The median of values on a grid, such as counts, moves by a whole step or not at all.
+    distance = abs(values - median[..., None])
+    step = np.min(distance, axis=-1, where=distance > 0, initial=np.inf)
+    error = np.where(upper == lower, 0, np.maximum(slope * share, step / 2))
+    return median, np.where(np.isnan(share), np.nan, error)

@@ -10,6 +10,7 @@ import xarray as xr
 
 from ensemble.analysis.averages import NO_ERROR, average
 from ensemble.analysis.tables import measured
+from ensemble.engine.error_bars import needed_for
 from ensemble.errors import AccuracyWarning, Doubt
 from ensemble.physics.chain import Chain
 from ensemble.study import groups
@@ -39,7 +40,8 @@ def of_cells(dataset: xr.Dataset) -> list[str]:
         return warnings_of(study)
     name = next(iter(study.variables))
     corner = dataset[name].variable.isel(dict.fromkeys(study.variables[name].dims, 0))
-    needed = [name for name in study.variables if name in (*reviewed, *study.target)]
+    wanted = needed_for([*reviewed, *study.target])
+    needed = [name for name in study.variables if name in wanted and name in dataset]
     counted = dataset if name in needed else dataset.assign({name: corner})
     return of_averages(average(counted[list(dict.fromkeys([name, *needed]))]))
 

@@ -1,6 +1,5 @@
 """Errors of any function of the averages, by leaving out one block of realizations at a time."""
 
-import itertools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -8,11 +7,11 @@ import numpy as np
 import xarray as xr
 
 from ensemble.analysis.averages import read
-from ensemble.analysis.samples import Samples, Values
-from ensemble.engine.moments import has_enough_groups
+from ensemble.analysis.samples import Region, Samples, Tile, Values
+from ensemble.engine.moments import Grouping, has_enough_groups, widening, with_sharing
 from ensemble.errors import InputError
 
-_BLOCKS = 128
+_BLOCKS, _FEWEST_BLOCKS = 128, 16
 _MEMORY = 2**29
 
 
@@ -39,26 +38,51 @@ def jackknife(
         >>> list(found)
         ['time', 'time_err']
     """
-    blocks = _Blocks(Samples(dataset), reduce_variance)
-    whole = _as_dataset(function(blocks.means(None)))
-    total = blocks.sizes.sum()
-    has_error = total > 1 and has_enough_groups(blocks.sizes.max(), total)
+    own, shared = _summed(Samples(dataset), reduce_variance)
+    whole = _as_dataset(function(own.means(None)))
+    errors = _errors(own, function, whole)
+    if shared:
+        factor = widening(shared.fewest() - 1)
+        for name, error in _errors(shared, function, whole).items():
+            errors[name] = with_sharing(errors[name], error, factor)
+    result = {}
+    for name, values in whole.items():
+        result[name] = values
+        result[f"{name}_err"] = values.copy(data=errors[name]).drop_attrs(deep=False)
+    return xr.Dataset(result)
+
+
+def _summed(samples: Samples, reduce_variance: bool) -> tuple["_Blocks", "_Blocks | None"]:
+    """Sums over blocks that ignore the clocks, and over blocks of the groups that share them."""
+    repeats, clocks = samples.dependence
+    each = 2 * sum(v.nbytes for v in samples.variables.values()) // samples.count
+    most = min(_BLOCKS, max(_FEWEST_BLOCKS, _MEMORY // max(each * (2 if clocks else 1), 1)))
+    own = _Blocks(samples, repeats, most)
+    shared = _Blocks(samples, clocks, most) if clocks else None
+    for region, tiles in read(samples, reduce_variance):
+        for tile, blocks in ((t, b) for t in tiles for b in (own, shared) if b):
+            blocks.add(tile, region)
+    return own, shared
+
+
+def _errors(
+    blocks: "_Blocks", function: Callable[[xr.Dataset], Any], whole: xr.Dataset
+) -> dict[Any, Values]:
+    """The errors of the `whole` results, from how they change when each block is left out."""
+    sizes = blocks.sizes
+    total = sizes.sum()
+    if not (total > 1 and has_enough_groups(sizes.max(), total)):
+        return {name: np.full(values.shape, np.nan) for name, values in whole.items()}
     # The root of a sum of squares is built up by hypot, since the squares may under- or overflow.
-    roots = {name: np.full(v.shape, 0.0 if has_error else np.nan) for name, v in whole.items()}
-    for block in np.flatnonzero(blocks.sizes).tolist() if has_error else ():
+    roots = {name: np.zeros(values.shape) for name, values in whole.items()}
+    for block in np.flatnonzero(sizes).tolist():
         for name, values in _as_dataset(function(blocks.means(block))).items():
             with np.errstate(invalid="ignore"):
                 change = np.where(
                     values.data == whole[name].data, 0, values.data - whole[name].data
                 )
-            roots[name] = np.hypot(roots[name], abs(change) * (1 - blocks.sizes[block] / total))
-    result = {}
-    for name, values in whole.items():
-        with np.errstate(invalid="ignore"):
-            error = roots[name] / np.sqrt(1 - ((blocks.sizes / total) ** 2).sum())
-        result[name] = values
-        result[f"{name}_err"] = values.copy(data=error).drop_attrs(deep=False)
-    return xr.Dataset(result)
+            roots[name] = np.hypot(roots[name], abs(change) * (1 - sizes[block] / total))
+    return {name: root / np.sqrt(1 - ((sizes / total) ** 2).sum()) for name, root in roots.items()}
 
 
 def _as_dataset(result: Any) -> xr.Dataset:
@@ -77,28 +101,41 @@ class _Blocks:
     Groups are dealt to the blocks in turn, so that an unfinished store has data in all of them.
     """
 
-    def __init__(self, samples: Samples, reduce_variance: bool) -> None:
+    def __init__(self, samples: Samples, grouping: Grouping | None, most: int) -> None:
         self.samples = samples
-        groups = samples.grouping.of if samples.grouping else np.arange(samples.count)
-        each = 2 * sum(v.nbytes for v in samples.variables.values()) // samples.count
-        count = min(groups.max() + 1, _BLOCKS, max(16, _MEMORY // max(each, 1)))
-        block_of = groups % count
-        self.sums = {name: samples.empty(name, count) for name in samples.names}
+        self._block_of = (grouping.of if grouping else np.arange(samples.count)) % most
+        self._count = self._block_of.max() + 1
+        self.sums = {name: samples.empty(name, self._count) for name in samples.names}
         self.counts = {name: np.zeros(sums.shape) for name, sums in self.sums.items()}
-        is_used = np.zeros(len(block_of), bool)
-        for region, tiles in read(samples, reduce_variance):
-            for tile in tiles:
-                is_used[tile.span] |= tile.done.reshape(-1, tile.done.shape[-1]).any(axis=0)
-                self._add(tile.values, region, block_of[tile.span])
-        self.sizes = np.bincount(block_of, is_used, count)
+        self._cells = np.zeros((*samples.shape, self._count))
+        self._is_used = np.zeros(samples.count, bool)
 
-    def _add(self, values: dict[str, Values], region: tuple[slice, ...], blocks: Values) -> None:
-        for name, block in itertools.product(values, np.unique(blocks)):
-            some = values[name][..., blocks == block]
+    def add(self, tile: Tile, region: Region) -> None:
+        self._is_used[tile.span] |= tile.done.reshape(-1, tile.done.shape[-1]).any(axis=0)
+        blocks = self._block_of[tile.span]
+        for block in np.unique(blocks):
             place: Any = (*region, ..., block)
-            with np.errstate(invalid="ignore"):
-                self.sums[name][place] += np.nansum(some, axis=-1)
-            self.counts[name][place] += (~np.isnan(some)).sum(axis=-1)
+            self._cells[place] += tile.done[..., blocks == block].sum(axis=-1)
+            for name, values in tile.values.items():
+                some = values[..., blocks == block]
+                with np.errstate(invalid="ignore"):
+                    self.sums[name][place] += np.nansum(some, axis=-1)
+                self.counts[name][place] += (~np.isnan(some)).sum(axis=-1)
+
+    @property
+    def sizes(self) -> Values:
+        """The number of realizations in each block that are finished at any point."""
+        return np.bincount(self._block_of, self._is_used, self._count)
+
+    def fewest(self) -> float:
+        """The effective number of blocks at the point that has fewest, of those that have errors.
+
+        The points of a run to a target differ in that, and a result may rest on any of them.
+        """
+        total = self._cells.sum(axis=-1)
+        has_error = (total > 1) & has_enough_groups(self._cells.max(axis=-1), total)
+        blocks = total**2 / np.maximum((self._cells**2).sum(axis=-1), 1)
+        return float(np.min(blocks, where=has_error, initial=self._count))
 
     def means(self, without: int | None) -> xr.Dataset:
         kept = np.arange(len(self.sizes)) != without

@@ -11,9 +11,10 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from ensemble.engine.ahead import ahead
-from ensemble.engine.moments import Grouping
+from ensemble.engine.moments import Dependence, Grouping
 from ensemble.engine.store.metadata import SEED
 from ensemble.errors import InputError
+from ensemble.physics.monte_carlo.methods import KERNEL, is_independent
 from ensemble.study import stored
 
 TILE_BYTES = 2**22
@@ -47,18 +48,19 @@ def as_dataset(given: xr.Dataset | xr.DataArray) -> xr.Dataset:
 
 
 def is_sampled(values: xr.DataArray) -> bool:
-    return "realization" in values.dims and values.dtype.kind in "biufc"
+    """Whether a variable can be averaged. The numbers of the kernels are mere labels."""
+    return "realization" in values.dims and values.dtype.kind in "biufc" and values.name != KERNEL
 
 
-def _grouping(dataset: xr.Dataset) -> Grouping | None:
-    """Which realizations depend on each other, or None if none do.
+def with_kernel(dataset: xr.Dataset, names: Iterable[Any]) -> xr.Dataset:
+    """Select variables, and keep the record that tells whether their realizations share clocks."""
+    return dataset[[*names, *[KERNEL] * (KERNEL in dataset)]]
 
-    They do if they have the same seed and the same group, or if one realization is there twice.
-    """
-    if not {"group", SEED} & {*dataset.coords}:
-        return None
+
+def _grouping(dataset: xr.Dataset, by: str) -> Grouping:
+    """The samples that have the same seed, and the same value of the coordinate `by`."""
     labels = np.zeros(dataset.sizes["realization"], np.int64)
-    for name in ("group" if "group" in dataset.coords else "realization", SEED):
+    for name in (by, SEED):
         if name in (*dataset.coords, "realization") and "realization" in dataset[name].dims:
             values = dataset[name].variable.to_base_variable().compute(scheduler="sync")
             # Runs that were joined along a new dimension are told apart by that.
@@ -69,8 +71,22 @@ def _grouping(dataset: xr.Dataset) -> Grouping | None:
                 values = values.max(joins)
             kinds, numbers = np.unique(values.values, return_inverse=True)
             labels = labels * len(kinds) + numbers
-    grouping = Grouping(labels)
-    return grouping if "group" in dataset.coords or len(grouping.ends) < len(labels) else None
+    return Grouping(labels)
+
+
+def _repeats(dataset: xr.Dataset) -> Grouping | None:
+    """Which samples are one and the same realization, or None if all are distinct."""
+    if not {"group", SEED} & {*dataset.coords}:
+        return None
+    grouping = _grouping(dataset, "realization")
+    if "group" in dataset.coords:
+        groups = _grouping(dataset, "group")
+        grouping = Grouping(grouping.of * len(groups.ends) + groups.of)
+    return grouping if len(grouping.ends) < len(grouping.of) else None
+
+
+def _any(flags: xr.Variable, kept: list[Any]) -> xr.Variable:
+    return flags.any([dim for dim in flags.dims if dim not in kept])
 
 
 def _loaded(arrays: list[Any], threads: Any) -> Iterable[Values]:
@@ -90,9 +106,9 @@ class Samples:
         self.names = [str(name) for name, values in dataset.items() if is_sampled(values)]
         if not self.names or not dataset.sizes["realization"]:
             raise InputError("there are no realizations to average over")
-        dataset = dataset[self.names]
+        kernel, dataset = dataset.variables.get(KERNEL), dataset[self.names]
         self.attrs, self.count = dataset.attrs, dataset.sizes["realization"]
-        self.grouping, self.is_simulated = _grouping(dataset), "group" in dataset.coords
+        self.is_simulated = "group" in dataset.coords
         self.realizations, self.seeds = dataset["realization"].values, dataset.coords.get(SEED)
         own = ["realization", *stored.dimensions_in(self.attrs)]
         self.swept = [
@@ -115,6 +131,27 @@ class Samples:
         # A cell is finished once it has these variables. Its checks, and any variables that the
         # user has added, may be NaN.
         self._needed = [name for name in self.names if name in written] or self.names
+        self.shares_clocks = np.broadcast_to(self._shares_clocks(kernel), self.shape)
+        clocks = _grouping(dataset, "group") if self.shares_clocks.any() else None
+        self.dependence = Dependence(_repeats(dataset), clocks)
+
+    def _shares_clocks(self, kernel: xr.Variable | None) -> Any:
+        """At each point, whether any finished cell may have shared its clocks with others."""
+        if kernel is None or not self.is_simulated:
+            return self.is_simulated
+        may_share = kernel.copy(data=~is_independent(kernel.data))
+        if may_share.any().compute(scheduler="threads"):
+            # The record is NaN both in older cells, which count, and in unfinished ones.
+            smallest = min((self.variables[name] for name in self._needed), key=lambda v: v.size)
+            may_share = _any(smallest.notnull(), [*self.swept, *kernel.dims]) & may_share
+            found = _any(may_share, self.swept).compute(scheduler="threads")
+            return found.transpose(*self.swept).values
+        return False
+
+    def is_occupation(self, name: str) -> bool:
+        """Whether each sample of a variable is 0 or 1."""
+        declared = stored.variables_in(self.attrs).get(name)
+        return self.is_simulated and declared is not None and declared.error == "occupation"
 
     def labelled(self, name: str, values: Values) -> xr.Variable:
         """Label values with all the dimensions of a variable except `realization`."""

@@ -1,6 +1,7 @@
 """Means and standard errors in one pass, with groups of realizations as the independent units."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,6 +9,12 @@ from numpy.typing import NDArray
 Values = NDArray[Any]
 
 _LARGEST_SHARE = 0.3
+_RELIEF = 0.25
+"""The share of the square error of independent samples that is taken off a widened one.
+
+With less, under a fifth of the results of six uncorrelated groups lie beyond one error. With more,
+over 1% lie beyond three where sharing clocks multiplies the square error by about five.
+"""
 
 
 def _square(values: Values) -> Values:
@@ -22,6 +29,39 @@ def has_enough_groups(largest: Any, total: Any) -> Any:
     return (largest <= 1) | (largest <= _LARGEST_SHARE * total)
 
 
+def at_each(function: Callable[[Values], Values], arguments: Any) -> Values:
+    """Evaluate a slow function, such as a quantile, only once for each distinct argument."""
+    distinct, places = np.unique(arguments, return_inverse=True)
+    return function(distinct)[places].reshape(np.shape(arguments))
+
+
+def widening(freedom: Any) -> Values:
+    """The factor that gives an error with these degrees of freedom nearly Gaussian tails.
+
+    It leaves 0.5% of Student's t beyond three errors, unless that would leave under 21% beyond one.
+    It is 1.44 for six groups, and 1 from 36 groups on.
+    """
+    from scipy.special import stdtrit
+
+    def factor(nu: Values) -> Values:
+        return np.fmax(1, np.minimum(stdtrit(nu, 0.9975) / 3, stdtrit(nu, 0.895)))
+
+    return at_each(factor, freedom)
+
+
+def with_sharing(own: Values, grouped: Values, factor: Any) -> Values:
+    """Combine the error that ignores shared clocks with the one from the scatter of the groups.
+
+    The second is widened by the `factor`. A few groups may still happen to agree well, but sharing
+    clocks never truly lowers an error, so the first is a floor.
+    """
+    wide, relief = factor * grouped, own * np.sqrt(np.minimum(_RELIEF, factor**2 - 1))
+    with np.errstate(invalid="ignore"):
+        # The errors are not squared, since the squares may under- or overflow.
+        relieved = np.sqrt(np.maximum(wide - relief, 0)) * np.sqrt(wide + relief)
+        return np.where(np.isinf(own) & ~np.isnan(wide), own, np.maximum(own, relieved))
+
+
 class Grouping:
     """The group of each realization, numbered from 0, and the place at which each group ends."""
 
@@ -30,21 +70,71 @@ class Grouping:
         self.of, self.ends = self.of[::-1], len(labels) - from_end
 
 
-class Moments:
-    """Running sums for each element. NaN is left out; infinite values are counted apart.
+class Dependence(NamedTuple):
+    """Which samples are `repeats` of one realization, and which may share their `clocks`."""
+
+    repeats: Grouping | None = None
+    clocks: Grouping | None = None
+
+
+INDEPENDENT = Dependence()
+
+
+class _GroupSums:
+    """Running sums over whole groups, for each element.
 
     With sums S_g over n_g values in group g, and N in all, the square error of the mean m is
     sum((S_g - n_g m)^2) / (N^2 - sum(n_g^2)). For groups of one that is the usual s^2/N.
     """
 
-    def __init__(self, grouping: Grouping | None = None) -> None:
+    def __init__(self, grouping: Grouping) -> None:
         self._grouping, self._added = grouping, 0
         self._unfinished: dict[int, tuple[Values, Values]] = {}
+        self.n_squares: Any = 0
+        self._squares = self._cross = self._largest = self.n_squares
+
+    def add(self, values: Values, finite: Values) -> None:
+        sums, counts = self._finished(values, finite)
+        self.n_squares = self.n_squares + (counts * counts).sum(axis=-1)
+        self._cross = self._cross + (counts * sums).sum(axis=-1)
+        self._squares = self._squares + _square(sums).sum(axis=-1)
+        self._largest = np.maximum(self._largest, counts.max(axis=-1, initial=0))
+
+    def _finished(self, values: Values, finite: Values) -> tuple[Values, Values]:
+        """The sums and counts of the groups that end among these values.
+
+        The others are carried on.
+        """
+        of = self._grouping.of[self._added : self._added + values.shape[-1]]
+        self._added += len(of)
+        order = np.argsort(of, kind="stable")
+        groups, starts = np.unique(of[order], return_index=True)
+        sums = np.add.reduceat(values[..., order], starts, axis=-1)
+        counts = np.add.reduceat(finite[..., order], starts, axis=-1, dtype=float)
+        has_ended = self._grouping.ends[groups] <= self._added
+        for k in np.flatnonzero(~has_ended | np.isin(groups, list(self._unfinished))):
+            before = self._unfinished.pop(groups[k], (0, 0))
+            sums[..., k] += before[0]
+            counts[..., k] += before[1]
+            if not has_ended[k]:
+                self._unfinished[groups[k]] = sums[..., k].copy(), counts[..., k].copy()
+        return sums[..., has_ended], counts[..., has_ended]
+
+    def squared_error(self, n: Values, mean: Values) -> Values:
+        spread = self._squares - 2 * np.real(np.conj(mean) * self._cross)
+        variance = (spread + _square(mean) * self.n_squares) / (n * n - self.n_squares)
+        return np.where(has_enough_groups(self._largest, n), variance, np.nan)
+
+
+class Moments:
+    """Running sums for each element. NaN is left out; infinite values are counted apart."""
+
+    def __init__(self, dependence: Dependence = INDEPENDENT) -> None:
+        self._repeats, self._clocks = (_GroupSums(g) if g else None for g in dependence)
         # Sums are of differences from a first value, which keeps them free of cancellation.
         self._origin: Any = np.nan
         self._n: Any = 0
-        self._sum = self._squares = self._group_squares = self._cross = self._n_squares = self._n
-        self._above = self._below = self._largest = self._n
+        self._sum = self._squares = self._above = self._below = self._n
 
     def add(self, values: Values) -> None:
         """Add the next realizations, which lie along the last axis."""
@@ -59,38 +149,25 @@ class Moments:
         if not finite.all():
             self._above = self._above + (values == np.inf).sum(axis=-1)
             self._below = self._below + (values == -np.inf).sum(axis=-1)
-        if self._grouping:
-            sums, counts = self._finished_groups(self._grouping, shifted, finite)
-            self._n_squares = self._n_squares + (counts * counts).sum(axis=-1)
-            self._cross = self._cross + (counts * sums).sum(axis=-1)
-            self._group_squares = self._group_squares + _square(sums).sum(axis=-1)
-            self._largest = np.maximum(self._largest, counts.max(axis=-1, initial=0))
-
-    def _finished_groups(
-        self, grouping: Grouping, values: Values, finite: Values
-    ) -> tuple[Values, Values]:
-        """The sums and counts of the groups that end among these values.
-
-        The others are carried on.
-        """
-        of = grouping.of[self._added : self._added + values.shape[-1]]
-        self._added += len(of)
-        order = np.argsort(of, kind="stable")
-        groups, starts = np.unique(of[order], return_index=True)
-        sums = np.add.reduceat(values[..., order], starts, axis=-1)
-        counts = np.add.reduceat(finite[..., order], starts, axis=-1, dtype=float)
-        has_ended = grouping.ends[groups] <= self._added
-        for k in np.flatnonzero(~has_ended | np.isin(groups, list(self._unfinished))):
-            before = self._unfinished.pop(groups[k], (0, 0))
-            sums[..., k] += before[0]
-            counts[..., k] += before[1]
-            if not has_ended[k]:
-                self._unfinished[groups[k]] = sums[..., k].copy(), counts[..., k].copy()
-        return sums[..., has_ended], counts[..., has_ended]
+        for sums in filter(None, (self._repeats, self._clocks)):
+            sums.add(shifted, finite)
 
     @property
     def count(self) -> Values:
         return np.asarray(self._n + self._above + self._below, np.int64)
+
+    @property
+    def distinct(self) -> Values:
+        """The number of finite values, in which a realization that is repeated counts once."""
+        return self._units(self._repeats)
+
+    @property
+    def groups(self) -> Values:
+        """The number of equal groups that would be worth as much as those that share clocks."""
+        return self._units(self._clocks or self._repeats)
+
+    def _units(self, sums: _GroupSums | None) -> Values:
+        return self._n**2 / np.maximum(sums.n_squares, 1) if sums else self._n
 
     @property
     def mean(self) -> Values:
@@ -98,15 +175,33 @@ class Moments:
             infinite = np.where(self._above, np.inf, 0) - np.where(self._below, np.inf, 0)
             return np.where(infinite == 0, self._origin + self._sum / self._n, infinite)
 
-    def error(self, as_if_independent: bool = False) -> Values:
-        """The standard error of the mean, or NaN for one realization or too few groups."""
+    @property
+    def variance(self) -> Values:
+        """The mean square deviation of the finite values from their mean."""
+        with np.errstate(invalid="ignore", divide="ignore"):
+            return self._squares / self._n - _square(self._sum / self._n)
+
+    def own_error(self) -> Values:
+        """The standard error of the mean if no clocks are shared, or NaN for one realization."""
+        return self._error(self._repeats)
+
+    def group_error(self) -> Values:
+        """The standard error from the scatter of the groups alone, or NaN if they are too few."""
+        return self._error(self._clocks or self._repeats)
+
+    def error(self) -> Values:
+        """The standard error of the mean, which allows for shared clocks and for few groups."""
+        if not self._clocks:
+            return self.own_error()
+        return with_sharing(self.own_error(), self.group_error(), widening(self.groups - 1))
+
+    def _error(self, sums: _GroupSums | None) -> Values:
         with np.errstate(invalid="ignore", divide="ignore"):
             n, m = self._n, self._sum / self._n
-            variance = (self._squares - n * _square(m)) / (n * (n - 1))
-            if self._grouping and not as_if_independent:
-                spread = self._group_squares - 2 * np.real(np.conj(m) * self._cross)
-                variance = (spread + _square(m) * self._n_squares) / (n * n - self._n_squares)
-                variance = np.where(has_enough_groups(self._largest, n), variance, np.nan)
+            if sums:
+                variance = sums.squared_error(n, m)
+            else:
+                variance = (self._squares - n * _square(m)) / (n * (n - 1))
         infinite = np.maximum(self._above, self._below)
         variance = np.where(infinite, np.where(infinite == self.count, 0.0, np.inf), variance)
         return np.where(self.count > 1, np.sqrt(np.maximum(variance, 0.0)), np.nan)

@@ -11,10 +11,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ensemble.engine.moments import Grouping, Moments
+from ensemble.engine.error_bars import error_of, needed_for
+from ensemble.engine.moments import Dependence, Grouping, Moments
 from ensemble.engine.store.layout import Region
 from ensemble.engine.store.tiles import Tiles
 from ensemble.physics.chain import Floats
+from ensemble.physics.monte_carlo.methods import KERNEL, is_independent
 from ensemble.study import groups
 from ensemble.study.rare import realizations_to_meet
 from ensemble.study.specification import Specification
@@ -44,9 +46,8 @@ def unmet(
     for region in layout.regions():
         window: Any = (*layout.window(region), ...)
         if active[window].any():
-            errors = [
-                _error(tiles, n, region, count, grouping) / g for n, g in study.target.items()
-            ]
+            largest = _largest_errors(tiles, study, region, count, grouping)
+            errors = [largest[name] / goal for name, goal in study.target.items()]
             worst = np.nan_to_num(np.max(errors, axis=0), nan=np.inf, posinf=np.inf)
             ratio[window] = worst.reshape(layout.region_shape)[*map(slice, ratio[window].shape)]
     # How rare a function's exceptions are cannot be known, so a point with no spread goes on.
@@ -57,13 +58,40 @@ def unmet(
     return found
 
 
-def _error(
-    tiles: Tiles, name: str, region: Region, count: int, grouping: Grouping | None
-) -> Floats:
-    length, moments = tiles.layout.tile_length, Moments(grouping)
+def _largest_errors(
+    tiles: Tiles, study: Specification, region: Region, count: int, grouping: Grouping | None
+) -> dict[str, Floats]:
+    """For each variable with a target, the largest error of its elements at each point."""
+    declared = tiles.layout.variables
+    names = [name for name in needed_for(study.target) if name in declared and name != KERNEL]
+    moments = {name: Moments(Dependence(clocks=grouping)) for name in names}
+    for name, sums in moments.items():
+        for values in _values(tiles, name, region, count):
+            sums.add(values)
+    shares_clocks, largest = _shares_clocks(tiles, region, count), {}
+    for name in study.target:
+        error = error_of(name, declared[name], moments, shares_clocks, _is_random(study, name))
+        largest[name] = error.reshape(len(error), -1).max(axis=1)
+    return largest
+
+
+def _values(tiles: Tiles, name: str, region: Region, count: int) -> Iterator[Floats]:
+    """The first realizations of a variable, tile by tile, as (point, ..., realization)."""
+    length = tiles.layout.tile_length
     for start in range(0, count, length):
-        values = tiles.values(name, region, start // length)[:, : count - start]
-        moments.add(np.moveaxis(values, 1, -1))
-    # A few groups may happen to agree well, but sharing clocks never truly lowers an error.
-    error = np.maximum(moments.error(), moments.error(as_if_independent=True))
-    return error.reshape(len(error), -1).max(axis=1)
+        yield np.moveaxis(tiles.values(name, region, start // length)[:, : count - start], 1, -1)
+
+
+def _shares_clocks(tiles: Tiles, region: Region, count: int) -> NDArray[np.bool_]:
+    """At each point, whether any of the first realizations may have shared its clocks."""
+    if not tiles.layout.groups or KERNEL not in tiles.layout.variables:
+        return np.full(math.prod(tiles.layout.region_shape), tiles.layout.groups is not None)
+    kernels = _values(tiles, KERNEL, region, count)
+    return ~np.all([is_independent(kernel).all(axis=-1) for kernel in kernels], axis=0)
+
+
+def _is_random(study: Specification, name: str) -> Any:
+    """Which elements of a variable over (time, site) come after the initial state."""
+    if study.variables[name].dims != ("time", "site"):
+        return True
+    return np.asarray(study.dimensions["time"].labels())[:, None] > 0

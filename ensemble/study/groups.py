@@ -1,7 +1,8 @@
-"""Which simulated realizations share their clocks.
+"""Which simulated realizations may share their clocks.
 
 An error bar needs several independent groups, however few the realizations. So the first 384 are
-dealt out in turn to six groups of 64, and each further 64 make a group of their own.
+dealt out in turn to six groups of 64, and each further 64 make a group of their own. The
+labels are the same for every kernel, and errors ignore them where the kernel shares nothing.
 """
 
 import dataclasses

@@ -3,6 +3,7 @@ import tracemalloc
 import dask.array
 import numpy as np
 import pytest
+import scipy.stats
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
@@ -37,11 +38,14 @@ def test_mean_and_error_of_what_is_finished_however_it_is_chunked(seed, count, c
 
 def test_errors_are_over_groups_in_any_order(monkeypatch):
     monkeypatch.setattr(reading, "TILE_BYTES", 300)
-    values = np.random.default_rng(0).normal(size=(2, 160))
-    error = values.reshape(2, 10, 16).mean(axis=2).std(axis=1, ddof=1) / 10**0.5
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=(2, 160)) + rng.normal(size=(2, 10)).repeat(16, axis=1)
+    of_groups = values.reshape(2, 10, 16).mean(axis=2).var(axis=1, ddof=1) / 10
+    factor = scipy.stats.t.ppf(0.9975, 9) / 3
+    error = np.sqrt(factor**2 * of_groups - values.var(axis=1, ddof=1) / 160 / 4)
     shuffled = samples(values, 16).isel(realization=np.random.default_rng(1).permutation(160))
     np.testing.assert_allclose(average(shuffled).y_err, error)
-    uneven = samples(values[:, :150], 16)
+    uneven = samples(values[:, :120], 16)
     np.testing.assert_allclose(jackknife(uneven, lambda mean: mean).y_err, average(uneven).y_err)
 
 

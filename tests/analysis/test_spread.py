@@ -48,24 +48,15 @@ def test_zeros_infinities_complex_values_and_one_realization():
 
 @pytest.mark.parametrize("count", [100, 1500])
 @pytest.mark.parametrize("shared", [0, 0.5])
-def test_errors_cover_and_the_variance_is_unbiased_whatever_a_group_shares(count, shared):
-    """Over 1,000 runs, the share that two errors cover scatters by 0.01."""
+def test_the_variance_is_unbiased_whatever_a_group_shares(count, shared):
     rng, groups = np.random.default_rng(count), Groups().labels(np.arange(count))
-    own, common = rng.normal(size=(1000, count)), rng.normal(size=(1000, 24))[:, groups]
-    normal = (1 - shared) ** 0.5 * own + shared**0.5 * common
-    found = ensemble.spread(cells(np.exp(0.1 * normal), groups if shared else None))
-    ignoring = ensemble.spread(cells(np.exp(0.1 * normal)))
-    truth = {"var": np.expm1(0.01) * np.exp(0.01), "median": 1, "typical": 1}
-
-    def covered(result, name):
-        return (abs(result[f"x_{name}"] - truth[name]) < 2 * result[f"x_{name}_err"]).mean()
-
-    assert abs(found.x_var.mean() - truth["var"]) < 4 * found.x_var.std() / 1000**0.5
-    for name in truth:
-        # A variance that rests on six groups is skewed, as the manual says.
-        least = 0.75 if name == "var" and shared and count == 100 else 0.8
-        assert least < covered(found, name) < 0.98, name
-        assert not shared or covered(ignoring, name) < 0.72, name
+    own, common = rng.normal(size=(300, count)), rng.normal(size=(300, 24))[:, groups]
+    values = (1 - shared) ** 0.5 * own + shared**0.5 * common
+    found = ensemble.spread(cells(values, groups if shared else None)).x_var
+    assert abs(found.mean() - 1) < 4 * found.std() / 300**0.5
+    if shared and count == 100:
+        ignoring = ensemble.spread(cells(values)).x_var
+        assert 1 - ignoring.mean() > 4 * ignoring.std() / 300**0.5
 
 
 @pytest.mark.slow

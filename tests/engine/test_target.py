@@ -1,9 +1,12 @@
 import warnings
 
+import numpy as np
 import pytest
 
 import ensemble
+from ensemble.analysis import doubts
 from ensemble.engine import plan, target
+from ensemble.physics.monte_carlo import methods
 from ensemble.study.rare import realizations_to_meet
 from ensemble.study.resolving import resolve
 from tests.support import assert_same_bits, study
@@ -39,6 +42,30 @@ def test_where_it_stops_depends_on_nothing_but_the_study(run, store, monkeypatch
     monkeypatch.setattr(plan, "RESULT_BYTES", 700)
     run(made.set({"target.density": 2e-3}, realizations=200), store)
     assert_same_bits(run(made, store), expected)
+
+
+@pytest.mark.parametrize("is_independent", [False, True])
+def test_a_simulation_stops_by_the_errors_that_average_gives(run, monkeypatch, is_independent):
+    seen, largest_errors = [], target._largest_errors
+
+    def watched(*arguments):
+        seen.append(largest_errors(*arguments))
+        return seen[-1]
+
+    monkeypatch.setattr(target, "_largest_errors", watched)
+    for module in ("engine.target", "analysis.samples") if is_independent else ():
+        monkeypatch.setattr(f"ensemble.{module}.is_independent", np.isfinite)
+    goals = {"density": 1, "current": 1, "profile_t": 1}
+    options = {"observables": list(goals), "times": [0, 0.01], "burn_in": 20, "duration": 50}
+    made = study("simulation", 10, 200, sweep={"w": [0, 0.1, 0.2]}, options=options, target=goals)
+    dataset = run(made)
+    assert (dataset[methods.KERNEL].count("realization") == 128).all()
+    averages, (found,) = ensemble.average(dataset), seen
+    for name in goals:
+        largest = averages[f"{name}_err"].values.reshape(3, -1).max(axis=1)
+        np.testing.assert_allclose(found[name][:3], largest, rtol=1e-12)
+    monkeypatch.setattr(doubts, "of_averages", lambda averages: averages)
+    assert np.array_equal(doubts.of_cells(dataset).current_err, averages.current_err)
 
 
 def test_points_that_miss_are_reported(client, store):

@@ -13,6 +13,7 @@ from ensemble.analysis.plots.curves import MOST_CURVES, Measured, curves, extrem
 from ensemble.analysis.plots.labels import Family, add_to_title, describe, label
 from ensemble.analysis.plots.request import RELAXATION, Request, has_relaxation
 from ensemble.analysis.resampling import jackknife
+from ensemble.analysis.samples import with_kernel
 from ensemble.analysis.tables import measured, with_error
 from ensemble.errors import InputError
 from ensemble.study.stored import dimensions_in, specification_in, with_role
@@ -199,7 +200,7 @@ class Panels:
             yield _titled(functools.partial(draw, where=where), describe(where), family.remark)
 
     def _relaxation(self) -> Iterator[Panel]:
-        both = self.dataset[["density", "density_t"]]
+        both = with_kernel(self.dataset, ["density", "density_t"])
         left = jackknife(both, lambda mean: abs(mean["density_t"] - mean["density"])).squeeze()
         mean = left["value"].where(left["value"] > _ROUNDING)
         mean.attrs = {"long_name": "distance from the steady density"}

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ensemble.engine.error_bars import needed_for
 from ensemble.errors import InputError, naming, suggestion
+from ensemble.physics.monte_carlo.methods import KERNEL
 from ensemble.study.stored import specification_in
 
 RELAXATION = "relaxation"
@@ -44,7 +46,9 @@ class Request:
             )
         if not isinstance(self.select, Mapping):
             raise InputError("select must be a dict, such as {'p': 0.5}")
-        names = [str(name) for name in dataset if name != "count" and not _is_error(name, dataset)]
+        names = [
+            str(n) for n in dataset if n not in ("count", KERNEL) and not _is_error(n, dataset)
+        ]
         dims = [str(dim) for dim in dataset.dims if dim != "realization"]
         offered = names + [RELAXATION] * has_relaxation(dataset)
         variables = [_spelt("variable", name, offered) for name in self.variables]
@@ -102,6 +106,7 @@ def selected(dataset: xr.Dataset, request: Request) -> xr.Dataset:
         reviewed = study.reviewer.reviewed if study and study.reviewer else ()
         kept = {*request.variables, request.x, *reviewed, *(study.target if study else ())}
         kept |= {"count", "density", "eigenvalues", "density_t" if RELAXATION in kept else None}
+        kept = {*needed_for(kept)}
         dataset = dataset[[n for n in dataset if {n, str(n).removesuffix("_err")} & kept]]
     for dim, wanted in request.select.items():
         with naming("realization" if dim == "realization" else f"select {dim}"):

@@ -1,0 +1,97 @@
+"""The error of a mean: its scatter, and what else is known of a simulated variable.
+
+Averages and targets both take their errors from here, so a run that stops has met its target.
+"""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ensemble.engine.moments import Moments, Values, at_each
+from ensemble.physics.monte_carlo.methods import KERNEL
+from ensemble.physics.monte_carlo.noise import CURRENT_ERROR
+from ensemble.physics.variables import Variable
+
+_THERMAL_ERRORS = {"density": "thermal_error", "current": CURRENT_ERROR}
+_PLAUSIBLE = 0.9
+"""The confidence of the upper bound that the scatter sets on a thermal error."""
+_UNSEEN = 3
+"""So many empty and so many occupied samples are added to those seen, for an occupation's error."""
+
+
+def needed_for(names: Iterable[Any]) -> list[str]:
+    """These variables, and the others on which their errors depend if a store has them."""
+    names = list(names)
+    thermal = [_THERMAL_ERRORS[name] for name in names if name in _THERMAL_ERRORS]
+    return list(dict.fromkeys([*names, *thermal, KERNEL]))
+
+
+def error_of(
+    name: str,
+    declared: Variable,
+    moments: Mapping[str, Moments],
+    shares_clocks: Values,
+    is_random: Any,
+) -> Values:
+    """The standard error of the mean of one of the variables whose `moments` are given.
+
+    `shares_clocks` is over the points, which are the first axes. `is_random` is false for the
+    elements of an occupation that the initial state fixes.
+    """
+    sums = moments[name]
+    error = own = sums.own_error()
+    inner = tuple(range(shares_clocks.ndim, own.ndim))
+    if shares_clocks.any():
+        # The warnings apply Student's t themselves, so the errors that they use are not widened.
+        shared = sums.error() if declared.role == "result" else np.maximum(own, sums.group_error())
+        error = np.where(np.expand_dims(shares_clocks, inner), shared, own)
+    if declared.error == "occupation":
+        least = _least_for_occupation(sums, _inflation(error, own, sums.distinct, inner))
+        return np.maximum(error, np.where(is_random, least, 0))
+    thermal = moments.get(_THERMAL_ERRORS.get(name, "")) if declared.error == "thermal" else None
+    if thermal and thermal.mean.shape == error.shape:
+        least = _least_for_noise(sums, thermal.mean)
+        return np.where(sums.count == 1, thermal.mean, np.where(least > error, least, error))
+    return error
+
+
+def _least_for_noise(sums: Moments, thermal_error: Values) -> Values:
+    """The error that thermal noise alone would give, however well the samples happen to agree.
+
+    A time series can overstate its noise, as that of a current does if its batches are
+    anticorrelated. So it is believed only as far as the scatter of the samples allows.
+    """
+    from scipy.special import chdtri
+
+    with np.errstate(invalid="ignore", divide="ignore"):
+        allowed = at_each(lambda nu: np.sqrt(nu / chdtri(nu, _PLAUSIBLE)), sums.distinct - 1)
+        return np.minimum(thermal_error / np.sqrt(sums.distinct), allowed * sums.own_error())
+
+
+def _inflation(error: Values, own: Values, count: Values, inner: tuple[int, ...]) -> Values:
+    """The factor by which shared clocks multiply the square error of an occupation.
+
+    Where nearly all samples agree, they cannot show whether their groups move in step. Such an
+    element takes the factor of the other sites and times of its point, which lie along `inner`.
+    """
+    with np.errstate(invalid="ignore", divide="ignore"):
+        with_clocks, without = (np.nansum(e**2, inner, keepdims=True) for e in (error, own))
+        overall, weight = np.fmax(with_clocks / without, 1), _UNSEEN / count**2
+        return (error**2 + overall * weight) / (own**2 + weight)
+
+
+def _least_for_occupation(sums: Moments, inflation: Values) -> Values:
+    """The binomial error of a mean of 0s and 1s, with the chance moved towards one half.
+
+    The scatter itself is too small whenever the rarer state has come up less often than it should.
+    """
+    mean, count = sums.mean.real, sums.distinct
+    # Values that the user has changed, as by a mean over sites, are no longer 0s and 1s.
+    is_binary = abs(sums.variance - mean * (1 - mean)) < 1e-12
+    with np.errstate(invalid="ignore", divide="ignore"):
+        unseen = _UNSEEN + (inflation - 1) / 2
+        chance = (mean * count + unseen) / (count + 2 * unseen)
+        # The last factor allows for the coarse steps in which the mean of a few samples moves.
+        least = np.sqrt(inflation * chance * (1 - chance) / count * (1 + 3 / count))
+    return np.where(is_binary, least, 0.0)
