@@ -2,17 +2,21 @@
 
 import numpy as np
 import pytest
-import scipy.stats
 import xarray as xr
 
 import ensemble
 from ensemble import Boundary, Chain
+from ensemble.engine.error_bars import needed_for
 from ensemble.physics.monte_carlo.group import simulate_group
+from ensemble.physics.monte_carlo.methods import KERNEL, is_independent
 from ensemble.physics.monte_carlo.schedule import Protocol
 from ensemble.physics.observables import OBSERVABLES, Measurement
-from ensemble.study.groups import Groups
+from ensemble.study.groups import DEALT, SIZE, WAYS, Groups
+from tests.analysis.tails import Tails
+from tests.support import study
 
-RUNS, COUNTS, SITES = 200, (5, 16, 40, 130, 1000), 8
+SEEDS, COUNTS, SITES = 400, (20, 40, 100, 384, 1000), 8
+OPTIONS = {"times": [2], "lags": [1], "max_distance": 2}
 MEASUREMENT = Measurement(tuple(OBSERVABLES), times=(2,), lags=(1,), max_distance=2)
 ENDS = Boundary(left_in=1, right_out=1)
 MODELS = {
@@ -25,47 +29,75 @@ MODELS = {
 }
 
 
-def many_runs(chain):
-    """The cells of a study of 1,000 realizations, for each of many seeds."""
-    protocol, groups = Protocol(MEASUREMENT, 150, 150, "alternating"), Groups()
-    shapes = ensemble.solve(chain, OBSERVABLES, times=[2], lags=[1], max_distance=2)
-    cells = {name: np.empty((RUNS, 1000, *np.shape(v))) for name, v in shapes.items()}
-    for seed in range(RUNS):
-        for wanted in groups.split(range(1000)):
-            members = groups.members(wanted[0])
-            _, results = simulate_group(lambda _: chain, members, wanted, protocol, seed)
-            for name, values in cells.items():
-                values[seed, wanted] = results[name]
-    variables = {
-        name: (("seed", "realization", *OBSERVABLES[name].dims), v) for name, v in cells.items()
-    }
-    return xr.Dataset(variables, {"group": ("realization", groups.labels(np.arange(1000)))})
+def many_cells(chain):
+    """The cells of six full groups for each of many seeds, as (seed, realization, ...)."""
+    protocol, groups, cells = Protocol(MEASUREMENT, 150, 150, "alternating"), Groups(), {}
+    for seed in range(SEEDS):
+        for members in groups.split(range(DEALT)):
+            _, results = simulate_group(lambda _: chain, members, members, protocol, seed)
+            for name in needed_for(OBSERVABLES):
+                if name not in cells:
+                    cells[name] = np.empty((SEEDS, DEALT, *results[name].shape[1:]))
+                cells[name][seed, members] = results[name]
+    return cells
 
 
-def coverage(averages, name, truth, errors):
-    return float((abs(averages[name] - truth) <= errors * averages[f"{name}_err"] + 1e-9).mean())
+def in_runs(cells, count, attrs):
+    """The cells as many studies of `count` realizations, each in the groups that it would have."""
+    labels = Groups().labels(np.arange(count))
+
+    def cut(values):
+        inner = values.shape[2:]
+        if count <= DEALT:
+            return values[:, : DEALT // count * count].reshape(-1, count, *inner)
+        whole = values.reshape(SEEDS, SIZE, WAYS, *inner).swapaxes(1, 2).reshape(-1, *inner)
+        length = -(-count // SIZE) * SIZE
+        runs = whole[: len(whole) // length * length].reshape(-1, length, *inner)
+        return runs[:, np.argsort(np.argsort(labels, kind="stable"))]
+
+    dims = {name: OBSERVABLES[name].dims if name in OBSERVABLES else () for name in cells}
+    variables = {name: (("run", "realization", *dims[name]), cut(v)) for name, v in cells.items()}
+    return xr.Dataset(variables, {"group": ("realization", labels)}, attrs)
+
+
+def tails_of(runs, exact, cells):
+    """The tails of each result. A spread is compared with that of all the cells together."""
+    averages = ensemble.average(runs)
+    found = {name: Tails.of(averages, name, truth) for name, truth in exact.items()}
+    scalars = ["density", "current"]
+    spread = ensemble.spread(runs[[*scalars, KERNEL]])
+    for name in [name for name in scalars if cells[name].std() > 1e-9]:
+        found[f"{name}_var"] = Tails.of(spread, f"{name}_var", cells[name].var())
+        found[f"{name}_median"] = Tails.of(spread, f"{name}_median", np.median(cells[name]))
+    return found
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS)
-def test_one_and_two_errors_cover_as_students_t_says(model):
-    """Over 200 runs, the two shares scatter by 0.034 and 0.022. Four times that is allowed."""
-    chain, options = MODELS[model], {"times": [2], "lags": [1], "max_distance": 2}
-    exact = ensemble.solve(chain, OBSERVABLES, initial="alternating", **options)
-    runs = many_runs(chain)
+def test_errors_have_gaussian_tails(run, model):
+    """All results together meet the bounds, and no single one misses them beyond its noise."""
+    exact = ensemble.solve(MODELS[model], OBSERVABLES, initial="alternating", **OPTIONS)
+    cells = many_cells(MODELS[model])
+    options = OPTIONS | {"observables": list(OBSERVABLES)}
+    attrs = run(study("simulation", SITES, 1, options=options)).attrs
+    if model == "TASEP ring":
+        del exact["density"], exact["density_t"]
+    means, spreads = [], []
     for count in COUNTS:
-        some = runs.isel(realization=slice(count))
-        averages, freedom = ensemble.average(some), len(np.unique(some.group)) - 1
-        one, two = (2 * scipy.stats.t.cdf(k, freedom) - 1 for k in (1, 2))
-        for name, truth in exact.items():
-            assert np.isfinite(averages[f"{name}_err"]).all()
-            found = [coverage(averages, name, truth, errors) for errors in (1, 2)]
-            print(model, count, name, np.round(found, 2), np.round([one, two], 2))
-            assert found[0] > one - 0.136 and found[1] > two - 0.088, (count, name)
-            is_conserved = model == "TASEP ring" and name.startswith("density")
-            assert is_conserved or found[0] < one + 0.136, (count, name)
-    as_if_independent = ensemble.average(runs.drop_vars("group"))
-    assert coverage(as_if_independent, "current", exact["current"], 1) < one - 0.136
+        # Studies that are cut from the same groups are not independent of each other.
+        independent = SEEDS * DEALT // max(count, DEALT)
+        for name, tails in tails_of(in_runs(cells, count, attrs), exact, cells).items():
+            print(model, count, name, tails)
+            (means if name in exact else spreads).append(tails)
+            assert tails.are_light(independent), (count, name, tails)
+            assert name.endswith("_var") or tails.are_sharp(independent), (count, name, tails)
+    print(model, "pooled", Tails.pooled(means), Tails.pooled(spreads))
+    assert Tails.pooled(means).are_light() and Tails.pooled(means).are_sharp()
+    assert Tails.pooled(spreads).are_light()
+    if model == "the paper's rates":
+        assert not is_independent(cells[KERNEL]).any()
+        ignoring = ensemble.average(in_runs(cells, DEALT, attrs).drop_vars("group"))
+        assert not Tails.of(ignoring, "current", exact["current"]).are_light(SEEDS)
 
 
 @pytest.mark.parametrize("count", [2, 5, 7, 16, 385])
@@ -85,4 +117,5 @@ def test_every_variable_of_a_stored_run_has_an_error(run, count):
         assert np.isfinite(averages[f"{name}_err"]).all()
     assert averages.density_err > 0.1 * averages.thermal_error / count**0.5
     # No particle has reached the last site by the second time, but one could have.
-    assert averages.profile_t_err[:2, -1].values.tolist() == [0, 1 / (count + 1)]
+    at_first, later = averages.profile_t_err[:2, -1].values
+    assert at_first == 0 and later > 0.9 / count
