@@ -39,7 +39,6 @@ def test_the_phase_diagram_of_the_open_tasep(averages):
     found = averages("tasep")
     for sites, fits in (50, True), (40, False):
         expected = open_tasep_current(sites, found.left_in, found.right_out)
-        # With six groups, 95 of 100 lie within 2.6 errors.
         assert (abs(deviations(found, "current", expected)).quantile(0.9) < 3) == fits
     for alpha, beta, density in (0.2, 0.8, 0.2), (0.8, 0.2, 0.8), (0.9, 0.9, 0.5):
         assert found.density.sel(left_in=alpha, right_out=beta) == pytest.approx(density, abs=0.004)

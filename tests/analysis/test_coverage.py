@@ -34,7 +34,7 @@ def many_cells(chain):
     protocol, groups, cells = Protocol(MEASUREMENT, 150, 150, "alternating"), Groups(), {}
     for seed in range(SEEDS):
         for members in groups.split(range(DEALT)):
-            _, results = simulate_group(lambda _: chain, members, members, protocol, seed)
+            _, results = simulate_group(lambda _: chain, groups.members, members, protocol, seed)
             for name in needed_for(OBSERVABLES):
                 if name not in cells:
                     cells[name] = np.empty((SEEDS, DEALT, *results[name].shape[1:]))

@@ -176,9 +176,16 @@ def test_joined_seeds_keep_their_control_variates_and_their_groups(run):
     assert twice == pytest.approx(ensemble.average(parts[0]).density_err.item())
 
     parts = [run(study("simulation", 10, 12, seed=seed)) for seed in (1, 2)]
-    means = np.ravel([part.density.groupby("group").mean() for part in parts])
-    joined = ensemble.average(xr.concat(parts, "realization")).density_err.item()
-    assert joined == pytest.approx(means.std(ddof=1) / 12**0.5)
+    joined = xr.concat(parts, "realization")
+
+    def error_in(groups):
+        cells = joined.drop_vars("disorder_seed").assign_coords(group=("realization", groups))
+        cells["realization"] = np.arange(24)
+        return ensemble.average(cells).current_err.item()
+
+    found, six = ensemble.average(joined).current_err.item(), joined.group.values
+    assert found == pytest.approx(error_in(six + 6 * (np.arange(24) >= 12)))
+    assert found != pytest.approx(error_in(six))
     parts[0] = parts[0].isel(realization=slice(7))
     uneven = xr.concat(parts, "seed", coords="different", compat="equals", join="outer")
     errors = [ensemble.average(part).density_err.item() for part in parts]

@@ -214,7 +214,7 @@ def test_memory_stays_within_its_estimate(monkeypatch):
 @numba.njit
 def exponentials(bits, out):
     for k in range(0, len(bits), WIDTH):
-        simd.store(out, k, waits.exponential(simd.load(bits, k, WIDTH)))
+        simd.store(out, k, waits.exponential(waits.reduced(simd.load(bits, k, WIDTH))))
 
 
 def errors_of_waits(bits):

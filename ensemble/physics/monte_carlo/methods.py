@@ -9,18 +9,22 @@ from ensemble.physics.variables import Variable
 
 
 class Method(enum.IntEnum):
-    """A number is never given to another kernel, since stores keep it."""
+    """A number is never given to another kernel, since stores keep it.
 
-    SLICED = 1
-    ALONE = 2
-    EVENTS = 3
-    PASSAGE = 4
+    No sum, difference or multiple of the numbers is one of them. So arithmetic on a whole Dataset
+    makes its kernels unknown, and cannot pass shared clocks off as independent.
+    """
+
+    SLICED = 11
+    PASSAGE = 23
+    ALONE = 37
+    EVENTS = 41
 
 
 KERNEL = "monte_carlo_kernel"
 RECORD = {
     KERNEL: Variable(
-        "kernel (1 shared clocks, 2 own clocks, 3 Gillespie, 4 passage times)", role="check"
+        "kernel (11 shared clocks, 23 passage times, 37 own clocks, 41 Gillespie)", role="check"
     )
 }
 

@@ -15,7 +15,7 @@ from ensemble.physics.monte_carlo.schedule import Cadence, Protocol, Schedule
 RECORD_WORDS = 2**22
 """The most words that the record of one leg takes."""
 
-_HOP_NANOSECONDS, _SEARCH_NANOSECONDS = 0.5, 8.0
+_HOP_NANOSECONDS, _SEARCH_NANOSECONDS = 0.7, 11.0
 _HANDLING_NANOSECONDS = 1e5
 """A realization takes about this long to draw and to store, so less than this is no cost."""
 _INFLATION = 3.0
@@ -36,14 +36,14 @@ def directions(chain: Chain) -> set[int]:
     return {direction for direction, is_barred in against.items() if not is_barred}
 
 
-def rates_along(chain: Chain, direction: int) -> tuple[float, Floats]:
-    """The entry rate, and the rate of the hop out of each site, in the order of the flow."""
+def rates_along(chain: Chain, direction: int) -> Floats:
+    """The entry rate, then the rate of the hop out of each site, in the order of the flow."""
     bonds, ends = chain.p if direction > 0 else chain.q[::-1], chain.boundary
     if ends is None:
-        return 0.0, bonds if direction > 0 else np.roll(bonds, -1)
+        return np.concatenate([[0.0], bonds if direction > 0 else np.roll(bonds, -1)])
     if direction > 0:
-        return ends.left_in, np.append(bonds, ends.right_out)
-    return ends.right_in, np.append(bonds, ends.left_out)
+        return np.concatenate([[ends.left_in], bonds, [ends.right_out]])
+    return np.concatenate([[ends.right_in], bonds, [ends.left_out]])
 
 
 def moments_per_leg(sites: int) -> int:
@@ -67,7 +67,7 @@ def plan_for(chain: Chain, protocol: Protocol) -> Plan | None:
     if not (possible := directions(chain)):
         return None
     pace, direction = pace_of(chain), max(possible)
-    cadence = _cadence(np.append(*rates_along(chain, direction)), pace.fastest, protocol)
+    cadence = _cadence(rates_along(chain, direction), pace.fastest, protocol)
     plan = Plan(direction, cadence, _nanoseconds(chain.sites, protocol, cadence))
     rival = min(
         _INFLATION * NANOSECONDS[Method.SLICED] * pace.fastest,

@@ -18,7 +18,7 @@ import numpy as np
 from ensemble.physics import simd
 from ensemble.physics.chain import Floats
 from ensemble.physics.jit import kernel, tight, tight_call
-from ensemble.physics.monte_carlo.passage.waits import WIDTH, exponential, next_bits, spawn
+from ensemble.physics.monte_carlo.passage.waits import WIDTH, draw, exponential, spawn
 
 
 class Bundle(NamedTuple):
@@ -39,7 +39,7 @@ class Bundle(NamedTuple):
 
 
 class Record(NamedTuple):
-    """What a leg finds at its `moments`, which rise from 0 to its end, and then have an infinity.
+    """What a leg finds at its `moments`, which rise from 0 to its end. Four infinities follow.
 
     `frames` has the word of each site. The others are over (moment, lane): the hops so far, the
     number of particles, and the integral of that number over time.
@@ -56,6 +56,7 @@ class Work(NamedTuple):
     """Room for a bundle's state within a leg. The last axis of every array is the lane."""
 
     times: Floats  # by column: the latest row
+    time_bits: Any  # the same memory, as a flat array of integers
     arrival: Floats  # by coming row: when its particle gets to the start of it
     behind: Any  # by coming row: how many of its columns lie behind its particle at time 0
     particles: Any  # at time 0
@@ -73,7 +74,8 @@ class Work(NamedTuple):
         particles, columns = np.empty((2, WIDTH), np.int32)
         hops, reached, passed = np.empty((3, WIDTH), np.int64)
         integral, due = np.empty((2, WIDTH))
-        return cls(times, arrival, behind, particles, columns, hops, integral, reached, passed, due)
+        rows = times, times.view(np.int64).ravel(), arrival, behind
+        return cls(*rows, particles, columns, hops, integral, reached, passed, due)
 
 
 @tight
@@ -111,7 +113,7 @@ def _hold(b: Bundle, w: Work, r: Record, sites: Any, lane: int) -> None:
         for site in range(len(sites)):
             r.frames[moment, site] |= sites[site] & bit
     for site in range(len(sites) if len(b.stay) else 0):
-        b.stay[site, lane] += r.moments[-2] * ((sites[site] & bit) != 0)
+        b.stay[site, lane] += r.moments[len(r.frames) - 1] * ((sites[site] & bit) != 0)
     # The lane still takes part in the rows, but only after the end of the leg.
     for row in range(len(w.arrival)):
         w.arrival[row, lane] = np.inf
@@ -148,9 +150,13 @@ def _hop(b: Bundle, w: Work, state: Any, slot: int, first: int, count: int) -> A
     low, high = simd.load(w.behind, slot * WIDTH, WIDTH), simd.load(w.columns, 0, WIDTH)
     now = simd.load(w.arrival, slot * WIDTH, WIDTH)
     is_whole = not simd.to_bits((low > 0) | ((high < count) & (high > 0)))
+    # Each wait is begun two columns early, so that the processor need not wait for it.
+    state, fraction = draw(state)
+    number = exponential(fraction)
+    state, fraction = draw(state)
     for k in range(0, count * WIDTH, WIDTH):
-        state, bits = next_bits(state)
-        wait = exponential(bits) * simd.load(means, k, WIDTH)
+        wait, number = number * simd.load(means, k, WIDTH), exponential(fraction)
+        state, fraction = draw(state)
         if not is_whole:
             wait = simd.where((low <= k // WIDTH) & (high > k // WIDTH), wait, 0)
         now = _later(now, simd.load(ahead, k, WIDTH)) + simd.convert(wait, np.float64)
@@ -169,35 +175,55 @@ def _add_stays(stay: Floats, times: Floats, arrival: Any, count: int, end: float
 
 
 @tight
-def _column_at(times: Floats, lane: int, columns: int, moment: float) -> int:
-    """The first column whose time lies after the moment, by bisection without branches."""
-    found = 0
+def _past(times: Any, found: int, half: int, moment: int) -> int:
+    return simd.pick(times[np.uint64((found + half - 1) * WIDTH)] <= moment, found + half, found)
+
+
+@tight
+def _columns_at(times: Any, columns: int, moments: Any) -> Any:
+    """For each of four moments, the first column with a later time, by bisection.
+
+    Times are taken as integers, which are in the same order. Four searches without branches take
+    about as long as one.
+    """
+    a = b = c = d = 0
     while columns > 1:
         half = columns >> 1
-        found = simd.pick(times[np.uint64(found + half - 1), lane] <= moment, found + half, found)
+        a, b = (
+            _past(times, a, half, simd.lane(moments, 0)),
+            _past(times, b, half, simd.lane(moments, 1)),
+        )
+        c, d = (
+            _past(times, c, half, simd.lane(moments, 2)),
+            _past(times, d, half, simd.lane(moments, 3)),
+        )
         columns -= half
-    return found
+    return a, b, c, d
 
 
 @tight
 def _note(b: Bundle, w: Work, r: Record, lane: int, slot: int, first: int) -> None:
     """Enter a lane's latest row at the moments that it spans."""
-    k, columns, sites = b.first_lane + lane, np.int64(w.columns[lane]), r.frames.shape[1]
+    k, columns = np.uint64(b.first_lane + lane), np.int64(w.columns[lane])
+    sites = r.frames.shape[1]
     start, end = w.arrival[slot, lane], w.times[columns - 1, lane]
-    reached, passed = np.uint64(w.reached[lane]), np.uint64(w.passed[lane])
+    reached, passed = w.reached[lane], w.passed[lane]
     while r.moments[reached] < end:
         r.hops[reached, k], r.integral[reached, k] = w.hops[lane], w.integral[lane]
-        reached += np.uint64(1)
+        reached += 1
     while r.moments[passed] < start:
-        passed += np.uint64(1)
+        passed += 1
     w.reached[lane], w.passed[lane], w.due[lane] = reached, passed, r.moments[passed]
-    for moment in range(passed, reached):
-        column = _column_at(w.times, np.uint64(lane), columns, r.moments[moment])
-        site = first + column - sites * (first + column >= sites)
-        r.frames[moment, np.uint64(site)] |= np.uint64(1) << np.uint64(k)
-        r.hops[moment, k] += column - w.behind[slot, lane]
-        r.number[moment, k] += 1
-        r.integral[moment, k] += r.moments[moment] - start
+    times, behind = w.time_bits[lane:], w.behind[slot, lane]
+    for block in range(passed, reached, 4):
+        moments = simd.reinterpret(simd.load(r.moments, block, 4), np.int64)
+        found = _columns_at(times, columns, moments)
+        for n in range(min(reached - block, 4)):
+            moment, site = np.uint64(block + n), first + found[n]
+            r.frames[moment, np.uint64(site - sites * (site >= sites))] |= np.uint64(1) << k
+            r.hops[moment, k] += found[n] - behind
+            r.number[moment, k] += 1
+            r.integral[moment, k] += r.moments[moment] - start
 
 
 @tight
@@ -215,8 +241,8 @@ def _arrive(b: Bundle, w: Work, state: Any, slot: int) -> Any:
     """Let a particle enter an open chain, once those that were there at time 0 have had a row."""
     if b.is_ring:
         return state
-    state, bits = next_bits(state)
-    wait = simd.convert(exponential(bits) * simd.load(b.mean_entry, 0, WIDTH), np.float64)
+    state, fraction = draw(state)
+    wait = simd.convert(exponential(fraction) * simd.load(b.mean_entry, 0, WIDTH), np.float64)
     room = simd.load(w.times, (min(b.size, len(b.mean_waits)) - 1) * WIDTH, WIDTH)
     is_new = simd.load(w.particles, 0, WIDTH) <= slot
     simd.store(w.arrival, slot * WIDTH, simd.where(is_new, room + wait, 0))
@@ -241,7 +267,7 @@ def _run_row(b: Bundle, w: Work, r: Record, slot: int, first: int, count: int) -
     start = simd.load(w.arrival, slot * WIDTH, WIDTH)
     end = _hop(b, w, state, slot, first, count)
     if len(b.stay):
-        _add_stays(b.stay[first:], w.times, start, count, r.moments[-2])
+        _add_stays(b.stay[first:], w.times, start, count, r.moments[len(r.frames) - 1])
     spanning = simd.to_bits(simd.load(w.due, 0, WIDTH) < end)
     for lane in range(WIDTH if spanning else 0):
         if (spanning >> np.uint64(lane)) & np.uint64(1):

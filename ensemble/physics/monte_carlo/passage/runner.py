@@ -45,13 +45,10 @@ class Runner:
         self.mean_waits[-1] = 1
         with np.errstate(divide="ignore", over="ignore"):
             for lane, chain in enumerate(chains):
-                entry, rates = rates_along(chain, direction)
-                self.mean_entry.flat[lane] = self._mean_wait(np.float64(entry))
-                self.mean_waits[lane // WIDTH, ..., lane % WIDTH] = self._mean_wait(rates)
+                waits = np.maximum(1 / (rates_along(chain, direction) * unit), _SHORTEST_WAIT)
+                self.mean_entry.flat[lane] = waits[0]
+                self.mean_waits[lane // WIDTH, ..., lane % WIDTH] = waits[1:]
         self.work = Work.empty(shape.sites, size)
-
-    def _mean_wait(self, rate: Any) -> Any:
-        return np.maximum(1 / (rate * self.unit), _SHORTEST_WAIT)
 
     def __call__(self, tally: Tally, scratch: Scratch, words: Any, rng: Any, stops: Stops) -> None:
         for leg in _legs(stops, moments_per_leg(self.shape.sites)):
@@ -68,7 +65,9 @@ class Runner:
         sites, is_ring = self.shape.sites, not self.shape.ends
         hops, number = np.zeros((2, len(moments), LANES), np.int64)
         frames, integral = np.zeros((len(moments), sites), np.uint64), np.zeros(hops.shape)
-        record = Record(np.append(moments / self.unit, np.inf), frames, hops, number, integral)
+        record = Record(
+            np.append(moments / self.unit, [np.inf] * 4), frames, hops, number, integral
+        )
         start = np.ascontiguousarray(tally.sites[:: self.direction])
         wants_stay = is_in_window and len(tally.stay) > 0
         for k, words in enumerate(self._generators(rng)):
@@ -83,7 +82,7 @@ class Runner:
             if wants_stay:
                 by_site = stay.reshape(-1, sites, WIDTH).sum(axis=0)[:: self.direction, :lanes]
                 tally.stay[first : first + lanes] += by_site.T
-        tally.stayed[0] += record.moments[-2] * wants_stay
+        tally.stayed[0] += moments[-1] / self.unit * wants_stay
         frames = np.ascontiguousarray(frames[:, :: self.direction])
         return Record(
             moments, frames, tally.hops + self.direction * hops, number, integral * self.unit

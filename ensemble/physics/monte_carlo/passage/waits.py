@@ -7,7 +7,7 @@ import numpy as np
 from ensemble.physics import simd
 from ensemble.physics.jit import tight
 
-WIDTH = 8
+WIDTH = 2 * simd.register_lanes()
 """The number of lanes that run together, as a *bundle*. No result depends on it."""
 
 _SQRT_HALF_BITS = 0x3F3504F3
@@ -46,15 +46,27 @@ def spawn(words: Any) -> Any:
 
 
 @tight
-def exponential(bits: Any) -> Any:
-    """-ln u, where u is the high 31 bits as a fraction. The largest value is 21.5."""
+def reduced(bits: Any) -> Any:
+    """Write the high 31 bits as a fraction (1 + x) / 2^n with a small x, and return x and -n."""
     number = simd.convert(simd.reinterpret((bits >> 1) | 1, np.int32), np.float32)
-    # Write u as (1 + x) / 2^halvings, with 1 + x within a factor of the root of 2 from 1.
     offset = simd.reinterpret(number, np.int32) - (_SQRT_HALF_BITS + (31 << 23))
     x = simd.reinterpret((offset & 0x7FFFFF) + _SQRT_HALF_BITS, np.float32) - 1
-    whole = simd.fma(simd.convert(offset >> 23, np.float32), -_LN_2, _LEAST - x)
+    return x, simd.convert(offset >> 23, np.float32)
+
+
+@tight
+def exponential(fraction: Any) -> Any:
+    """Minus the logarithm of a `reduced` fraction. The largest value is 21.5."""
+    (x, exponent), c = fraction, _SERIES
     # The series is summed in pairs of terms, which the processor can work on at the same time.
-    square, c = x * x, _SERIES
+    square, whole = x * x, simd.fma(exponent, -_LN_2, _LEAST - x)
     low = simd.fma(square, simd.fma(x, c[3], c[2]), simd.fma(x, c[1], c[0]))
     high = simd.fma(square, c[6], simd.fma(x, c[5], c[4]))
     return simd.fma(square, simd.fma(square * square, high, low), whole)
+
+
+@tight
+def draw(state: Any) -> Any:
+    """The generators' next state, and a `reduced` fraction."""
+    state, bits = next_bits(state)
+    return state, reduced(bits)
