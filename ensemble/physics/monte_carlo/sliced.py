@@ -181,35 +181,32 @@ def _attempt_any(t: Sliced, sites: Any, batch: Batch, count: int) -> None:
 @tight
 def _attempt_tasep(t: Sliced, sites: Any, words: Any, batch: Batch, count: int) -> None:
     """One coin decides each hop, and only the moves on one site need the table."""
-    log, first = t.hopped[t.logged[0] :], 0
-    while first < count:
-        k = _hop(sites, batch.left, batch.right, batch.coins, log, first, count)
-        if k < count:
-            end, log[k] = batch.left[k], 0
-            sites[end] ^= _flips_at_end(t.digits, words, batch.row[k], sites[end], batch.coins[k])
-        first = k + 1
+    log, table = t.hopped[t.logged[0] :], (t.digits, batch.row, words)
+    _hop(sites, batch.left, batch.right, batch.coins, log, count, table)
     t.logged[0] += count
 
 
 @tight_call
-def _hop(sites: Any, left: Any, right: Any, coins: Any, log: Any, first: int, stop: int) -> Any:
-    """Make attempts from `first` on, up to one on a single site, and return its number."""
-    for k in range(np.uint64(first), np.uint64(stop)):
+def _hop(sites: Any, left: Any, right: Any, coins: Any, log: Any, count: int, table: Any) -> None:
+    digits, rows, words = table
+    for k in range(np.uint64(count)):
         l, m = left[k], right[k]
-        if l == m:
-            return np.int64(k)
         a, b = sites[l], sites[m]
         log[k] = flips = a & ~b & coins[k]
+        if l == m:
+            flips = _flips_on_site(digits, words, rows[k], a, coins[k])
         sites[l], sites[m] = a ^ flips, b ^ flips
-    return stop
 
 
 @tight
-def _flips_at_end(digits: Any, words: Any, row: Any, site: Any, coins: Any) -> Any:
-    state, bits = next_bits(generator(words))
-    simd.store(words, 0, state)
-    later = row + simd.lane(_later_digit(bits, digits.shape[1]), 0)
-    accepted = _accepted(digits, row, later, coins, simd.lane(bits, 1))
+def _flips_on_site(digits: Any, words: Any, row: Any, site: Any, coins: Any) -> Any:
+    accepted = simd.load(digits, row, 4)
+    # An attempt on a listed move has been decided already, and has no coins.
+    if coins:
+        state, bits = next_bits(generator(words))
+        simd.store(words, 0, state)
+        later = row + simd.lane(_later_digit(bits, digits.shape[1]), 0)
+        accepted = _accepted(digits, row, later, coins, simd.lane(bits, 1))
     return (simd.lane(accepted, 2) & ~site) | (simd.lane(accepted, 3) & site)
 
 
