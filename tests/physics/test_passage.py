@@ -256,3 +256,17 @@ def test_the_generators_are_sfc32():
     seeds, out = words.T.tolist(), np.empty((30, WIDTH), np.uint32)
     draw(words, out)
     assert out.T.tolist() == [[*plain(*plain(*s, 3), s[3] + 3, 30)] for s in seeds]
+
+
+def test_a_nearly_empty_chain_is_stuck_only_if_few_particles_have_passed():
+    chain = Chain(100, 0, 0, 0, sites=10, boundary=Boundary(left_in=0.01, right_out=100))
+    for duration, is_stuck in (1e4, False), (30, True):
+        found = runs(chain, Protocol(Measurement(), 30, duration, "empty"), 64)
+        assert ((found["check_stuck"] == 1) == is_stuck).all()
+
+
+def test_a_defect_in_the_first_sample_does_not_cost_the_others_their_checkpoints():
+    def chain_of(realization):
+        return Chain([1, 1, 1 if realization else 1e-9] * 30, 0, 0, 0)
+
+    in_instalments(chain_of, None, range(2), Protocol(Measurement(), 0, 8e5, 0.5), 0)

@@ -66,6 +66,9 @@ def of(
     """
     protocol, tally = trajectory.protocol, trajectory.tally
     found, changes = _from_looks(tally.looks.take(tally.lanes, axis=2), protocol.watched)
+    # Particles can pass a nearly empty chain between two looks, each changing its ends twice.
+    passed = abs(np.diff(tally.looks[:, HOPS, tally.lanes], axis=0)).sum(axis=0)
+    changes = np.maximum(changes, 2 * passed / trajectory.shape.bonds)
     time = np.maximum(found[TIME], [_least_time(pace) for pace in paces])
     stuck = 1.0 * (changes < _FEW_CHANGES)
     for k, (realization, pace) in enumerate(zip(trajectory.lanes, paces, strict=True)):

@@ -135,14 +135,15 @@ class Clocks:
     def _shared_on_sites(self) -> Floats:
         """The clocks of a group's monomers.
 
-        Where those are rare, a wide margin costs almost nothing.
+        Where those are rare, a wide margin for later members costs little.
         """
         clock, peak, cheap = self.on_sites, self.on_sites.max(), _FEW_MONOMERS * self._on_bonds
         if not peak:
             return clock
         is_even = peak <= NEARLY_EVEN * clock.mean()
         clock = np.maximum(clock, peak if is_even else min(peak, cheap / _MOST_MONOMER_MARGIN))
-        return clock * min(max(cheap / clock.mean(), _MOST_MARGIN), _MOST_MONOMER_MARGIN)
+        most = _MOST_MONOMER_MARGIN if self._exchange.monomers_differ else _MOST_MARGIN
+        return clock * min(max(cheap / clock.mean(), _MOST_MARGIN), most)
 
 
 @kernel

@@ -113,13 +113,20 @@ class Exchange:
     def __init__(self, shape: Shape) -> None:
         self.shape, self.ends = shape, np.zeros((2 * shape.ends, 4))
         self.dimers, self.monomers = np.zeros(1), np.zeros(1)
+        self._monomer_totals: set[float] = set()
 
     def include(self, chain: Chain) -> None:
         deposition, _, _, evaporation, ends = rates_by_state(chain)
         adsorption, _, _, desorption, _ = monomers_by_state(chain)
         self.dimers = np.maximum(self.dimers, np.maximum(deposition, evaporation))
-        self.monomers = np.maximum(self.monomers, np.maximum(adsorption, desorption))
+        on_sites = np.maximum(adsorption, desorption)
+        self.monomers = np.maximum(self.monomers, on_sites)
+        self._monomer_totals.add(float(on_sites.sum()))
         self.ends = np.maximum(self.ends, ends)
+
+    @property
+    def monomers_differ(self) -> bool:
+        return len(self._monomer_totals) > 1
 
 
 def of_group(

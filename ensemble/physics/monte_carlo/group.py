@@ -39,6 +39,7 @@ ChainOf = Callable[[int], Chain]
 MembersOf = Callable[[int], range]
 """The members of the group that a realization belongs to."""
 
+_PACEMAKERS = 8
 _LONE_FIRST_SITES = 10_000
 """On longer chains realization 0 runs alone, so that one sample needs no tables of a group."""
 
@@ -62,8 +63,8 @@ def simulate_group(
     saved = saved or {}
     results = {name[5:]: value for name, value in saved.items() if name.startswith("done ")}
     is_done = saved.get("finished", np.zeros(len(wanted), bool)).copy()
-    group = _Group(chain_of, wanted, protocol, seed)
-    for job in group.jobs(members_of, [wanted[k] for k in np.flatnonzero(~is_done)]):
+    point = _Point(chain_of, wanted, protocol, seed)
+    for job in point.jobs(members_of, [wanted[k] for k in np.flatnonzero(~is_done)]):
         if "epoch" in saved:
             job.trajectory.restore(saved)
             saved = {}
@@ -73,7 +74,7 @@ def simulate_group(
         if not state:
             places = [wanted.index(r) for r in job.trajectory.lanes]
             is_done[places] = True
-            _put(group.results(job), places, len(wanted), results)
+            _put(point.results(job), places, len(wanted), results)
         under_way = len(job.trajectory.lanes) * job.trajectory.share_done if state else 0
         # The tables of this job are freed before the next job makes its own.
         del job
@@ -101,6 +102,11 @@ def valid_chains(chain_of: ChainOf, members: range, wanted: range) -> Iterator[C
             yield chain_of(member)
 
 
+def passage_plan(first: Chain, chain_of: ChainOf, protocol: Protocol) -> Plan | None:
+    """The first realizations decide this for all, whichever of them are wanted."""
+    return plan_for(first, protocol, valid_chains(chain_of, range(1, _PACEMAKERS), range(0)))
+
+
 @dataclasses.dataclass(frozen=True)
 class _Job:
     trajectory: Trajectory
@@ -109,16 +115,17 @@ class _Job:
     paces: list[Pace]
 
 
-class _Group:
+class _Point:
+    """The realizations of one point of a sweep, and the kernels that they go to."""
+
     def __init__(self, chain_of: ChainOf, wanted: range, protocol: Protocol, seed: int) -> None:
         self.wanted, self.protocol, self.seed = wanted, protocol, seed
         self.chain_of: ChainOf = functools.lru_cache(1)(chain_of)
         self.shape = Shape.of(self.chain_of(0))
         protocol.measurement.check_fits(self.shape.sites)
-        # Realization 0 decides for all, so that the choice does not depend on which are wanted.
-        self.plan = plan_for(self.chain_of(0), protocol)
         if self.shape.sites <= costs.KEPT_SITES:
             self.chain_of = functools.lru_cache(LANES)(self.chain_of)
+        self.plan = passage_plan(self.chain_of(0), self.chain_of, protocol)
         self._lone: tuple[Chain, Clocks, Kernel] | None = None
 
     def _clocks(self, members: range) -> Clocks:

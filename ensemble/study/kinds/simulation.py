@@ -13,7 +13,6 @@ from ensemble.physics.monte_carlo.clocks import FIRST_MEMBERS, Clocks
 from ensemble.physics.monte_carlo.methods import RECORD, Method
 from ensemble.physics.monte_carlo.moves import Shape, monomers_by_state, rates_by_state
 from ensemble.physics.monte_carlo.noise import DIAGNOSTICS, OF_CURRENT
-from ensemble.physics.monte_carlo.passage.plan import plan_for
 from ensemble.physics.monte_carlo.schedule import Window
 from ensemble.physics.variables import Variable
 from ensemble.study.kinds.base import Averages, ChainOf, Cost, Paused, Step
@@ -37,7 +36,7 @@ class Simulation(Measured):
 
     def cost(self, chain: Chain, chain_of: ChainOf) -> Cost:
         protocol, shape = self.protocol(chain.sites), Shape.of(chain)
-        if plan := plan_for(chain, protocol):
+        if plan := group.passage_plan(chain, chain_of, protocol):
             lanes, seconds, memory = costs.of_passage(protocol, chain.sites, plan.nanoseconds)
             return Cost(seconds, 0.0, memory, lanes, self.effort)
         clocks, may_share = Clocks([chain], shape), costs.may_share(protocol, chain.sites)

@@ -1,7 +1,9 @@
 """Whether passage times suit a chain, and how a run by them is paced."""
 
 import dataclasses
+import itertools
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -59,37 +61,47 @@ class Plan:
     nanoseconds: float
 
 
-def plan_for(chain: Chain, protocol: Protocol) -> Plan | None:
+def plan_for(chain: Chain, protocol: Protocol, others: Iterable[Chain] = ()) -> Plan | None:
     """The plan that follows from a point's first chain, or None if other kernels suit it better.
 
-    They do if the run is short against the time that a particle takes to pass the chain.
+    They do if the run is short against the time that a particle takes to pass the chain. A few
+    `others` help to set the pace, since a defect in the first would make checkpoints too rare.
     """
     if not (possible := directions(chain)):
         return None
     pace, direction = pace_of(chain), max(possible)
-    cadence = _cadence(rates_along(chain, direction), pace.fastest, protocol)
-    plan = Plan(direction, cadence, _nanoseconds(chain.sites, protocol, cadence))
+
+    def at(current: float) -> Plan:
+        cadence = _cadence(chain.sites, current, pace.fastest, protocol)
+        return Plan(direction, cadence, _nanoseconds(chain.sites, protocol, cadence))
+
     rival = min(
         _INFLATION * NANOSECONDS[Method.SLICED] * pace.fastest,
         NANOSECONDS[Method.EVENTS] * pace.activity,
     )
-    return plan if is_quicker(plan, rival * chain.sites * protocol.end) else None
+    if not is_quicker(at(_current(chain, direction)), rival * chain.sites * protocol.end):
+        return None
+    return at(max(_current(some, direction) for some in itertools.chain([chain], others)))
 
 
 def is_quicker(plan: Plan, rival_nanoseconds: float) -> bool:
     return plan.nanoseconds <= rival_nanoseconds + _HANDLING_NANOSECONDS
 
 
-def _cadence(rates: Floats, sweeps: float, protocol: Protocol) -> Cadence:
-    sites, rates = len(rates) - 1, rates[rates > 0]
-    if not len(rates):
-        return Cadence(0.0, 0.0, 0.0, math.inf, is_integrated=True)
+def _current(chain: Chain, direction: int) -> float:
+    """A guess at the current, as if there were no bonds of rate zero."""
+    rates = rates_along(chain, direction)
+    if not len(rates := rates[rates > 0]):
+        return 0.0
     # All the current passes the slowest bond, and a pure chain carries a quarter of its rate.
-    with np.errstate(over="ignore"):
-        current = min(float(rates.min()), 1 / (4 * float(np.mean(1 / rates)))) or rates.min()
+    return float(rates.min() / max(4 * np.mean(rates.min() / rates), 1))
+
+
+def _cadence(sites: int, current: float, sweeps: float, protocol: Protocol) -> Cadence:
     hops = min(max(_ROWS_PER_SITE * sites**2, _EPOCH_HOPS[0]), _EPOCH_HOPS[1])
     samples = max(current, min(sweeps, _ENOUGH_SAMPLES / protocol.duration))
-    return Cadence(current, sweeps, samples, hops / sites / float(current), is_integrated=True)
+    epoch = hops / sites / current if current else math.inf
+    return Cadence(current, sweeps, samples, epoch, is_integrated=True)
 
 
 def _nanoseconds(sites: int, protocol: Protocol, cadence: Cadence) -> float:
