@@ -78,7 +78,7 @@ def _average(samples: Samples, reduce_variance: bool) -> xr.Dataset:
     errors = {name: np.zeros(mean.shape) for name, mean in means.items()}
     count = np.zeros(samples.shape, np.int64)
     for region, tiles in read(samples, reduce_variance):
-        moments = {name: Moments(samples.dependence) for name in samples.names}
+        moments = {name: samples.moments(region) for name in samples.names}
         for tile in tiles:
             count[region] += tile.done.sum(axis=-1)
             for name, values in tile.values.items():

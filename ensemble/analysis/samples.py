@@ -11,10 +11,10 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from ensemble.engine.ahead import ahead
-from ensemble.engine.moments import Dependence, Grouping
+from ensemble.engine.moments import Dependence, Grouping, Moments
 from ensemble.engine.store.metadata import SEED
 from ensemble.errors import InputError
-from ensemble.physics.monte_carlo.methods import KERNEL, is_independent
+from ensemble.physics.monte_carlo.methods import KERNEL, is_independent, parts_of
 from ensemble.study import stored
 
 TILE_BYTES = 2**22
@@ -90,7 +90,7 @@ def _any(flags: xr.Variable, kept: list[Any]) -> xr.Variable:
 
 
 def _loaded(arrays: list[Any], threads: Any) -> Iterable[Values]:
-    if all(isinstance(array, np.ndarray) for array in arrays):
+    if all(isinstance(array, np.ndarray | np.generic) for array in arrays):
         return arrays
     import dask
 
@@ -131,22 +131,36 @@ class Samples:
         # A cell is finished once it has these variables. Its checks, and any variables that the
         # user has added, may be NaN.
         self._needed = [name for name in self.names if name in written] or self.names
-        self.shares_clocks = np.broadcast_to(self._shares_clocks(kernel), self.shape)
+        shares_clocks, parts, in_parts = self._sharing(kernel)
+        self.shares_clocks = np.broadcast_to(shares_clocks, self.shape)
+        self._in_parts = np.broadcast_to(in_parts, self.shape)
         clocks = _grouping(dataset, "group") if self.shares_clocks.any() else None
+        self._parts = clocks.split(parts) if clocks and parts.any() else None
+        if self._parts and self._in_parts.all():
+            clocks, self._parts = self._parts, None
         self.dependence = Dependence(_repeats(dataset), clocks)
 
-    def _shares_clocks(self, kernel: xr.Variable | None) -> Any:
-        """At each point, whether any finished cell may have shared its clocks with others."""
+    def moments(self, region: Region) -> Moments:
+        """Empty sums for a region, which know at each point who shares clocks with whom."""
+        return Moments(self.dependence, self._parts, self._in_parts[region])
+
+    def _sharing(self, kernel: xr.Variable | None) -> tuple[Any, Values, Any]:
+        """At each point, whether any finished cell may have shared its clocks; then `parts_of`."""
+        whole_groups = np.zeros(self.count, np.int64), False
         if kernel is None or not self.is_simulated:
-            return self.is_simulated
+            return self.is_simulated, *whole_groups
         may_share = kernel.copy(data=~is_independent(kernel.data))
-        if may_share.any().compute(scheduler="threads"):
-            # The record is NaN both in older cells, which count, and in unfinished ones.
-            smallest = min((self.variables[name] for name in self._needed), key=lambda v: v.size)
-            may_share = _any(smallest.notnull(), [*self.swept, *kernel.dims]) & may_share
-            found = _any(may_share, self.swept).compute(scheduler="threads")
-            return found.transpose(*self.swept).values
-        return False
+        if not may_share.any().compute(scheduler="threads"):
+            return False, *whole_groups
+        # The record is NaN both in older cells, which count, and in unfinished ones.
+        smallest = min((self.variables[name] for name in self._needed), key=lambda v: v.size)
+        may_share = _any(smallest.notnull(), [*self.swept, *kernel.dims]) & may_share
+        may_share = may_share.transpose(*self.swept, ..., "realization")
+        records = kernel.set_dims(may_share.sizes).data
+        others = tuple(range(len(self.swept), may_share.ndim - 1))
+        lazy = [may_share.data.any(axis=-1), *parts_of(records, may_share.data)]
+        shares_clocks, parts, in_parts = _loaded(lazy, "threads")
+        return shares_clocks.any(axis=others), parts.astype(np.int64), in_parts.all(axis=others)
 
     def is_occupation(self, name: str) -> bool:
         """Whether each sample of a variable is 0 or 1."""

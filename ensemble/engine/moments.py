@@ -69,6 +69,10 @@ class Grouping:
         _, from_end, self.of = np.unique(labels[::-1], return_index=True, return_inverse=True)
         self.of, self.ends = self.of[::-1], len(labels) - from_end
 
+    def split(self, parts: Values) -> "Grouping":
+        """The finer grouping in which realizations must also have the same part."""
+        return Grouping(self.of * (parts.max() + 1) + parts)
+
 
 class Dependence(NamedTuple):
     """Which samples are `repeats` of one realization, and which may share their `clocks`."""
@@ -127,10 +131,21 @@ class _GroupSums:
 
 
 class Moments:
-    """Running sums for each element. NaN is left out; infinite values are counted apart."""
+    """Running sums for each element. NaN is left out; infinite values are counted apart.
 
-    def __init__(self, dependence: Dependence = INDEPENDENT) -> None:
+    At the points that are `in_parts`, which lie along the first axes, clocks are shared only within
+    the finer grouping `parts`.
+    """
+
+    def __init__(
+        self,
+        dependence: Dependence = INDEPENDENT,
+        parts: Grouping | None = None,
+        in_parts: Any = False,
+    ) -> None:
         self._repeats, self._clocks = (_GroupSums(g) if g else None for g in dependence)
+        self._parts = _GroupSums(parts) if parts and np.any(in_parts) else None
+        self._in_parts = in_parts
         # Sums are of differences from a first value, which keeps them free of cancellation.
         self._origin: Any = np.nan
         self._n: Any = 0
@@ -149,7 +164,7 @@ class Moments:
         if not finite.all():
             self._above = self._above + (values == np.inf).sum(axis=-1)
             self._below = self._below + (values == -np.inf).sum(axis=-1)
-        for sums in filter(None, (self._repeats, self._clocks)):
+        for sums in filter(None, (self._repeats, self._clocks, self._parts)):
             sums.add(shifted, finite)
 
     @property
@@ -164,7 +179,14 @@ class Moments:
     @property
     def groups(self) -> Values:
         """The number of equal groups that would be worth as much as those that share clocks."""
-        return self._units(self._clocks or self._repeats)
+        return self._by_clocks(self._units)
+
+    def _by_clocks(self, function: Callable[[_GroupSums | None], Values]) -> Values:
+        whole = function(self._clocks or self._repeats)
+        if not self._parts:
+            return whole
+        inner = tuple(range(np.ndim(self._in_parts), np.ndim(whole)))
+        return np.where(np.expand_dims(self._in_parts, inner), function(self._parts), whole)
 
     def _units(self, sums: _GroupSums | None) -> Values:
         return self._n**2 / np.maximum(sums.n_squares, 1) if sums else self._n
@@ -187,7 +209,7 @@ class Moments:
 
     def group_error(self) -> Values:
         """The standard error from the scatter of the groups alone, or NaN if they are too few."""
-        return self._error(self._clocks or self._repeats)
+        return self._by_clocks(self._error)
 
     def error(self) -> Values:
         """The standard error of the mean, which allows for shared clocks and for few groups."""

@@ -16,7 +16,7 @@ from ensemble.engine.moments import Dependence, Grouping, Moments
 from ensemble.engine.store.layout import Region
 from ensemble.engine.store.tiles import Tiles
 from ensemble.physics.chain import Floats
-from ensemble.physics.monte_carlo.methods import KERNEL, is_independent
+from ensemble.physics.monte_carlo.methods import KERNEL, is_independent, parts_of
 from ensemble.study import groups
 from ensemble.study.rare import realizations_to_meet
 from ensemble.study.specification import Specification
@@ -64,11 +64,13 @@ def _largest_errors(
     """For each variable with a target, the largest error of its elements at each point."""
     declared = tiles.layout.variables
     names = [name for name in needed_for(study.target) if name in declared and name != KERNEL]
-    moments = {name: Moments(Dependence(clocks=grouping)) for name in names}
+    shares_clocks, parts, in_parts = _sharing(tiles, region, count)
+    finer = grouping.split(parts) if grouping else None
+    moments = {name: Moments(Dependence(clocks=grouping), finer, in_parts) for name in names}
     for name, sums in moments.items():
         for values in _values(tiles, name, region, count):
             sums.add(values)
-    shares_clocks, largest = _shares_clocks(tiles, region, count), {}
+    largest = {}
     for name in study.target:
         error = error_of(name, declared[name], moments, shares_clocks, _is_random(study, name))
         largest[name] = error.reshape(len(error), -1).max(axis=1)
@@ -82,12 +84,17 @@ def _values(tiles: Tiles, name: str, region: Region, count: int) -> Iterator[Flo
         yield np.moveaxis(tiles.values(name, region, start // length)[:, : count - start], 1, -1)
 
 
-def _shares_clocks(tiles: Tiles, region: Region, count: int) -> NDArray[np.bool_]:
-    """At each point, whether any of the first realizations may have shared its clocks."""
-    if not tiles.layout.groups or KERNEL not in tiles.layout.variables:
-        return np.full(math.prod(tiles.layout.region_shape), tiles.layout.groups is not None)
-    kernels = _values(tiles, KERNEL, region, count)
-    return ~np.all([is_independent(kernel).all(axis=-1) for kernel in kernels], axis=0)
+def _sharing(tiles: Tiles, region: Region, count: int) -> tuple[Any, Any, Any]:
+    """At each point, whether any of the first realizations may share clocks; then `parts_of`."""
+    if not tiles.layout.groups:
+        return np.zeros(math.prod(tiles.layout.region_shape), bool), None, False
+    shares_clocks, parts, in_parts = np.False_, [], np.True_
+    for kernel in _values(tiles, KERNEL, region, count):
+        may_share = ~is_independent(kernel)
+        some, here = parts_of(kernel, may_share)
+        shares_clocks, in_parts = shares_clocks | may_share.any(axis=-1), in_parts & here
+        parts.append(some.astype(np.int64))
+    return shares_clocks, np.concatenate(parts), in_parts
 
 
 def _is_random(study: Specification, name: str) -> Any:

@@ -7,8 +7,8 @@ import xarray as xr
 import ensemble
 from ensemble import Boundary, Chain
 from ensemble.engine.error_bars import needed_for
-from ensemble.physics.monte_carlo.group import simulate_group
-from ensemble.physics.monte_carlo.methods import KERNEL, is_independent
+from ensemble.physics.monte_carlo import group
+from ensemble.physics.monte_carlo.methods import KERNEL, Method, is_independent
 from ensemble.physics.monte_carlo.schedule import Protocol
 from ensemble.physics.observables import OBSERVABLES, Measurement
 from ensemble.study.groups import DEALT, SIZE, WAYS, Groups
@@ -34,7 +34,9 @@ def many_cells(chain):
     protocol, groups, cells = Protocol(MEASUREMENT, 150, 150, "alternating"), Groups(), {}
     for seed in range(SEEDS):
         for members in groups.split(range(DEALT)):
-            _, results = simulate_group(lambda _: chain, groups.members, members, protocol, seed)
+            _, results = group.simulate_group(
+                lambda _: chain, groups.members, members, protocol, seed
+            )
             for name in needed_for(OBSERVABLES):
                 if name not in cells:
                     cells[name] = np.empty((SEEDS, DEALT, *results[name].shape[1:]))
@@ -98,6 +100,21 @@ def test_errors_have_gaussian_tails(run, model):
         assert not is_independent(cells[KERNEL]).any()
         ignoring = ensemble.average(in_runs(cells, DEALT, attrs).drop_vars("group"))
         assert not Tails.of(ignoring, "current", exact["current"]).are_light(SEEDS)
+
+
+@pytest.mark.slow
+def test_six_whole_groups_meet_the_bounds_in_the_steady_state(run, monkeypatch):
+    """Long runs have them. They leave no room to spare, so the noise of the test is allowed for."""
+    monkeypatch.setattr(group, "_CHEAP_ATTEMPTS", 0)
+    exact = ensemble.solve(MODELS["ASEP"], ["density", "current", "profile"])
+    cells = many_cells(MODELS["ASEP"])
+    assert (cells[KERNEL] == Method.SLICED).all()
+    attrs = run(study("simulation", SITES, 1)).attrs
+    for count in COUNTS:
+        independent = SEEDS * DEALT // max(count, DEALT)
+        for name, tails in tails_of(in_runs(cells, count, attrs), exact, cells).items():
+            assert tails.are_light(independent), (count, name, tails)
+            assert name.endswith("_var") or tails.are_sharp(independent), (count, name, tails)
 
 
 @pytest.mark.parametrize("count", [2, 5, 7, 16, 385])

@@ -13,7 +13,7 @@ from ensemble.analysis import distributions
 from ensemble.analysis.plots.figure import prepare
 from ensemble.analysis.plots.request import Request
 from ensemble.engine.moments import Dependence, Grouping, Moments
-from ensemble.physics.monte_carlo.methods import KERNEL, Method
+from ensemble.physics.monte_carlo.methods import KERNEL, PARTS, Method
 from ensemble.study.groups import Groups
 from tests.analysis.tails import Tails
 from tests.support import study
@@ -255,3 +255,30 @@ def test_the_record_of_the_kernel_is_used_everywhere_and_never_averaged(simulate
     assert np.array_equal(panels.averages.current_err, average(simulated).current_err)
     with pytest.raises(ensemble.InputError, match=f"no '{KERNEL}'"):
         prepare(simulated, Request((KERNEL,)), False)
+
+
+def test_parts_of_groups_are_the_units_at_the_points_that_ran_in_parts():
+    values, numbers = gaussian(3, 100, 0.5).copy(), np.arange(100)
+    kernel = np.tile(np.array(PARTS, float)[numbers // 6 % 3], (3, 1))
+    kernel[1], kernel[2, :30] = Method.SLICED, np.nan
+    dataset = cells(values, kernel)
+    in_parts = cells(values).assign_coords(group=("realization", numbers % 18))
+    fine, coarse = (average(ds).x_err.values for ds in (in_parts, cells(values)))
+    assert (abs(fine / coarse - 1) > 0.1).all()
+    for given in dataset, dataset.chunk(run=1, realization=16):
+        np.testing.assert_allclose(average(given).x_err, [fine[0], *coarse[1:]])
+    np.testing.assert_allclose(average(2 * dataset).x_err, 2 * coarse)
+    for estimate in average, spread, lambda ds: jackknife(ds, lambda mean: mean):
+        xr.testing.assert_allclose(*(estimate(ds.isel(run=0)) for ds in (dataset, in_parts)))
+    xr.testing.assert_equal(spread(dataset), spread(cells(values)))
+
+
+def test_a_short_run_is_made_in_parts_and_meets_a_target_by_them(run):
+    made = study("simulation", 10, 200, sweep={"t": [100, 1e5]}, options={"duration": "t"})
+    dataset = run(made)
+    assert dataset[KERNEL][0, :18:6].values.tolist() == list(PARTS)
+    assert (dataset[KERNEL][1] == Method.SLICED).all()
+    short = made.set(t=[100])
+    error = average(dataset.isel(realization=slice(128))).current_err[0].item()
+    for goal, count in (1.001 * error, 128), (0.999 * error, 200):
+        assert average(run(short.set({"target.current": goal})))["count"] == count

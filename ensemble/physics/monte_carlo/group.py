@@ -27,7 +27,7 @@ from ensemble.physics.monte_carlo.clocks import (
 )
 from ensemble.physics.monte_carlo.counting import LANES
 from ensemble.physics.monte_carlo.families import monomers
-from ensemble.physics.monte_carlo.methods import KERNEL, Method
+from ensemble.physics.monte_carlo.methods import KERNEL, PARTS, Method
 from ensemble.physics.monte_carlo.moves import Shape
 from ensemble.physics.monte_carlo.passage import runner as passage
 from ensemble.physics.monte_carlo.passage.plan import Plan, directions, plan_for
@@ -39,6 +39,8 @@ ChainOf = Callable[[int], Chain]
 MembersOf = Callable[[int], range]
 """The members of the group that a realization belongs to."""
 
+_CHEAP_ATTEMPTS = 5e5
+"""A pass with fewer attempts takes about as long as it takes to set up and to measure."""
 _PACEMAKERS = 8
 _LONE_FIRST_SITES = 10_000
 """On longer chains realization 0 runs alone, so that one sample needs no tables of a group."""
@@ -110,7 +112,7 @@ def passage_plan(first: Chain, chain_of: ChainOf, protocol: Protocol) -> Plan | 
 @dataclasses.dataclass(frozen=True)
 class _Job:
     trajectory: Trajectory
-    method: Method
+    record: int
     kernel: Kernel
     paces: list[Pace]
 
@@ -126,6 +128,8 @@ class _Point:
         if self.shape.sites <= costs.KEPT_SITES:
             self.chain_of = functools.lru_cache(LANES)(self.chain_of)
         self.plan = passage_plan(self.chain_of(0), self.chain_of, protocol)
+        attempts = pace_of(self.chain_of(0)).fastest * self.shape.sites * protocol.end
+        self.is_cheap = attempts < _CHEAP_ATTEMPTS
         self._lone: tuple[Chain, Clocks, Kernel] | None = None
 
     def _clocks(self, members: range) -> Clocks:
@@ -146,12 +150,23 @@ class _Point:
         """Yield the jobs, each of which is some realizations that can run in one kernel."""
         if todo and self.plan:
             todo = yield from self._by_passage(self.plan, todo)
-        groups: dict[range | None, list[int]] = {}
+        groups: dict[tuple[range | None, int], list[int]] = {}
         for realization in todo:
-            members = members_of(realization) if members_of else None
-            groups.setdefault(members, []).append(realization)
-        for members, some in groups.items():
-            yield from self._by_clocks(members, some)
+            groups.setdefault(self._group_of(realization, members_of), []).append(realization)
+        for (members, record), some in groups.items():
+            yield from self._by_clocks(members, record, some)
+
+    def _group_of(self, realization: int, members_of: MembersOf | None) -> tuple[range | None, int]:
+        """The realizations that this one may share its clocks with, and what then records that.
+
+        The groups that are dealt out in turn are few, which makes errors from them noisy. So each
+        runs in several independent parts, if that is cheap.
+        """
+        members = members_of(realization) if members_of else None
+        if not (members and members.step > 1 and self.is_cheap):
+            return members, Method.SLICED
+        part = members.index(realization) % len(PARTS)
+        return members[part :: len(PARTS)], PARTS[part]
 
     def _by_passage(self, plan: Plan, todo: list[int]) -> Generator[_Job, None, list[int]]:
         """Yield jobs for those that hop the way of the plan, and return the others."""
@@ -180,7 +195,7 @@ class _Point:
         trajectory = Trajectory(self.shape, self.protocol, plan.cadence, stream, lanes, False)
         return _Job(trajectory, Method.PASSAGE, runner, [*paces.values()])
 
-    def _by_clocks(self, members: range | None, todo: list[int]) -> Iterator[_Job]:
+    def _by_clocks(self, members: range | None, record: int, todo: list[int]) -> Iterator[_Job]:
         """Yield jobs for members of one group, which share their clocks where they can.
 
         A member whose rates exceed the clocks of the first members waits for a second pass.
@@ -190,14 +205,14 @@ class _Point:
         if todo and members and costs.may_share(self.protocol, self.shape.sites):
             first, clocks = self._first_members(members)
             if clocks.cheapest(may_share=True) is Method.SLICED:
-                todo = yield from self._together(members, todo, clocks, "first pass")
+                todo = yield from self._together(members, record, todo, clocks, "first pass")
                 if todo:
                     clocks = self._clocks(members[first:])
-                    todo = yield from self._together(members, todo, clocks, "second pass")
+                    todo = yield from self._together(members, record, todo, clocks, "second pass")
         yield from map(self._alone, lone + todo)
 
     def _together(
-        self, members: range, todo: list[int], clocks: Clocks, name: str
+        self, members: range, record: int, todo: list[int], clocks: Clocks, name: str
     ) -> Generator[_Job, None, list[int]]:
         """Yield a job for those that fit under the clocks, if any do, and return the others."""
         lanes, like = dict[int, int](), self.chain_of(todo[0])
@@ -216,7 +231,7 @@ class _Point:
             cadence = Cadence.by_sweeps(pace.fastest, self.shape.sites)
             trajectory = Trajectory(self.shape, self.protocol, cadence, stream, lanes, False)
             runner = uniformization.Runner(tables, np.uint64)
-            yield _Job(trajectory, Method.SLICED, runner, [pace] * len(lanes))
+            yield _Job(trajectory, record, runner, [pace] * len(lanes))
         return [realization for realization in todo if realization not in lanes]
 
     def _alone(self, realization: int) -> _Job:
@@ -236,7 +251,7 @@ class _Point:
         results = job.trajectory.results()
         if self.protocol.measurement.is_steady:
             results |= checks.of(job.trajectory, job.paces, self.chain_of)
-        return results | {KERNEL: np.full(len(job.trajectory.lanes), float(job.method))}
+        return results | {KERNEL: np.full(len(job.trajectory.lanes), float(job.record))}
 
 
 def _lone_kernel(chain: Chain, clocks: Clocks) -> Kernel:

@@ -21,10 +21,14 @@ class Method(enum.IntEnum):
     EVENTS = 41
 
 
+PARTS = (101, 103, 107)
+"""These are recorded in place of SLICED if a group has run in parts, one number for each part."""
+
 KERNEL = "monte_carlo_kernel"
 RECORD = {
     KERNEL: Variable(
-        "kernel (11 shared clocks, 23 passage times, 37 own clocks, 41 Gillespie)", role="check"
+        "kernel (11 or over 100 shared clocks, 23 passage times, 37 own clocks, 41 Gillespie)",
+        role="check",
     )
 }
 
@@ -35,3 +39,14 @@ def is_independent(kernel: Any) -> Any:
     Cells from before kernels were recorded have NaN, and are taken to share it.
     """
     return np.isin(kernel, [Method.ALONE, Method.EVENTS, Method.PASSAGE])
+
+
+def parts_of(kernel: Any, may_share: Any) -> tuple[Any, Any]:
+    """From records over (..., realization), the part of its group that each realization is in.
+
+    That is 0 if it has none. Also return at which points the parts are independent of each other:
+    those where no cell that `may_share` its clocks with its whole group is in a part elsewhere.
+    """
+    is_part = np.isin(kernel, PARTS)
+    parts = np.where(is_part, kernel, 0).max(axis=tuple(range(kernel.ndim - 1)))
+    return parts, ~(may_share & ~is_part & (parts > 0)).any(axis=-1)
