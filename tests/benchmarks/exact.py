@@ -50,8 +50,8 @@ def lu_profile(matrix, source, band):
     return (1 - np.roll(neighbours, 1)) / 2
 
 
-def best_seconds(function):
-    return min(timeit.repeat(function, number=1, repeat=20))
+def median_seconds(function):
+    return np.median(timeit.repeat(function, number=1, repeat=20))
 
 
 def peak_bytes():
@@ -82,8 +82,8 @@ def measure() -> dict:
         [sys.executable, "-P", __file__, "million"], capture_output=True, text=True, check=True
     )
     return {
-        "ours_seconds": best_seconds(lambda: exact.solve(chain, DENSITY)),
-        "baseline_seconds": best_seconds(lambda: lu_profile(*system, BAND)),
+        "ours_seconds": median_seconds(lambda: exact.solve(chain, DENSITY)),
+        "baseline_seconds": median_seconds(lambda: lu_profile(*system, BAND)),
         **json.loads(fresh.stdout),
     }
 

@@ -50,20 +50,20 @@ def _steady(sites, realizations, duration, p=0.7, initial=2 / 3, **tables):
 
 
 def small(bench):
-    whole = _steady(1000, 512, 40000)
-    many = whole.set(realizations=400 * 64, duration=1000)
-    yield _row(bench, "paper's disorder, 1,000 sites", whole, {"C": ("sweeps", 1000, 500000)}, many)
+    whole = _steady(1000, 512, 30000)
+    many = whole.set(realizations=400 * 64, duration=600)
+    yield _row(bench, "paper's disorder, 1,000 sites", whole, {"C": ("sweeps", 1000, 200000)}, many)
 
 
 def pure(bench):
     for sites in (100, 1000):
-        whole = _steady(sites, 512, 4e7 / sites, rates={"deposition": 0.8})
-        many = whole.set(realizations=400 * 64, duration=1000)
+        whole = _steady(sites, 512, 3e7 / sites, rates={"deposition": 0.8})
+        many = whole.set(realizations=400 * 64, duration=6e5 / sites)
         yield _row(
             bench,
             f"pure, p = 0.7, {sites:,} sites",
             whole,
-            {"C": ("pure", sites, 4 * 10**8 // sites)},
+            {"C": ("pure", sites, 2 * 10**8 // sites)},
             many,
         )
 
@@ -77,13 +77,13 @@ def _open(sites, duration, p, ends, q=0, **tables):
 GENE = np.random.default_rng(0).uniform(1, 15, 200)
 OPEN_CHAINS = {
     "a gene: 200 sites, rates 1 to 15, entry 0.15": _open(
-        200, 3e5, GENE[:-1].tolist(), (0.15, GENE[-1])
+        200, 1.5e5, GENE[:-1].tolist(), (0.15, GENE[-1])
     ).set(observables=["density", "current", "profile"]),
-    "pure open TASEP, 100 sites": _open(100, 4e5, 1, (1, 1)),
-    "the same with one bond at 0.2": _open(100, 6e5, "where(l == 49, 0.2, 1)", (1, 1)),
+    "pure open TASEP, 100 sites": _open(100, 2e5, 1, (1, 1)),
+    "the same with one bond at 0.2": _open(100, 3e5, "where(l == 49, 0.2, 1)", (1, 1)),
     "ASEP, p = 0.8, q = 0.2, entry 0.08": _open(100, 2e5, 0.8, (0.08, 0.8), q=0.2),
     "TASEP, entry 0.15, exit 0.8, monomers at 0.2/L": _open(
-        100, 2e5, 1, (0.15, 0.8), monomers={"adsorption": "0.2 / L", "desorption": "0.2 / L"}
+        100, 1e5, 1, (0.15, 0.8), monomers={"adsorption": "0.2 / L", "desorption": "0.2 / L"}
     ),
     "ASEP at maximal current": _open(100, 2e5, 0.8, (1, 1), q=0.2),
 }
@@ -97,10 +97,10 @@ def open_chains(bench):
         hops = [(ends.left_in, 0), *zip(chain.p, chain.q, strict=True), (ends.right_out, 0)]
         np.array([on_sites, *hops]).tofile(file)
         loops = {
-            "random-sequential C": ("open", file, int(2e8 / chain.sites / chain.p.max())),
-            "Gillespie in C": ("gillespie", file, 10**6),
+            "random-sequential C": ("open", file, int(1e8 / chain.sites / chain.p.max())),
+            "Gillespie in C": ("gillespie", file, 500_000),
         }
-        many = whole.set(realizations=400 * 64, burn_in=2000, duration=20000)
+        many = whole.set(realizations=400 * 64, burn_in=2000, duration=10000)
         yield _row(bench, work, whole, loops, many)
 
 
@@ -126,13 +126,13 @@ def monomers(bench):
 
 
 def large(bench):
-    whole = _steady(10**6, 512, 500)
+    whole = _steady(10**6, 384, 200)
     # 200 groups of this length would take hours, and the inflation does not grow with the length.
-    many = _steady(5000, 200 * 64, 1000)
-    loops = {"C": ("sweeps", 10**6, 80)}
+    many = _steady(5000, 200 * 64, 300)
+    loops = {"C": ("sweeps", 10**6, 40)}
     yield _row(bench, "paper's disorder, 10^6 sites", whole, loops, many, rounds=3)
     whole, many = (s.set(deposition=0.8) for s in (whole, many))
-    loops = {"C": ("pure", 10**6, 80)}
+    loops = {"C": ("pure", 10**6, 40)}
     yield _row(bench, "pure, p = 0.7, 10^6 sites", whole, loops, many, rounds=3)
 
 

@@ -292,7 +292,7 @@ def test_a_run_in_instalments_equals_one_in_one_go():
 def test_instalments_go_on_through_a_second_pass(monkeypatch):
     force(monkeypatch, Method.SLICED)
     protocol = everything(late_outlier(0), duration=70000, initial=0.5)
-    in_instalments(late_outlier, lambda _: range(64), range(38, 52), protocol, 2)
+    in_instalments(late_outlier, lambda r: range(r % 2, 64, 2), range(38, 52), protocol, 2)
 
 
 def test_each_kind_of_rates_goes_to_the_kernel_that_suits_it():

@@ -153,8 +153,9 @@ class _Point:
         groups: dict[tuple[range | None, int], list[int]] = {}
         for realization in todo:
             groups.setdefault(self._group_of(realization, members_of), []).append(realization)
-        for (members, record), some in groups.items():
-            yield from self._by_clocks(members, record, some)
+        # A saved state belongs to the first job, so the order must not depend on which are done.
+        for members, record in sorted(groups, key=lambda group: group[0].start if group[0] else 0):
+            yield from self._by_clocks(members, record, groups[members, record])
 
     def _group_of(self, realization: int, members_of: MembersOf | None) -> tuple[range | None, int]:
         """The realizations that this one may share its clocks with, and what then records that.

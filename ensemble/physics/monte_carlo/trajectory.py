@@ -20,6 +20,7 @@ from ensemble.physics.streams import key, uniforms
 Kernel = Callable[[Tally, Scratch, Any, np.random.Generator, Stops], None]
 
 _ROUNDING = 1e-9
+"""A mean number of particles within this share of a whole number seen is taken to be that."""
 _STRETCH = 2**15
 """The number of sites that are drawn at a time, so that they stay in the cache."""
 
