@@ -43,6 +43,18 @@ def study(kind="localization", sites=64, realizations=20, rates=None, sweep=None
     )
 
 
+def tasep(kind, p, sites=10, realizations=20, **tables):
+    rates = {"p": p, "q": 0, "deposition": 0, "evaporation": 0} | tables.pop("rates", {})
+    return ensemble.Study(kind=kind, sites=sites, realizations=realizations, rates=rates, **tables)
+
+
+def defined(source, **scope):
+    """The function f, as a notebook would hold it."""
+    scope |= {"__name__": "__main__", "np": np, "ensemble": ensemble}
+    exec(source, scope)
+    return scope["f"]
+
+
 def as_file(study, folder):
     lines = []
     for key, value in study._tables().items():

@@ -15,6 +15,7 @@ from ensemble.engine.courier import Courier
 from ensemble.engine.dispatch import Dispatcher
 from ensemble.engine.forecast import Forecast
 from ensemble.engine.plan import Amount, Plan, task_seconds
+from ensemble.engine.recheck.verdict import Verdict, recheck
 from ensemble.engine.store import metadata, rate_files
 from ensemble.engine.store.checkpoints import Checkpoints
 from ensemble.engine.store.documents import SPARE
@@ -80,18 +81,38 @@ def _lay_out(study: Specification, folder: Folder) -> Layout:
 
 
 def drive(
-    study: Specification, folder: Folder, workers: PoolFactory, reporter: Reporter
+    study: Specification,
+    folder: Folder,
+    workers: PoolFactory,
+    reporter: Reporter,
+    warn: Callable[[list[str]], None] = lambda _: None,
+    rechecks: bool = True,
 ) -> Specification:
     """Bring the store up to the study. Returns the study with its swept values as stored."""
     announce = functools.cache(lambda: reporter.note(_COMPILING))
+
+    def admitted() -> Verdict:
+        """Refuse a store that the study cannot go into, or that other functions have made."""
+        layout = room_for(study, folder).layout
+        if not (rechecks and study.has_functions):
+            return Verdict()
+        with jit.watching(announce):
+            verdict = recheck(Tiles(folder, layout), estimate.costs)
+        warn(verdict.doubts)
+        if verdict.checked:
+            checked = f"{verdict.checked:,} of the {verdict.count:,} stored cells"
+            reporter.note(f"{checked} were checked, and your functions still give them")
+        return verdict
+
     with jit.watching(announce):
         estimate = survey(study)
     # The folder is checked twice: here, to refuse before it is touched, and again under the lease,
-    # when no other run can change it.
-    if folder.entries():
-        room_for(study, folder)
+    # when no other run can change it. Stored cells vouch for any that another run adds meanwhile.
+    verdict = admitted() if folder.entries() else Verdict()
     with signals.as_interrupts(), Lease.on(folder) as lease, contextlib.ExitStack() as stack:
-        layout = _lay_out(study, folder)
+        if study.has_functions and not verdict.count:
+            verdict = admitted()
+        layout = _lay_out(study.with_doubts(verdict.doubts), folder)
         study = as_stored(layout.study, study)
         writer = Writer(Tiles(folder, layout, repair=True), Checkpoints(folder, study), lease)
         start = functools.cache(lambda need: stack.enter_context(workers(need)))

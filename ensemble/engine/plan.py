@@ -119,11 +119,7 @@ class Plan:
         limit = max(8, int(_LONG_CELLS_SECONDS / max(cost.per_frequency, 1e-9)) // 8 * 8)
         for first in range(0, len(points), limit):
             some = points[first : first + limit]
-            places = np.unravel_index(some, layout.region_shape) if region else ()
-            axes = zip(layout.axes.items(), layout.window(region), places, strict=True)
-            values = {name.lower(): axis[window][place] for (name, axis), window, place in axes}
-            shared = {name: values.pop(name) for name in study.shared}
-            point = {name: v[0].item() for name, v in values.items()} | {"sites": sites}
+            point, shared = layout.values_at(region, some)
             unit, size = cost.seconds(len(some)), len(some) * layout.cell_bytes(sites)
             unit *= study.kind_at(point).effort / cost.effort if study.model.options else 1
             stride = max(1, min(int(_STEP_SECONDS / unit), RESULT_BYTES // size))

@@ -6,22 +6,22 @@ import functools
 import pickle
 import time
 import traceback
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ensemble import __version__
 from ensemble.engine import blas, courier, remote
-from ensemble.engine.store.layout import Region
+from ensemble.engine.store.layout import SIGNATURE, Region, witnesses
 from ensemble.engine.survey import describe
 from ensemble.errors import InputError, RunError
-from ensemble.physics import jit
-from ensemble.physics.chain import Arrays
+from ensemble.physics import cell_noise, jit
+from ensemble.physics.chain import Arrays, Chain, Floats
+from ensemble.physics.signature import is_same, signature
 from ensemble.study.definitions import Point
 from ensemble.study.groups import Groups
-from ensemble.study.kinds.base import Paused, Step
+from ensemble.study.kinds.base import ChainOf, Paused, Step
 from ensemble.study.specification import Specification
 
 
@@ -184,29 +184,59 @@ def _compute_step(
     should_pause: Callable[[], bool],
 ) -> Arrays | Paused:
     kind, model, reading = study.kind_at(piece.point), study.model, [step.start]
-
     drawn = functools.partial(model.chain, piece.point)
     only = functools.cache(lambda: drawn(0))
+    kept = witnesses(study)
+    signatures: dict[int, float] = {}
 
-    def chain_of(realization: int) -> Any:
+    def chain_of(realization: int) -> Chain:
         reading[:] = [realization]
-        return drawn(realization) if model.is_random else only()
+        chain = drawn(realization) if model.is_random else only()
+        if SIGNATURE in kept and realization not in signatures:
+            signatures[realization] = signature(chain)
+        return chain
 
-    omega = model.frequencies(piece.point, piece.shared)
-    sites = int(piece.point["sites"])
-    value_of = functools.partial(model.value, point=piece.point)
-    members_of = piece.groups.members if piece.groups else None
-    work = Step(chain_of, step, members_of, sites, omega, study.seed, value_of, saved, should_pause)
+    def signed(realizations: Iterable[int]) -> Floats:
+        """The signatures of these chains, with 0 for one that has a bad rate."""
+        for realization in (r for r in realizations if r not in signatures):
+            with contextlib.suppress(InputError):
+                chain_of(realization)
+        return np.array([signatures.get(r, 0.0) for r in realizations])
+
+    # The clocks of a trajectory depend on the rates of its whole group.
+    involved = [*step, *(piece.groups.members(step.start) if piece.groups else ())]
+    if saved and SIGNATURE in kept and not is_same(saved.get(SIGNATURE), signed(involved)):
+        saved = None
     try:
-        result = kind.compute(work)
+        work = step_of(study, piece.point, piece.shared, step, piece.groups, chain_of)
+        result = kind.compute(dataclasses.replace(work, saved=saved, should_pause=should_pause))
     except InputError as error:
         raise InputError(f"{error}, in realization {reading[0]}") from None
     if isinstance(result, Paused):
-        return result
+        return Paused(result.state | {SIGNATURE: signed(involved)}) if SIGNATURE in kept else result
     for name, values in result.items():
         if np.isnan(values).any():
             raise RunError(f"{name} came out as NaN")
-    return {n: v.swapaxes(0, 1) if kind.has_frequency else v[None] for n, v in result.items()}
+    arrays = {n: v.swapaxes(0, 1) if kind.has_frequency else v[None] for n, v in result.items()}
+    for name in kept:
+        values = signed(step) if name == SIGNATURE else cell_noise.EDITION
+        arrays[name] = np.full((len(piece.points), len(step)), values, float)
+    return arrays
+
+
+def step_of(
+    study: Specification,
+    point: Point,
+    shared: Arrays,
+    realizations: range,
+    groups: Groups | None,
+    chain_of: ChainOf,
+) -> Step:
+    """The step for some realizations of a point, from its start to its end without a pause."""
+    omega = study.model.frequencies(point, shared)
+    value_of = functools.partial(study.model.value, point=point)
+    members_of = groups.members if groups else None
+    return Step(chain_of, realizations, members_of, point, omega, study.seed, value_of)
 
 
 def _explained(error: Exception, where: str) -> Exception:

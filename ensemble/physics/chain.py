@@ -2,14 +2,15 @@
 
 import dataclasses
 import math
+from collections.abc import Iterable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ensemble.errors import InputError
+from ensemble.errors import InputError, naming
 from ensemble.physics.fermion_rates import interaction
-from ensemble.unwrapping import plain
+from ensemble.unwrapping import number, plain, unmasked
 
 Floats: TypeAlias = NDArray[np.float64]
 Complexes: TypeAlias = NDArray[np.complexfloating[Any, Any]]
@@ -46,7 +47,9 @@ class Boundary:
 
     def __post_init__(self) -> None:
         for name, given in vars(self).items():
-            vars(self)[name] = rate = plain(given)
+            with naming(name):
+                rate = plain(given)
+                vars(self)[name] = rate = rate if isinstance(rate, float) else number(rate)
             if not (math.isfinite(rate) and rate >= 0):
                 raise InputError(f"{name} is {rate:g}; a rate must be finite and not negative")
 
@@ -55,7 +58,7 @@ class Chain:
     """One sample of the model, in which bond l joins the sites l and l + 1.
 
     Each rate is a number, or has one number for each bond or site. The attributes of the same names
-    are read-only arrays.
+    are read-only copies, as arrays.
 
     Args:
         p: The rate of a hop to the right, which turns 10 into 01.
@@ -87,13 +90,16 @@ class Chain:
         adsorption: ArrayLike = _ZERO,
         desorption: ArrayLike = _ZERO,
     ) -> None:
-        given = zip(RATES, (p, q, deposition, evaporation), strict=True)
-        rates = {name: _checked(name, rate, "bond") for name, rate in given}
+        given = p, q, deposition, evaporation, adsorption, desorption
+        self._take(map(_copied, (*RATES, *MONOMERS), given), plain(sites), boundary)
+
+    def _take(self, given: Iterable[Any], sites: int | None, boundary: Boundary | None) -> None:
+        *on_bonds, adsorption, desorption = given
+        rates = {name: _checked(name, v, "bond") for name, v in zip(RATES, on_bonds, strict=True)}
         self._monomers = (
             _checked("adsorption", adsorption, "site"),
             _checked("desorption", desorption, "site"),
         )
-        sites = plain(sites)
         missing_bonds = int(boundary is not None)
         if sites is None:
             lengths = [len(rate) + missing_bonds for rate in rates.values() if rate.ndim]
@@ -166,6 +172,38 @@ class Chain:
             )
 
 
+def chain_without_copies(rates: Mapping[str, Any], sites: int, boundary: Boundary | None) -> Chain:
+    """A chain that keeps these very arrays, for a caller that will not change them."""
+    chain = Chain.__new__(Chain)
+    chain._take((rates.get(name, _ZERO) for name in (*RATES, *MONOMERS)), sites, boundary)
+    return chain
+
+
+def scaled(chain: Chain, factor: float) -> Chain:
+    """The chain with all its rates times a factor."""
+    if factor == 1:
+        return chain
+    given = {name: getattr(chain, name) for name in (*RATES, *MONOMERS)}
+    rates = {name: factor * (v if v.strides[0] else v[0]) for name, v in given.items()}
+    ends = chain.boundary and Boundary(*(factor * v for v in dataclasses.astuple(chain.boundary)))
+    return chain_without_copies(rates, chain.sites, ends)
+
+
+def _copied(name: str, given: ArrayLike) -> Any:
+    """A copy of a user's rates, which they may go on to change."""
+    if given is _ZERO:
+        return given
+    with naming(name):
+        unmasked(given)
+    try:
+        values = np.array(given)
+    except ValueError:
+        return None
+    if values.dtype.kind == "c" and values.imag.any():
+        raise InputError(f"{name} is complex; a rate must be real")
+    return values.real
+
+
 def _spread(rate: Floats, count: int) -> Floats:
     # np.broadcast_to does the same, but costs as much as drawing a short chain.
     view = np.ndarray(count, np.float64, rate, 0, (8 * rate.ndim,))
@@ -181,7 +219,7 @@ def _checked(name: str, given: ArrayLike, part: str) -> Floats:
     if given is _ZERO:
         return _ZERO
     try:
-        rate = np.asarray(given, dtype=np.float64, order="C")
+        rate = None if given is None else np.asarray(given, dtype=np.float64, order="C")
     except (TypeError, ValueError):
         rate = None
     if rate is None or rate.ndim > 1:

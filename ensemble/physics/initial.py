@@ -9,10 +9,13 @@ from numpy.typing import NDArray
 
 from ensemble.errors import InputError, suggestion
 from ensemble.physics.chain import Floats
-from ensemble.unwrapping import plain
+from ensemble.unwrapping import plain, unmasked
 
 Independent: TypeAlias = str | float | Sequence[float] | NDArray[np.generic]
 """The name of a pattern, or the chance of being occupied, for all sites or for each."""
+
+
+_ROUNDING = 1e-14
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,7 +25,7 @@ class Filling:
     share: float
 
     def __post_init__(self) -> None:
-        if not 0 <= self.share <= 1:
+        if not -_ROUNDING <= self.share <= 1 + _ROUNDING:
             raise InputError(
                 f"filling is {self.share:g}, but must lie between 0 and 1; it is the number of"
                 " particles over the number of sites"
@@ -45,7 +48,7 @@ def occupation_probabilities(initial: Independent, sites: int) -> Floats:
         if initial not in patterns:
             raise InputError(f"initial: unknown state '{initial}'; {suggestion(initial, patterns)}")
         return np.tile(patterns[initial], sites // len(patterns[initial]) + 1)[:sites]
-    chances = np.asarray(initial, dtype=np.float64)
+    chances = np.asarray(unmasked(initial), dtype=np.float64)
     if chances.ndim and chances.shape != (sites,):
         raise InputError(f"initial has {chances.size} values, but there are {sites} sites")
     if not ((chances >= 0) & (chances <= 1)).all():

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from ensemble.errors import InputError
 from ensemble.physics.chain import RATES, Chain, Complexes, Floats
 from ensemble.physics.fermion_rates import couplings
+from ensemble.unwrapping import unmasked
 
 
 def pure_dispersion(chain: Chain, k: ArrayLike) -> Complexes:
@@ -126,7 +127,7 @@ def _rates(chain: Chain) -> tuple[float, ...]:
 
 
 def _finite(name: str, given: ArrayLike, kind: type[np.inexact]) -> np.ndarray:
-    values = np.asarray(given)
+    values = np.asarray(unmasked(given))
     if not (np.can_cast(values.dtype, kind) and np.isfinite(values).all()):
         raise InputError(f"{name} must be finite{' and real' if kind is np.float64 else ''}")
     return values.astype(kind)

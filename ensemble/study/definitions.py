@@ -10,6 +10,7 @@ import numpy as np
 from ensemble.errors import InputError, naming, suggestion
 from ensemble.physics.chain import RATES
 from ensemble.study.expression import CALLS, Expression
+from ensemble.study.functions.function import Function, written_values
 from ensemble.study.supplied import Described, RateArray, RateFunction, Supplied
 
 Point = Mapping[str, float]
@@ -64,7 +65,9 @@ class Definitions:
                 if callable(given):
                     wanted = [name for name in spelt if name not in FREQUENCIES]
                     part = "site" if name in self.monomers.values() else "bond"
-                    given = RateFunction(name, given, {*known} - {name, "l", "pi"}, wanted, part)
+                    leading, offered = ("rng", f"{part}s"), {*known} - {name, "l", "pi"}
+                    function = Function(given, leading, offered, wanted, written_values(tables))
+                    given = RateFunction(name, function, part)
                 self.given[name] = _parsed(given)
         self._order = self._in_order(known)
         self.supplied = {n: d for n, d in self.given.items() if isinstance(d, Supplied)}

@@ -2,11 +2,9 @@
 
 import decimal
 import itertools
-import math
 import operator
 from collections.abc import Iterable, Mapping
 from fractions import Fraction
-from numbers import Integral, Real
 from typing import Annotated, Any
 
 import numpy as np
@@ -16,31 +14,14 @@ from pydantic import PlainValidator
 from ensemble.errors import InputError, naming, suggestion
 from ensemble.study import limits, twins
 from ensemble.study.rate_files.source import RateFile
+from ensemble.unwrapping import Whole, shown, unmasked
+from ensemble.unwrapping import number as number
 from ensemble.unwrapping import plain as plain
-
-
-def _shown(value: Any) -> str:
-    text = repr(value)
-    return text if len(text) < 50 else text[:45] + "..."
+from ensemble.unwrapping import whole as whole
 
 
 def is_list(value: Any) -> bool:
     return isinstance(value, list | tuple | range) or np.ndim(value) > 0
-
-
-def number(value: Any) -> float:
-    value = plain(value)
-    try:
-        if isinstance(value, bool) or not isinstance(value, Real | str):
-            raise ValueError
-        result = float(value)
-    except OverflowError:
-        result = math.inf
-    except ValueError:
-        raise InputError(f"expected a number, not {_shown(value)}") from None
-    if not math.isfinite(result):
-        raise InputError(f"{_shown(value)} is not finite")
-    return result + 0.0
 
 
 def numbers(values: Any) -> tuple[float, ...]:
@@ -53,31 +34,19 @@ def numbers(values: Any) -> tuple[float, ...]:
     return tuple(float(v) if isinstance(plain(v), bool) else number(v) for v in values)
 
 
-def whole(value: Any, least: int, most: int) -> int:
-    value = plain(value)
-    if not number(value).is_integer():
-        raise InputError(f"expected a whole number, not {_shown(value)}")
-    result = int(value if isinstance(value, Integral) else number(value))
-    if result < least:
-        raise InputError(f"must be at least {least}, not {result}")
-    if result > most:
-        raise InputError(f"{result:.10g} is over the limit of {most:,}")
-    return result
-
-
 def counting(least: int, most: int) -> PlainValidator:
     return PlainValidator(lambda value: whole(value, least, most))
 
 
 def positive(value: Any) -> float:
     if number(value) <= 0:
-        raise InputError(f"must be positive, not {_shown(value)}")
+        raise InputError(f"must be positive, not {shown(value)}")
     return number(value)
 
 
 def choice(value: Any, known: Iterable[str]) -> str:
     value = plain(value)
-    word = value.strip().lower() if isinstance(value, str) else _shown(value)
+    word = value.strip().lower() if isinstance(value, str) else shown(value)
     if word not in known:
         raise InputError(f"unknown value '{word}'; {suggestion(word, known)}")
     return word
@@ -100,8 +69,12 @@ def some_of(known: Iterable[str]) -> PlainValidator:
     return PlainValidator(chosen)
 
 
+def _as_written(value: Any) -> float:
+    return Whole(number(value)) if isinstance(plain(value), int | Whole) else number(value)
+
+
 def formula(value: Any) -> float | str:
-    return plain(value) if isinstance(plain(value), str) else number(value)
+    return plain(value) if isinstance(plain(value), str) else _as_written(value)
 
 
 def definition(value: Any) -> Any:
@@ -128,6 +101,7 @@ def _file(value: Mapping[str, Any]) -> RateFile:
 
 
 def _rows(value: Any) -> Any:
+    unmasked(value)
     try:
         rows = np.array(value)
     except ValueError:
@@ -144,7 +118,7 @@ def _rows(value: Any) -> Any:
 
 def refuse_described(value: Any) -> None:
     """Refuse the description that a store keeps of a function or array, as it cannot be run."""
-    if isinstance(value, Mapping) and "fingerprint" in value:
+    if isinstance(value, Mapping) and ("fingerprint" in value or "function" in value):
         if "file" in value:
             raise InputError(
                 f"this only describes the file {value['file']}; give that file, or its values from"
@@ -157,7 +131,7 @@ def refuse_described(value: Any) -> None:
 def table(value: Any, known: Iterable[str] | None = None) -> dict[str, Any]:
     """A table with its keys in lower case, if they come from a fixed set, or else as given."""
     if not isinstance(value, Mapping):
-        raise InputError(f"expected a table of names and values, not {_shown(value)}")
+        raise InputError(f"expected a table of names and values, not {shown(value)}")
     spellings: dict[str, str] = {}
     for name in value:
         word = str(name).lower()
@@ -179,7 +153,7 @@ def _range(value: Mapping[str, Any]) -> list[float]:
     given = table(value, ("start", "stop", "num", "log"))
     is_log = plain(given.pop("log", False))
     if not isinstance(is_log, bool):
-        raise InputError(f"log must be true or false, not {_shown(is_log)}")
+        raise InputError(f"log must be true or false, not {shown(is_log)}")
     if len(given) < 3:
         raise InputError("a range needs start, stop and num")
     ends = [repr(number(given[end])) for end in ("start", "stop")]
@@ -211,12 +185,12 @@ def _listed(value: Any) -> tuple[float, ...]:
     if not 0 < len(given) <= limits.SWEEP_VALUES:
         over = f"has {len(given):,} values, over the limit of {limits.SWEEP_VALUES:,}"
         raise InputError(over if len(given) else "is empty; give at least one value")
-    return _without_repeats(tuple(map(number, given)))
+    return _without_repeats(tuple(map(_as_written, given)))
 
 
 def series(value: Any) -> tuple[float, ...]:
     """Distinct numbers, from a list, a range with both ends included, or one number."""
-    return _without_repeats(tuple(map(_tidy, _listed(value))))
+    return _without_repeats(tuple(_tidy(float(v)) for v in _listed(value)))
 
 
 class Ranged(tuple[float, ...]):
@@ -225,7 +199,9 @@ class Ranged(tuple[float, ...]):
 
 def swept(value: Any) -> tuple[float, ...]:
     """As `series`, where values that differ by rounding alone are one."""
-    values = twins.distinct(_listed(value))
+    given = _listed(value)
+    wholes: dict[float, float] = {v: v for v in given if isinstance(v, Whole)}
+    values = tuple(wholes.get(v, v) for v in twins.distinct(given))
     return Ranged(values) if isinstance(value, Mapping) else values
 
 

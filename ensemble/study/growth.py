@@ -28,15 +28,12 @@ def differences(stored: Specification, asked: Specification) -> list[str]:
             files[field] = getattr(values, "name", None) if isinstance(values, RateArray) else None
             if values.continues(old.get(field)):
                 old[field] = new[field]
-    if _fingerprint(old["kind"]) == _fingerprint(new["kind"]):
+    if isinstance(old["kind"], Mapping) and isinstance(new["kind"], Mapping):
+        # Whether two functions differ is told by computing stored cells again.
         old["kind"] = new["kind"]
     fields = ["kind"] if old["kind"] != new["kind"] else {**old, **new}
     lines = [_line(field, old.get(field), new.get(field), files.get(field)) for field in fields]
     return [line for line in lines if line] or _other_results(stored, asked)
-
-
-def _fingerprint(kind: Any) -> Any:
-    return kind["fingerprint"] if isinstance(kind, Mapping) else kind
 
 
 def _identity(study: Specification, incidental: tuple[str, ...]) -> dict[str, Any]:
@@ -69,13 +66,6 @@ def _line(field: str, old: Any, new: Any, file: str | None = None) -> str:
     shared = old.keys() & new.keys() if isinstance(old, dict) and isinstance(new, dict) else ()
     if "rows" in shared:
         return f"{field}: the array does not begin with the {old['rows']} rows that it had"
-    if "function" in shared:
-        if old["python"] != new["python"]:
-            return (
-                f"{field}: {old['function']} was run on Python {old['python']}, and on"
-                f" {new['python']} it cannot be shown to be the same function"
-            )
-        return f"{field}: the function {old['function']}, or something that it reads, has changed"
     return f"{field}: {_shown(old)} in the store, {_shown(new)} now{_first_change(old, new)}"
 
 

@@ -8,7 +8,7 @@ import pydantic
 from ensemble.errors import InputError, naming
 from ensemble.study import fields, limits, lists, names
 from ensemble.study.definitions import FREQUENCIES
-from ensemble.study.function import Function
+from ensemble.study.functions.function import Function, written_values
 from ensemble.study.kinds import KINDS
 from ensemble.study.kinds.base import Kind
 from ensemble.study.kinds.measurement import UsersFunction
@@ -89,6 +89,7 @@ def _check_size(study: "Study", realizations: int) -> None:
 def _function(study: "Study", model: Model) -> Function:
     offered = {*model.given, *map(str.lower, study.sweep), "sites", "L", "rng"}
     with naming("kind"):
-        function = Function(study.kind, ("chain",), offered, study.sweep)
+        written = written_values(study._tables())
+        function = Function(study.kind, ("chain",), offered, study.sweep, written)
         model.require_constant(function.keywords.values())
     return function

@@ -1,15 +1,13 @@
 """From a Study to its specification. Functions are taken as they are at this moment."""
 
 import functools
+import uuid
 from typing import Any
-
-import numpy as np
 
 from ensemble.errors import InputError, naming
 from ensemble.study import names
 from ensemble.study.definitions import Point
 from ensemble.study.frozen import Frozen
-from ensemble.study.function import not_repeatable
 from ensemble.study.kinds.base import Kind
 from ensemble.study.kinds.measurement import UsersFunction
 from ensemble.study.model import Model
@@ -24,10 +22,11 @@ def resolve(study: Study) -> Specification:
     model, kind = parts.model, parts.kind
     firsts = {name.lower(): values[0] for name, values in study.sweep.items()}
     points: list[Point] = [firsts | {"sites": sites} for sites in parts.lengths]
-    _freeze_rates(model, points[0])
+    run = uuid.uuid4().hex
+    _prepare_rates(model, points[0], run)
     if parts.function:
         with naming("kind"):
-            parts.function.freeze()
+            parts.function.prepare(run)
             kind = UsersFunction.tried(parts.function, model, points)
         names.check_results(kind.variables(), study.sweep, study.target)
         tables["kind"] = parts.function.description
@@ -40,7 +39,7 @@ def resolve(study: Study) -> Specification:
     for name, table in live.items():
         if table:
             tables[name] = {n: _described(given) for n, given in table.items()}
-    return Specification(
+    resolved = Specification(
         tables=frozen(tables),
         options=frozen(kind.resolved_options()),
         variables=Frozen(kind.variables()),
@@ -49,22 +48,21 @@ def resolve(study: Study) -> Specification:
         has_groups=kind.has_groups,
         live=(kind, frozen(live)),
     )
+    functions = resolved.functions.items()
+    return resolved.with_doubts(f"{field}: {text}" for field, f in functions for text in f.doubts)
 
 
 def _described(given: Any) -> Any:
     return given.describe() if hasattr(given, "describe") else given
 
 
-def _freeze_rates(model: Model, point: Point) -> None:
+def _prepare_rates(model: Model, point: Point, run: str) -> None:
     sites, value_of = int(point["sites"]), functools.partial(model.value, point=point)
     for name, given in model.supplied.items():
         if isinstance(given, RateFunction):
             with naming(model.field(name)):
-                given.function.freeze()
                 count = sites if given.part == "site" else model.bonds(sites)
-                first, again = (given.on_bonds(count, model.seed, 0, value_of) for _ in range(2))
-                if not np.array_equal(first, again, equal_nan=True):
-                    raise not_repeatable(given.function)
+                given.prepare(run, count, model.seed, value_of)
 
 
 def _dimensions(kind: Kind, lengths: tuple[int, ...], is_ring: bool) -> Frozen:

@@ -6,7 +6,7 @@ A store keeps it, so that what the store holds does not depend on later defaults
 import dataclasses
 import functools
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -14,6 +14,7 @@ import numpy as np
 from ensemble.physics.variables import Variable
 from ensemble.study.definitions import ENDS, Point
 from ensemble.study.frozen import Frozen
+from ensemble.study.functions.function import Function
 from ensemble.study.kinds import KINDS
 from ensemble.study.kinds.base import Kind, Labels
 from ensemble.study.model import Model
@@ -67,7 +68,7 @@ class Specification:
 
     In them, any function or array is replaced by a description. `options` have all defaults filled
     in. The chain stays the same along the `shared` swept frequencies. If it `has_groups`,
-    realizations share random numbers.
+    realizations share random numbers. `doubts` are the warnings about its functions.
 
     `live` is the kind and the tables of rates, as objects that can compute. A specification that is
     read from a store has none, so nothing in a store is ever run.
@@ -80,6 +81,7 @@ class Specification:
     shared: tuple[str, ...]
     has_groups: bool
     live: tuple[Kind, Table] | None = dataclasses.field(default=None, compare=False)
+    doubts: tuple[str, ...] = ()
 
     @property
     def name(self) -> str:
@@ -121,6 +123,18 @@ class Specification:
         return any("function" in given for given in self.descriptions)
 
     @property
+    def has_rate_functions(self) -> bool:
+        kind = self.tables["kind"]
+        return any("function" in given and given is not kind for given in self.descriptions)
+
+    @property
+    def functions(self) -> dict[str, Function]:
+        """The user's functions in a study that can compute, by the field that each stands in."""
+        rates = {self.model.field(name): given for name, given in self.model.supplied.items()}
+        parts = {"kind": self.kind, **rates}.items()
+        return {field: part.function for field, part in parts if hasattr(part, "function")}
+
+    @property
     def is_opaque(self) -> bool:
         """Whether its tables alone cannot give its chains and results."""
         return bool(self.descriptions)
@@ -159,6 +173,9 @@ class Specification:
         tables = Frozen({**self.tables, **extent, "realizations": realizations})
         return dataclasses.replace(self, tables=tables, **more)
 
+    def with_doubts(self, doubts: Iterable[str]) -> Self:
+        return dataclasses.replace(self, doubts=(*self.doubts, *doubts))
+
     def attributes(self) -> dict[str, str]:
         """The specification as the attributes that a store keeps."""
         resolved = {
@@ -167,6 +184,7 @@ class Specification:
             "dimensions": {name: vars(dim) for name, dim in self.dimensions.items()},
             "shared": self.shared,
             "has_groups": self.has_groups,
+            "doubts": self.doubts,
         }
         return {"study": json.dumps(self.tables), "specification": json.dumps(resolved)}
 

@@ -2,16 +2,20 @@
 
 import abc
 import hashlib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from ensemble.errors import InputError
 from ensemble.physics.chain import Floats
-from ensemble.study.function import Function, generator
+from ensemble.study.functions.function import Function
+from ensemble.study.functions.generators import REMEDY, generator, not_repeatable
+from ensemble.unwrapping import unmasked
 
 ValueOf = Callable[[str], Any]
+
+_SEEDING = {"seed", "default_rng", "RandomState", "Random", "Generator"}
 
 
 def digest(values: Any) -> str:
@@ -34,24 +38,39 @@ class Supplied(abc.ABC):
 
     def continues(self, stored: Any) -> bool:
         """Whether it gives the realizations of a store what the `stored` one gave them."""
-        return (
-            isinstance(stored, Mapping) and stored["fingerprint"] == self.describe()["fingerprint"]
-        )
+        return stored == self.describe()
 
 
 class RateFunction(Supplied):
     """A rate that a user's function gives. `part` says whether it is for each bond or each site."""
 
-    def __init__(
-        self, name: str, given: Any, offered: Iterable[str], swept: Iterable[str], part: str
-    ) -> None:
-        self.name, self.part = name, part
-        self.function = Function(given, ("rng", f"{part}s"), offered, swept)
-        self.names = frozenset(self.function.keywords.values())
+    def __init__(self, name: str, function: Function, part: str) -> None:
+        self.name, self.function, self.part = name, function, part
+        self.names = frozenset(function.keywords.values())
+
+    def prepare(self, run: str, bonds: int, seed: int, value_of: ValueOf) -> None:
+        """Pack the function, and try it: it must give a realization the same rates each time."""
+        function = self.function
+        function.prepare(run)
+        first, again = (self.on_bonds(bonds, seed, 0, value_of) for _ in range(2))
+        if not np.array_equal(first, again, equal_nan=True):
+            raise not_repeatable(function.name)
+        if function.call.names & _SEEDING and np.ptp(first) and self._ignores_rng(bonds, value_of):
+            function.doubts.append(
+                f"{function.name} sets a seed of its own, and so gives every realization the same"
+                f" rates; unless that is meant, {REMEDY}"
+            )
+
+    def _ignores_rng(self, bonds: int, value_of: ValueOf) -> bool:
+        rng, untouched = (generator(0, 0, self.name) for _ in range(2))
+        self.function(lambda: (rng, bonds), value_of, ())
+        has_spawned = getattr(rng.bit_generator.seed_seq, "n_children_spawned", 0)
+        return rng.bit_generator.state == untouched.bit_generator.state and not has_spawned
 
     def on_bonds(self, bonds: int, seed: int, realization: int, value_of: ValueOf) -> Floats:
-        given = self.function((generator(seed, realization, self.name), bonds), value_of)
-        values = np.asarray(given)
+        cell = seed, realization, self.name
+        given = self.function(lambda: (generator(*cell), bonds), value_of, cell)
+        values = np.asarray(unmasked(given))
         if values.dtype.kind not in "biuf" or values.shape not in ((), (bonds,)):
             found = f"{values.dtype} of shape {values.shape}" if values.ndim else repr(given)
             raise InputError(
@@ -62,6 +81,10 @@ class RateFunction(Supplied):
 
     def describe(self) -> dict[str, Any]:
         return self.function.description
+
+    def continues(self, stored: Any) -> bool:
+        """Any function may stand for another, since a run then checks the rates that it gives."""
+        return isinstance(stored, Mapping) and "function" in stored
 
 
 class RateArray(Supplied):
@@ -90,7 +113,7 @@ class RateArray(Supplied):
             return np.array_equal(stored, self.values)
         return isinstance(stored, Mapping) and (
             ("rows" in stored) == self.is_random
-            and stored["fingerprint"] == digest(self.values[: stored.get("rows")])
+            and stored.get("fingerprint") == digest(self.values[: stored.get("rows")])
         )
 
 

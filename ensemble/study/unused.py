@@ -1,9 +1,11 @@
-"""Names that a study defines and nothing reads. The model that runs is then not the one meant."""
+"""Names and options that nothing in a study reads. What runs is then not what was meant."""
 
 import difflib
 
 from ensemble.physics.chain import MONOMERS, RATES
+from ensemble.physics.idle_options import idle_options
 from ensemble.study.definitions import ENDS, FREQUENCIES
+from ensemble.study.kinds.measured import Measured
 from ensemble.study.specification import Specification
 
 _HOMES = {
@@ -33,6 +35,20 @@ def unused(study: Specification) -> list[str]:
 
 
 def warnings_of(study: Specification) -> list[str]:
+    """The doubts about a study that are known before any work is done."""
+    return [*_about_names(study), *_about_options(study), *study.doubts]
+
+
+def _about_options(study: Specification) -> list[str]:
+    kind = study.reviewer
+    if not isinstance(kind, Measured):
+        return []
+    # What `exact` ignores may stand in its file for the sake of a simulation.
+    given = {*study.tables.get("options", ())} - {*kind.incidental}
+    return [f"options: {text}" for text in idle_options(given, kind.wanted)]
+
+
+def _about_names(study: Specification) -> list[str]:
     names = unused(study)
     if not names:
         return []

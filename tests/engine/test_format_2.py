@@ -1,7 +1,7 @@
 """Stores that the release of format 2 wrote open whole, and grow with right errors."""
 
 import json
-import sys
+import warnings
 
 import numpy as np
 import pytest
@@ -20,12 +20,13 @@ FUNCTIONS = {
     "own_error": {"kind": functions.own_error},
     "simulated_current": {"kind": functions.simulated_current},
     "simulated_twice": {"kind": functions.simulated_twice},
+    "simulated_hops": {"p": functions.random_hops},
+    "unseeded": {"kind": functions.unseeded},
 }
 GIVEN = FUNCTIONS | {"rate_file": {"p": {"file": older.STORES / "hops.csv", "column": "rate"}}}
 SOLVED = ("localization", "flow", "spectrum", "exact")
 SIMULATED = ("simulation", "rate_file", "begun_in_format_1")
 GAINED = ("current_thermal_error", "monte_carlo_kernel")
-IS_SAME_PYTHON = sys.version_info[:2] == (3, 11)
 
 
 def unpacked(name, store):
@@ -34,14 +35,6 @@ def unpacked(name, store):
 
 def gained_by(dataset):
     return json.loads(dataset.attrs["gained_variables"])
-
-
-def assert_refused_on_this_python(store, made, run):
-    """A function is known by its bytecode, which differs between minor versions of Python."""
-    before = files_of(store)
-    with pytest.raises(ensemble.InputError, match=r"was run on Python 3\.11, and on 3\.\d+ it can"):
-        run(made, store)
-    assert files_of(store) == before
 
 
 @pytest.mark.parametrize("name", [*SOLVED, *SIMULATED, *FUNCTIONS, "unfinished"])
@@ -73,8 +66,6 @@ def test_a_simulation_gains_variables_that_only_its_new_cells_have(name, store, 
 @pytest.mark.parametrize("name", ["function", "own_error"])
 def test_a_function_keeps_its_results_as_they_were_declared(name, store, run):
     made, plain = unpacked(name, store)
-    if not IS_SAME_PYTHON:
-        return assert_refused_on_this_python(store, made, run)
     grown, fresh = older.grown_and_fresh(store, made, plain, run)
     older.assert_same_disorder(plain, fresh)
     before, after = (json.loads(d.attrs["specification"])["variables"] for d in (plain, grown))
@@ -85,8 +76,6 @@ def test_a_function_keeps_its_results_as_they_were_declared(name, store, run):
 @pytest.mark.slow
 def test_a_function_that_simulates_gains_the_error_of_its_current(name, store, run):
     made, plain = unpacked(name, store)
-    if not IS_SAME_PYTHON:
-        return assert_refused_on_this_python(store, made, run)
     if made.sweep:
         # The error brings a dimension, which the length that is not asked for here needs too.
         run(made.set(sites=[8]), store)
@@ -95,6 +84,40 @@ def test_a_function_that_simulates_gains_the_error_of_its_current(name, store, r
     grown, _ = older.grown_and_fresh(store, made, plain, run)
     assert gained_by(grown) == {"current_thermal_error": 4}
     assert (grown.current_thermal_error.isnull() == (grown.realization < 4)).all()
+
+
+def twice_as_fast(chain, rng):
+    return {name: 2 * value for name, value in functions.simulated_current(chain, rng).items()}
+
+
+@pytest.mark.parametrize(
+    ("name", "change"),
+    [
+        ("function", {"p": lambda rng, bonds, w: rng.uniform(1 - w, 1.001 + w, bonds)}),
+        ("simulated_current", {"kind": twice_as_fast}),
+        ("simulated_hops", {"p": lambda rng, bonds, w: rng.uniform(0.2, 0.5, bonds)}),
+    ],
+)
+def test_a_changed_function_is_refused_even_if_the_noise_has_changed_too(name, change, store, run):
+    made, _ = unpacked(name, store)
+    before = files_of(store)
+    with pytest.raises(ensemble.InputError, match="has changed"):
+        run(made.set(change), store)
+    assert files_of(store) == before
+
+
+@pytest.mark.parametrize("name", ["simulated_current", "simulated_hops", "unseeded"])
+def test_cells_with_older_noise_grow_with_a_warning_until_newer_ones_vouch(name, store, client):
+    made, _ = unpacked(name, store)
+    for is_first in True, False:
+        with warnings.catch_warnings(record=True) as seen:
+            warnings.simplefilter("always")
+            grown = ensemble.run(made.set(realizations=9), store, client, progress=False)
+        said = " ".join(str(warning.message) for warning in seen)
+        assert grown.current.notnull().all()
+        assert ("could be checked only roughly" in said) == is_first
+        assert ("had seed 0 in every cell" in said) == (name == "unseeded")
+    assert ("had seed 0" in grown.attrs["specification"]) == (name == "unseeded")
 
 
 def test_a_finished_simulation_is_migrated_without_computing_a_cell(store, run):
@@ -156,8 +179,6 @@ def test_a_tasep_with_a_slow_entry_grows_with_right_errors(count, store, run):
 @pytest.mark.slow
 def test_a_kill_at_any_moment_of_the_migration_loses_nothing(name, store, run, tmp_path):
     made, plain = unpacked(name, store)
-    if name in FUNCTIONS and not IS_SAME_PYTHON:
-        return assert_refused_on_this_python(store, made, run)
     larger = made.set(realizations=made.realizations + 4)
     if name == "unfinished":
         larger = larger.set(checkpoint_seconds=100)

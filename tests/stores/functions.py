@@ -1,4 +1,4 @@
-"""The functions of the stores in format2/, which refuse to grow if an instruction here changes."""
+"""The functions of the stores in format2/, which refuse to grow if a result here changes."""
 
 import ensemble
 
@@ -17,6 +17,10 @@ def simulated_current(chain, rng):
 
 def simulated_twice(chain, rng):
     return ensemble.simulate(chain, ["current"], seed=int(rng.integers(2**31)), runs=2)
+
+
+def unseeded(chain):
+    return ensemble.simulate(chain, ["current"])
 
 
 def own_error(chain):

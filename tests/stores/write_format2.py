@@ -52,6 +52,10 @@ HISTORIES = {
     "simulated_twice": [
         tasep(functions.simulated_twice, "uniform(0.5, 1)", None, sweep={"sites": [6, 8]})
     ],
+    "unseeded": [tasep(functions.unseeded, 1)],
+    "simulated_hops": [
+        tasep("simulation", functions.random_hops, realizations=6, sweep={"w": [0.1, 0.5]})
+    ],
     "own_error": [tasep(functions.own_error, "uniform(0.5, 1)")],
     "rate_file": [tasep("simulation", {"file": HERE / "hops.csv", "column": "rate"})],
     "unfinished": [

@@ -1,6 +1,5 @@
 """Users' own functions as kinds and as rates, and arrays as rates."""
 
-import functools
 import json
 import subprocess
 import sys
@@ -16,9 +15,8 @@ from ensemble.engine import courier, plan
 from ensemble.engine.clusters.local import local
 from ensemble.engine.clusters.pool import Need
 from ensemble.engine.survey import survey
-from ensemble.study.fingerprint import fingerprint
 from ensemble.study.resolving import resolve
-from tests.support import assert_same_bits, cli, snapshots_in, study
+from tests.support import assert_same_bits, cli, defined, snapshots_in, study, tasep
 
 pytestmark = pytest.mark.filterwarnings("ignore::ensemble.AccuracyWarning")
 
@@ -29,18 +27,6 @@ def slowest(chain):
 
 def heavy(rng, bonds, alpha=1.5):
     return rng.pareto(alpha, bonds)
-
-
-def tasep(kind, p, sites=10, realizations=20, **tables):
-    rates = {"p": p, "q": 0, "deposition": 0, "evaporation": 0} | tables.pop("rates", {})
-    return Study(kind=kind, sites=sites, realizations=realizations, rates=rates, **tables)
-
-
-def defined(source, **scope):
-    """The function f, as a notebook would hold it."""
-    scope |= {"__name__": "__main__", "np": np}
-    exec(source, scope)
-    return scope["f"]
 
 
 def test_the_least_of_heavy_tailed_rates_has_its_known_mean(run, store):
@@ -106,50 +92,6 @@ def test_a_function_runs_to_a_target_and_never_stops_on_no_spread(run):
 def test_tasks_are_sized_by_timing_the_function():
     source = "import time\ndef f(chain):\n    time.sleep(0.05)\n    return 1"
     assert survey(resolve(tasep(defined(source), 1, realizations=100))).seconds >= 5
-
-
-HELPER = "SCALE = 2\ndef g(x):\n    return x * SCALE\n"
-ORIGINAL = HELPER + "def f(chain, power=1):\n    return g(np.mean(chain.p)) ** power"
-
-
-@pytest.mark.parametrize(
-    ("old", "new"),
-    [("SCALE = 2", "SCALE = 3"), ("x * S", "x + S"), ("power=1", "power=2"), ("mean", "sum")],
-)
-def test_a_changed_function_is_refused(run, store, old, new):
-    run(tasep(defined(ORIGINAL), 1), store)
-    with pytest.raises(InputError, match="kind: the function f, or something that it reads, has"):
-        run(tasep(defined(ORIGINAL.replace(old, new)), 1, realizations=30), store)
-
-
-def test_comments_docstrings_and_line_numbers_are_no_change(run, store):
-    run(tasep(defined(ORIGINAL), 1), store)
-    edited = "import numpy as np\n\n" + ORIGINAL.replace("1):\n", '1):\n    "Doc."\n    # Why.\n')
-    assert run(tasep(defined(edited), 1, realizations=30), store).f.count() == 30
-
-
-def test_a_global_that_changes_under_the_same_study_is_noticed(run, store):
-    function = defined("def f(rng, bonds):\n    return TABLE[:bonds]", TABLE=np.ones(10))
-    made = tasep(slowest, function)
-    run(made, store)
-    function.__globals__["TABLE"][3] = 0.5
-    with pytest.raises(InputError, match=r"rates\.p: the function f"):
-        run(made, store)
-
-
-def test_closures_partials_objects_and_caches_count_by_what_they_hold():
-    def closure(x):
-        return lambda chain: x
-
-    def instance(x):
-        return defined("class f:\n    def __call__(self, chain):\n        return X", X=x)()
-
-    def cached(x):
-        return functools.cache(closure(x))
-
-    for make in closure, instance, cached, lambda x: functools.partial(heavy, alpha=x):
-        one, again, other = (fingerprint(make(x))[0] for x in (1.5, 1.5, 2.5))
-        assert one == again != other
 
 
 SCRIPT = """

@@ -14,19 +14,32 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from ensemble.engine.store.folder import PRIVATE
 from ensemble.physics.chain import Arrays
 from ensemble.physics.variables import Variable
 from ensemble.study import growth
-from ensemble.study.definitions import FREQUENCIES
+from ensemble.study.definitions import FREQUENCIES, Point
 from ensemble.study.groups import Groups
 from ensemble.study.specification import Specification
 
 Region = tuple[int, ...]
 """A rectangular part of the sweep, named by the number of its chunk along each swept dimension."""
 
+SIGNATURE, NOISE = f"{PRIVATE}/signature", f"{PRIVATE}/noise"
+"""The witnesses that a cell keeps if its study has functions, by which a later run checks it.
+
+They are the signature of its rates, and the edition of the thermal noise that its function could
+use. They are no part of the Dataset, and a cell is done without them.
+"""
+
 _TILE_CELLS = 2**16
 _TILE_POINTS = 256
 _CHUNK_VALUES = 2**19
+
+
+def witnesses(study: Specification) -> list[str]:
+    is_function = not isinstance(study.tables["kind"], str)
+    return [SIGNATURE] * study.has_rate_functions + [NOISE] * is_function
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,9 +98,11 @@ class Layout:
         chunks = Layout.new(both).chunks | self.chunks
         return Layout(both, chunks, self.gained | added, self.older)
 
-    @property
+    @functools.cached_property
     def variables(self) -> Mapping[str, Variable]:
-        return self.study.variables
+        """The study's variables, and its witnesses."""
+        hidden = {name: Variable(name, role="check") for name in witnesses(self.study)}
+        return {**self.study.variables, **hidden}
 
     @property
     def groups(self) -> Groups | None:
@@ -152,6 +167,15 @@ class Layout:
         inside, whole = values[self.window(region)], np.zeros(self.region_shape, values.dtype)
         whole[tuple(map(slice, np.shape(inside)))] = inside
         return whole.ravel()
+
+    def values_at(self, region: Region, points: NDArray[np.intp]) -> tuple[Point, Arrays]:
+        """For points of a region that have one chain: its point, and their shared frequencies."""
+        places = np.unravel_index(points, self.region_shape) if region else ()
+        axes = zip(self.axes.items(), self.window(region), places, strict=True)
+        values = {name.lower(): axis[window][place] for (name, axis), window, place in axes}
+        shared = {name: values.pop(name) for name in self.study.shared}
+        point = {name: v[0].item() for name, v in values.items()}
+        return point | {"sites": self.sites(region)}, shared
 
     def sites(self, region: Region) -> int:
         """The length of the chains in a region, which is the same at all its points."""

@@ -71,7 +71,7 @@ class Tiles:
         layout = self.layout
         done = np.ones((math.prod(layout.region_shape), layout.tile_length), bool)
         realizations = tile * layout.tile_length + np.arange(layout.tile_length)
-        for name in layout.variables:
+        for name in layout.study.variables:
             may_lack = realizations < layout.gained.get(name, 0)
             for key, part in layout.chunks_of(name, region, tile):
                 values = self._read(name, key)

@@ -18,6 +18,7 @@ from ensemble.physics.chain import Chain, Complexes, Floats
 from ensemble.physics.jit import tight
 from ensemble.physics.scaling.arithmetic import LANES
 from ensemble.physics.scaling.scanning import LN2, ROUNDING, scan
+from ensemble.unwrapping import unmasked
 
 Indices = NDArray[np.intp]
 
@@ -29,6 +30,7 @@ def check_ring(chain: Chain) -> None:
 
 def frequencies(omega: ArrayLike) -> Complexes:
     """The frequencies as complex numbers, refused unless finite."""
+    unmasked(omega)
     try:
         values = np.asarray(omega, dtype=np.complex128)
     except (TypeError, ValueError):

@@ -48,18 +48,22 @@ class Step:
     """What a kind computes in one call: some realizations of one point, at its frequencies.
 
     If realizations come in groups, `members_of` gives the group of each. `value_of` gives the value
-    of a swept name or a helper at this point.
+    of a swept name or a helper at the `point`.
     """
 
     chain_of: ChainOf
     realizations: range
     members_of: MembersOf | None
-    sites: int
+    point: Mapping[str, float]
     omega: NDArray[np.complex128]
     seed: int
     value_of: Callable[[str], float]
-    saved: Arrays | None
-    should_pause: Callable[[], bool]
+    saved: Arrays | None = None
+    should_pause: Callable[[], bool] = lambda: False
+
+    @property
+    def sites(self) -> int:
+        return int(self.point["sites"])
 
     def chains(self) -> Iterator[Chain]:
         return map(self.chain_of, self.realizations)

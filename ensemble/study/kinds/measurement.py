@@ -1,6 +1,8 @@
 """A user's function as a kind. It is tried once, to learn what it returns and what it costs."""
 
+import copy
 import dataclasses
+import functools
 import time
 from collections.abc import Callable, Mapping
 from typing import Any, Self
@@ -8,15 +10,17 @@ from typing import Any, Self
 import numpy as np
 from pydantic import PrivateAttr
 
-from ensemble.errors import InputError
+from ensemble.errors import InputError, naming
 from ensemble.physics.chain import Arrays, Chain
 from ensemble.physics.monte_carlo.noise import OF_CURRENT
 from ensemble.physics.variables import Variable
 from ensemble.study.definitions import Point
 from ensemble.study.expression import NAME
-from ensemble.study.function import Function, generator, not_repeatable
+from ensemble.study.functions.function import Function
+from ensemble.study.functions.generators import agree, generator, not_repeatable
 from ensemble.study.kinds.base import ChainOf, Cost, Kind, Labels, Step, stacked
 from ensemble.study.model import Model
+from ensemble.unwrapping import unmasked
 
 _REPEAT_BELOW_SECONDS = 10.0
 """A function that takes less than this is tried twice.
@@ -52,22 +56,33 @@ class UsersFunction(Kind):
         )
         return kind
 
-    def _call(self, chain: Chain, seed: int, realization: int, value_of: Callable[..., Any]) -> Any:
+    @property
+    def function(self) -> Function:
+        return self._function
+
+    def _call(
+        self, chain: Chain, seed: int, point: Point, realization: int, value_of: Callable[..., Any]
+    ) -> Any:
         def keyword(name: str) -> Any:
             return generator(seed, realization, "kind") if name == "rng" else value_of(name)
 
-        answer = self._function((chain,), keyword)
+        cell = seed, realization, " ".join(f"{n}={point[n]:.12g}" for n in sorted(point))
+        # Without disorder all realizations have one chain, which the function might alter.
+        answer = self._function(lambda: (copy.copy(chain),), keyword, cell)
         if not isinstance(answer, Mapping):
             name = getattr(answer, "name", None) or self._function.name
             answer = {name if NAME.fullmatch(str(name)) else "value": answer}
-        return {name: v if hasattr(v, "dims") else np.array(v) for name, v in answer.items()}
+        # The results are copied, since the function may fill the same array at its next call.
+        with naming(f"in what {self._function.name} returned"):
+            return {
+                name: v.copy() if hasattr(v, "dims") else np.array(unmasked(v))
+                for name, v in answer.items()
+            }
 
     def _try(self, model: Model, point: Point) -> _Trial:
         def timed() -> _Trial:
-            start = time.perf_counter()
-            answer = self._call(
-                model.chain(point, 0), model.seed, 0, lambda n: model.value(n, point)
-            )
+            start, value_of = time.perf_counter(), functools.partial(model.value, point=point)
+            answer = self._call(model.chain(point, 0), model.seed, point, 0, value_of)
             return _Trial(answer, time.perf_counter() - start)
 
         first = timed()
@@ -81,10 +96,8 @@ class UsersFunction(Kind):
         if first.seconds > _REPEAT_BELOW_SECONDS:
             return first
         second = timed()
-        for name, values in first.answer.items():
-            again = np.asarray(second.answer.get(name, ()))
-            if again.shape != values.shape or not np.allclose(values, again, 1e-6, 1e-9, True):
-                raise not_repeatable(self._function)
+        if not agree(first.answer, second.answer):
+            raise not_repeatable(self._function.name)
         return second
 
     def _declare(self, name: str, is_ring: bool) -> Variable:
@@ -129,10 +142,11 @@ class UsersFunction(Kind):
         return Cost(self._trials[chain.sites].seconds + 1e-5, 0.0, 100 * chain.sites)
 
     def compute(self, step: Step) -> Arrays:
-        return stacked(
-            self._as_declared(self._call(step.chain_of(r), step.seed, r, step.value_of), step.sites)
+        answers = (
+            self._call(step.chain_of(r), step.seed, step.point, r, step.value_of)
             for r in step.realizations
         )
+        return stacked(self._as_declared(answer, step.sites) for answer in answers)
 
     def _require_names(self, answer: Any, expected: Any, when: str) -> None:
         if answer.keys() != expected.keys():
@@ -143,8 +157,9 @@ class UsersFunction(Kind):
 
     def _as_declared(self, answer: dict[str, Any], sites: int) -> Arrays:
         """The answer as arrays, refused unless it has the names and shapes of the first."""
-        first, results = self._trials[sites].answer, {}
-        self._require_names(answer, first, "here")
+        self._require_names(answer, self._variables, "here")
+        # A stored length that this run does not ask for has not been tried.
+        first, results = self._trials[sites].answer if sites in self._trials else answer, {}
         for name, variable in self._variables.items():
             values, problem = answer[name], ""
             if _form(values) != _form(first[name]):

@@ -1,0 +1,1 @@
+"""Users' own Python functions: calling them, sending them to workers, and their random numbers."""
