@@ -2,6 +2,7 @@
 
 import contextlib
 import difflib
+import logging
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -27,6 +28,15 @@ class Doubt(NamedTuple):
     @property
     def applies(self) -> Any:
         return self.severity > 0
+
+
+def report(trouble: str) -> None:
+    """Tell the user of a failure that does not end the run, such as a job that stays in the queue.
+
+    It goes to standard error unless the caller has set up logging. Python's warnings would not do,
+    since a filter can turn them into exceptions, and these failures are met on background threads.
+    """
+    logging.getLogger("ensemble").warning("warning: %s", trouble)
 
 
 @contextlib.contextmanager
