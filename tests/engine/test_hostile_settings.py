@@ -1,9 +1,11 @@
 """Lost locks, forks, deadly tasks and other people's platforms."""
 
+import errno
 import os
 import shutil
 import subprocess
 import sys
+import threading
 import time
 import tomllib
 from pathlib import Path
@@ -19,7 +21,7 @@ from ensemble.engine.store import folder, lease
 from ensemble.engine.store.folder import Directory, folder_at
 from ensemble.engine.task import Piece
 from ensemble.running import run_on
-from tests.support import ROOT, assert_same_bits, cells_done, study
+from tests.support import ROOT, assert_same_bits, cells_done, files_of, study, until
 
 
 def python(code, **options):
@@ -64,6 +66,72 @@ def test_a_suspended_driver_cannot_touch_its_successors_files(two_machines, stor
             with pytest.raises(ensemble.RunError, match="another run has taken over"):
                 attempt()
     assert successor.get("chunk") == b"new"
+
+
+@pytest.fixture
+def short_leases(monkeypatch):
+    monkeypatch.setattr(lease, "RENEWAL_SECONDS", 0.02)
+    monkeypatch.setattr(lease, "LEASE_SECONDS", 0.6)
+
+
+def test_a_lease_that_cannot_be_renewed_is_reported_once_each_time(short_leases, store, caplog):
+    record = store / "_ensemble/run.json"
+
+    def block():
+        with held._turn:
+            record.unlink()
+            record.mkdir()
+
+    with lease.Lease.on(folder_at(store)) as held:
+        for spells in (1, 2):
+            block()
+            until(lambda spells=spells: len(caplog.messages) == spells, 20)
+            time.sleep(0.25)
+            held.check(afresh=True)
+            record.rmdir()
+            until(record.is_file, 20)
+        block()
+    *renewals, end = caplog.messages
+    assert len(renewals) == 2 and "the end of this run is not recorded" in end
+    assert all(f"lease on {store} cannot be renewed" in text for text in renewals)
+    assert all("Is a directory" in text for text in caplog.messages)
+
+
+def test_a_renewal_that_hangs_is_reported(short_leases, store, caplog, monkeypatch):
+    answered, put = threading.Event(), Directory.put
+    with lease.Lease.on(folder_at(store)):
+        monkeypatch.setattr(Directory, "put", lambda *a, **k: answered.wait(30) and put(*a, **k))
+        until(lambda: "the storage does not answer" in caplog.text, 20)
+        answered.set()
+    assert lease.read(folder_at(store))["state"] == "complete"
+
+
+def failing(function, path, number):
+    """A function of `os` that meets an error at one path, as on a network file system."""
+
+    def fails(given, *more, **options):
+        if str(given) == str(path):
+            raise OSError(number, os.strerror(number), str(path))
+        return function(given, *more, **options)
+
+    return fails
+
+
+def test_chunks_that_cannot_be_listed_are_not_taken_for_missing(run, store, monkeypatch):
+    run(study(), store)
+    before = files_of(store / "inv_xi_p")
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "scandir", failing(os.scandir, store / "inv_xi_p/c/0", errno.ESTALE))
+        with pytest.raises(ensemble.RunError, match=r"cannot list .*inv_xi_p/c/0: Stale"):
+            run(study(realizations=10), store)
+    assert files_of(store / "inv_xi_p") == before
+
+
+def test_an_earlier_run_that_cannot_be_fenced_off_is_reported(store, monkeypatch, caplog):
+    (other := store / "_ensemble/scratch/other").mkdir(parents=True)
+    monkeypatch.setattr(os, "rename", failing(os.rename, other, errno.EACCES))
+    with lease.Lease.on(folder_at(store)):
+        assert f"cannot remove {other}: Permission denied" in caplog.text
 
 
 def test_a_reader_on_windows_only_delays_a_write(run, store, monkeypatch):

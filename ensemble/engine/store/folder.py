@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NoReturn, Protocol, TypeVar
 
-from ensemble.errors import InputError, RunError
+from ensemble.errors import InputError, RunError, report
 
 Location = str | os.PathLike[str]
 Result = TypeVar("Result")
@@ -21,6 +21,8 @@ Result = TypeVar("Result")
 PRIVATE = "_ensemble"
 """The folder of a store that holds all but the results. It is made first, and marks the store."""
 _SHARING_SECONDS = 20.0 if os.name == "nt" else 0.0
+_ABSENT = (FileNotFoundError, NotADirectoryError)
+"""The errors which mean that there is no such file. After any other, there may well be one."""
 
 
 class Folder(Protocol):
@@ -81,7 +83,7 @@ def failing_as(what: str, kind: type[Exception] = RunError) -> Iterator[None]:
 def _stamp(path: Path) -> str | None:
     try:
         found = path.stat()
-    except OSError:
+    except _ABSENT:
         return None
     return f"{found.st_size} {found.st_mtime_ns}"
 
@@ -113,7 +115,7 @@ class Directory:
         with failing_as(f"read {self}/{key}"):
             try:
                 return _patiently((self.path / key).read_bytes)
-            except (FileNotFoundError, NotADirectoryError):
+            except _ABSENT:
                 return None
 
     @contextlib.contextmanager
@@ -147,7 +149,8 @@ class Directory:
                 _patiently(lambda: (self.path / key).replace(draft))
 
     def stamp(self, key: str) -> str | None:
-        return _stamp(self.path / key)
+        with failing_as(f"read {self}/{key}"):
+            return _stamp(self.path / key)
 
     def entries(self) -> list[str]:
         with failing_as(f"use {self} as a store", InputError):
@@ -157,7 +160,13 @@ class Directory:
                 return []
 
     def keys(self, prefix: str) -> Iterator[str]:
-        for parent, _, names in os.walk(self.path / prefix):
+        def fail(error: OSError) -> None:
+            # A chunk that was left out of the list would be taken for empty, and overwritten.
+            if not isinstance(error, _ABSENT):
+                with failing_as(f"list {error.filename}"):
+                    raise error
+
+        for parent, _, names in os.walk(self.path / prefix, onerror=fail):
             relative = Path(parent).relative_to(self.path).as_posix()
             yield from (f"{relative}/{name}" for name in names)
 
@@ -172,10 +181,18 @@ class Directory:
 
     def fence(self) -> None:
         for other in [path for path in self.scratch.parent.iterdir() if path != self.scratch]:
-            # Renaming takes a folder away at once, whatever is being written in it.
-            with contextlib.suppress(OSError):
+            try:
+                # Renaming takes a folder away at once, whatever is being written in it.
                 taken = other.rename(self.scratch / other.name)
-                shutil.rmtree(taken) if taken.is_dir() else taken.unlink()
+            except FileNotFoundError:
+                continue
+            except OSError as error:
+                report(
+                    f"cannot remove {other}: {error.strerror}; make sure that the run which made"
+                    " it has ended, since it could still write to the store"
+                )
+            else:
+                shutil.rmtree(taken, ignore_errors=True)
 
     def _lock(self, file: Any) -> bool:
         try:
@@ -222,7 +239,8 @@ class Zip:
                 raise RunError(f"{self} is damaged: {error}") from None
 
     def stamp(self, key: str) -> str | None:
-        return _stamp(self.path) if key in self.names else None
+        with failing_as(f"read {self}"):
+            return _stamp(self.path) if key in self.names else None
 
     def entries(self) -> list[str]:
         return list({name.partition("/")[0] for name in self.names})

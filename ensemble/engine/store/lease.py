@@ -18,7 +18,7 @@ from typing import Any
 import psutil
 
 from ensemble.engine.store.folder import PRIVATE, Folder, Overtaken, busy
-from ensemble.errors import RunError
+from ensemble.errors import RunError, report
 
 RENEWAL_SECONDS = 1.0
 LEASE_SECONDS = 30.0
@@ -68,6 +68,7 @@ class Lease:
         self.folder, self.token = folder, uuid.uuid4().hex
         self.progress: Record = {}
         self._is_lost, self._renewed, self._turn = False, time.time(), threading.Lock()
+        self._failure, self._ended = "", threading.Event()
 
     def check(self, afresh: bool = False) -> None:
         """Raise `Overtaken` if another run has the store.
@@ -85,13 +86,49 @@ class Lease:
         self.folder.put(_KEY, json.dumps(record).encode(), sync=False)
 
     def _renew(self, state: str = "running") -> None:
-        # A failing disk is reported where results are written.
-        with self._turn, contextlib.suppress(RunError):
+        """Write the record again, or note in `_failure` why that cannot be done.
+
+        A failure does not end the run. It may pass, and the fence guards the store meanwhile.
+        """
+        with self._turn:
             started = time.time()
-            self._is_lost |= read(self.folder).get("token", self.token) != self.token
-            if not self._is_lost:
-                self._write(state)
-                self._renewed = started
+            try:
+                self._is_lost |= read(self.folder).get("token", self.token) != self.token
+                if not self._is_lost:
+                    self._write(state)
+                    self._renewed = started
+                self._failure = ""
+            except RunError as error:
+                self._failure = str(error)
+
+    def _keep_renewing(self) -> None:
+        while not self._ended.wait(RENEWAL_SECONDS):
+            self._renew()
+
+    def _keep_watch(self) -> None:
+        """Report each spell without renewals once, whether they fail or hang.
+
+        It counts its own waits and not the clock's time, which also passes in a suspended driver.
+        """
+        renewed, waits = self._renewed, 0
+        patience = max(round(LEASE_SECONDS / 3 / RENEWAL_SECONDS), 2)
+        while not self._ended.wait(RENEWAL_SECONDS) and not self._is_lost:
+            renewed, waits = self._renewed, waits + 1 if self._renewed == renewed else 0
+            if waits == patience:
+                report(
+                    f"the lease on {self.folder} cannot be renewed"
+                    f" ({self._failure or 'the storage does not answer'}). This run goes on, but"
+                    " from another machine it will look dead, and a run there could take over"
+                )
+
+    def _release(self, state: str) -> None:
+        self._renew(state)
+        # A run that has failed ends with an error of its own, which usually has the same cause.
+        if self._failure and state != "failed":
+            report(
+                f"the end of this run is not recorded ({self._failure}). Its results are kept, but"
+                " `ensemble status` will take it for running or killed"
+            )
 
     def _take(self, is_locked: bool) -> None:
         first = now = read(self.folder)
@@ -122,16 +159,13 @@ class Lease:
     @classmethod
     @contextlib.contextmanager
     def on(cls, folder: Folder) -> Iterator["Lease"]:
-        lease, ended, state = cls(folder), threading.Event(), "failed"
-
-        def keep_renewing() -> None:
-            while not ended.wait(RENEWAL_SECONDS):
-                lease._renew()
-
+        lease, state = cls(folder), "failed"
         with folder.exclusive() as is_locked:
             lease._take(is_locked)
-            renewer = threading.Thread(target=keep_renewing, daemon=True)
-            renewer.start()
+            chores = lease._keep_renewing, lease._keep_watch
+            threads = [threading.Thread(target=chore, daemon=True) for chore in chores]
+            for thread in threads:
+                thread.start()
             try:
                 yield lease
                 state = "complete"
@@ -139,6 +173,7 @@ class Lease:
                 state = "interrupted"
                 raise
             finally:
-                ended.set()
-                renewer.join()
-                lease._renew(state)
+                lease._ended.set()
+                for thread in threads:
+                    thread.join()
+                lease._release(state)
