@@ -5,6 +5,8 @@ import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+from ensemble.engine.clusters.batch import batch
+from ensemble.engine.clusters.cluster_file import ClusterFile
 from ensemble.engine.clusters.local import local
 from ensemble.engine.clusters.pool import PoolFactory, of_client
 from ensemble.engine.driver import drive
@@ -26,6 +28,7 @@ def run(
     client: Any = None,
     *,
     workers: int | None = None,
+    cluster: str | os.PathLike[str] | None = None,
     progress: bool = True,
 ) -> "xr.Dataset":
     """Compute the cells of a study that its store does not yet have.
@@ -38,6 +41,7 @@ def run(
         store: The folder, or the address s3://bucket/name, where the results are kept.
         client: A `distributed.Client` whose workers are to compute. By default this machine does.
         workers: The number of local processes, which is by default one for each core.
+        cluster: The path of a cluster file, which says what batch jobs to submit as workers.
         progress: Whether to show the progress on standard error.
 
     Returns:
@@ -48,17 +52,33 @@ def run(
         >>> ds.profile.dims
         ('defect', 'realization', 'site')
     """
-    if client is not None and workers is not None:
-        raise InputError("give either a client or a number of workers")
     if not isinstance(study, Study | str | os.PathLike):
         raise InputError(f"study must be a Study or a path, not {type(study).__name__}")
     study = study if isinstance(study, Study) else Study.load(study)
-    pool = local(workers) if client is None else of_client(client)
-    dataset = run_on(study, store, pool, progress, _warn_the_caller)
+    dataset = run_on(study, store, _pool(client, workers, cluster), progress, _warn_the_caller)
     from ensemble.analysis import doubts
 
     doubts.warn(doubts.of_cells(dataset))
     return dataset
+
+
+def _pool(client: Any, workers: int | None, cluster: Any) -> PoolFactory:
+    if client is not None and workers is not None:
+        raise InputError("give either a client or a number of workers")
+    if isinstance(client, str | os.PathLike):
+        raise InputError(
+            f"client must be a distributed.Client; for a cluster file, write cluster='{client}'"
+        )
+    if cluster is None:
+        return local(workers) if client is None else of_client(client)
+    if client is not None or workers is not None:
+        raise InputError("a cluster file says which workers to use, so give no client or workers")
+    if not isinstance(cluster, str | os.PathLike):
+        raise InputError(
+            f"cluster must be the path of a cluster file, not {type(cluster).__name__}; for a"
+            " cluster of dask's, pass its Client as client"
+        )
+    return batch(ClusterFile(os.fspath(cluster)))
 
 
 def _warn_the_caller(texts: list[str]) -> None:

@@ -74,6 +74,13 @@ def test_directives_of_ones_own_for_sge_stand(tmp_path):
     assert "-pe threads 4" in script and "smp" not in script and "h_vmem" not in script
 
 
+def test_workers_still_retire_if_only_the_stagger_is_given(tmp_path):
+    keys = "cores: 1, memory: 1GB, walltime: 240, worker-extra-args: --lifetime-stagger 7s"
+    script = job_script(loaded(tmp_path, f"slurm: {{{keys}}}"))
+    assert "--lifetime 13446s" in script and script.count("--lifetime-stagger") == 1
+    assert "--lifetime-stagger 7s" in script
+
+
 def test_toml_and_sizes(tmp_path):
     base = '[slurm]\ncores = 4\nmemory = "8GB"\n'
     sizes = {
@@ -100,6 +107,7 @@ def test_toml_and_sizes(tmp_path):
         ("slurm: {cores: 1, memory: 1GB, walltime: soon}", "walltime: expected a time"),
         ("slurm: {cores: 1, memory: 1GB, jobs: 0}", "jobs: must be at least 1"),
         ("slurm: {cores: 1, memory: 1GB, jobs: 1, adapt: {}}", "either jobs or adapt"),
+        ("slurm: {cores: 1, memory: 1GB, worker-extra-args: --lifetime soon}", "expected a time"),
         ("slurm: [", "not valid YAML"),
         ("slurm: !!python/object/apply:os.getpid []", "not valid YAML"),
         ("", "expected a table"),

@@ -1,7 +1,9 @@
 """A real Slurm on this machine, on loopback."""
 
+import asyncio
 import contextlib
 import os
+import re
 import shutil
 import signal
 import stat
@@ -14,6 +16,8 @@ import pytest
 import yaml
 
 import ensemble
+from ensemble.engine.clusters import commands
+from ensemble.engine.clusters.cluster_file import ClusterFile
 from tests.support import (
     ENSEMBLE,
     as_file,
@@ -59,6 +63,7 @@ KillWait=2
 NodeName=localhost NodeAddr=127.0.0.1 CPUs=2 RealMemory=8000
 PartitionName=open Nodes=ALL Default=YES State=UP
 PartitionName=closed Nodes=ALL State=DOWN
+PartitionName=short Nodes=ALL MaxTime=1 State=UP
 """
 
 
@@ -163,24 +168,68 @@ def test_a_trajectory_longer_than_the_walltime(tmp_path, store, cluster, run):
     assert_same_bits(ensemble.open_store(store), expected)
 
 
+FILTERS = {
+    "SQUEUE_PARTITION": "short",
+    "SQUEUE_NAMES": "other",
+    "SCANCEL_PARTITION": "short",
+    "SCANCEL_INTERACTIVE": "true",
+    "SBATCH_WAIT": "1",
+}
+
+
 @pytest.mark.slow
-def test_a_waiting_run_says_so_and_cancels_its_jobs(store, cluster):
-    with started(
-        *ENSEMBLE, "run", "defect", "--store", store, *cluster(queue="closed", jobs=2)
-    ) as run:
-        line = run.stderr.readline()
+def test_a_waiting_run_says_why_and_cancels_its_jobs_whatever_the_environment(store, cluster):
+    words = "run", "defect", "--store", store, *cluster(queue="closed", jobs=2)
+    with started(*ENSEMBLE, *words, env=FILTERS) as run:
+        line = next(line for line in run.stderr if "the state of job" in line)
         assert f"waiting for slurm job(s) {', '.join(sorted(jobs(), key=int))} to leave" in line
+        assert line.endswith("is PENDING PartitionDown in partition closed\n")
         run.send_signal(signal.SIGTERM)
-        assert run.wait() == 130
+        assert run.wait() == 130 and "cannot cancel" not in run.stderr.read()
     assert not jobs()
 
 
 @pytest.mark.slow
-def test_a_study_through_slurm_equals_a_local_one(tmp_path, store, cluster, run):
+def test_a_study_through_slurm_equals_a_local_one(store, cluster, run, caplog):
     made = study("spectrum", 8)
-    result = cli("run", as_file(made, tmp_path), "--store", store, *cluster())
-    assert result.returncode == 0 and not jobs(), result.stderr
-    assert_same_bits(ensemble.open_store(store), run(made))
+    assert_same_bits(ensemble.run(made, store, cluster=cluster()[1]), run(made))
+    assert not jobs() and "cannot" not in caplog.text
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("keys", "reason"),
+    [
+        ({"cores": 4}, "PartitionConfig"),
+        ({"queue": "short"}, "PartitionTimeLimit"),
+        ({"job-extra-directives": "--hold"}, "JobHeldUser"),
+    ],
+)
+def test_jobs_that_can_never_start_end_the_run(store, cluster, monkeypatch, keys, reason):
+    monkeypatch.setattr("ensemble.engine.clusters.jobs._QUERY_SECONDS", 0.2)
+    with pytest.raises(
+        ensemble.RunError, match=rf"could not start: .* job \d+ was PENDING {reason}"
+    ):
+        ensemble.run(study("spectrum", 8), store, cluster=cluster(**keys)[1])
+    assert not jobs()
+
+
+@pytest.mark.slow
+def test_slurms_own_answers_to_a_cancellation(cluster, monkeypatch, tmp_path):
+    file = ClusterFile(str(cluster(queue="closed,short")[1]))
+    job = asyncio.run(commands.submit(file.job("tcp://127.0.0.1:1", "job1", None), file.system))
+    until(lambda: "Partition" in asyncio.run(job.status()).reason, 20)
+    assert not asyncio.run(job.status()).is_stuck
+    with monkeypatch.context() as patch:
+        text = Path(os.environ["SLURM_CONF"]).read_text()
+        away = re.sub(r"SlurmctldPort=\d+", f"SlurmctldPort={free_port()}\nMessageTimeout=1", text)
+        (tmp_path / "slurm.conf").write_text(away)
+        patch.setenv("SLURM_CONF", str(tmp_path / "slurm.conf"))
+        assert "Unable to contact slurm controller" in asyncio.run(job.cancel())
+    assert jobs() == [job.id]
+    # It is no failure to cancel a job that has already ended.
+    assert asyncio.run(job.cancel()) == asyncio.run(job.cancel()) == ""
+    assert asyncio.run(job.status()).is_gone and not jobs()
 
 
 @pytest.mark.slow

@@ -37,9 +37,13 @@ def batch(file: ClusterFile) -> PoolFactory:
                     keeper.result()
 
             try:
-                yield Pool(client, 1, tend, jobs.describe, file.lifetime)
+                yield Pool(client, 1, tend, jobs.describe, file.lifetime, holdup=jobs.holdup)
             finally:
-                cluster.sync(jobs.close)
+                try:
+                    cluster.sync(jobs.close)
+                finally:
+                    # A second Ctrl-C does not wait for the queue, but the jobs are still named.
+                    jobs.report_leftovers()
 
     return pool
 

@@ -14,6 +14,7 @@ from ensemble.study import fields, files
 _OURS = ("jobs", "n_workers", "adapt", "security", "scheduler_options", "shared_temp_directory")
 _LISTS = ("worker_extra_args", "job_script_prologue", "job_directives_skip")
 _MOST_JOBS = 10**5
+_LIFETIME = re.compile(r"--lifetime[ =](\S+)")
 
 
 class ClusterFile:
@@ -40,7 +41,11 @@ class ClusterFile:
             with signals.keeping_ctrl_c():
                 module = __import__(f"dask_jobqueue.{self.name}", fromlist=["_"])
         except ImportError:
-            raise InputError("--cluster needs the hpc extra: pip install '.[hpc]'") from None
+            raise InputError("a cluster file needs the hpc extra: pip install '.[hpc]'") from None
+        except ValueError as error:
+            raise InputError(
+                f"cannot import dask_jobqueue ({error}); import it before starting this thread"
+            ) from None
         return getattr(module, self.system.job_class)
 
     def _job_keys(self) -> list[str]:
@@ -70,16 +75,17 @@ class ClusterFile:
             options["processes"] = fields.whole(processes, 1, self.cores)
         for key in (*_LISTS, "job_extra_directives"):
             if isinstance(options.get(key), str):
-                options[key] = [options[key]]
+                options[key] = self.keys[key] = [options[key]]
         extra = [str(word) for word in self.setting("worker_extra_args") or ()]
         given = " ".join(extra)
         if "--dashboard" not in given:
             extra += ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
         walltime = self._walltime()
         self.lifetime = _lifetime(walltime, given)
-        if self.lifetime < float("inf") and "--lifetime" not in given:
-            stagger = f"{self.lifetime / 20:.0f}s"
-            extra += ["--lifetime", f"{self.lifetime:.0f}s", "--lifetime-stagger", stagger]
+        if self.lifetime < float("inf") and not _LIFETIME.search(given):
+            extra += ["--lifetime", f"{self.lifetime:.0f}s"]
+            if "--lifetime-stagger" not in given:
+                extra += ["--lifetime-stagger", f"{self.lifetime / 20:.0f}s"]
         options["worker_extra_args"] = extra
         try:
             self.system.adapt(options, lambda key: options.get(key, self.setting(key)), walltime)
@@ -144,9 +150,12 @@ def _lifetime(walltime: float, arguments: str) -> float:
     """
     from dask.utils import parse_timedelta
 
-    if chosen := re.search(r"--lifetime[ =](\S+)", arguments):
+    if not (chosen := _LIFETIME.search(arguments)):
+        return max(0.6 * walltime, 0.94 * walltime - 90)
+    try:
         return parse_timedelta(chosen[1])
-    return max(0.6 * walltime, 0.94 * walltime - 90)
+    except (KeyError, ValueError, IndexError):
+        raise InputError(f"--lifetime: expected a time such as 50m, not '{chosen[1]}'") from None
 
 
 def _read(path: Path) -> Any:

@@ -68,6 +68,7 @@ def local(workers: int | None = None) -> PoolFactory:
                     processes.tend,
                     lambda: "local workers",
                     last_death=lambda: processes.last_death,
+                    holdup=lambda: processes.last_death,
                 )
 
     return pool

@@ -29,7 +29,8 @@ class Pool:
     """A dask `client`, or None for threads of the driver. `cores` is how many are expected.
 
     The driver calls `tend` often, with the work left. Workers retire after `lifetime` seconds.
-    `last_death` gives a remark on how the latest worker died, if that is known.
+    `last_death` gives a remark on how the latest worker died, and `holdup` one on why there are
+    no workers, if that is known.
     """
 
     client: Any
@@ -38,12 +39,13 @@ class Pool:
     queued: Callable[[], str] = lambda: "workers"
     lifetime: float = math.inf
     last_death: Callable[[], str] = lambda: ""
+    holdup: Callable[[], str] = lambda: ""
 
     def __post_init__(self) -> None:
         self.address = self.client.scheduler.address if self.client else ""
 
     def waiting_for(self) -> str:
-        return f"{self.queued()} to connect to {self.address}"
+        return f"{self.queued()} to connect to {self.address}{self.holdup()}"
 
 
 PoolFactory = Callable[[Need], contextlib.AbstractContextManager[Pool]]
