@@ -197,9 +197,9 @@ def test_joined_seeds_keep_their_control_variates_and_their_groups(run):
 def test_cells_and_averages_go_to_netcdf_and_back(kind, run, tmp_path):
     dataset = run(study(kind, 16, 6, seed=2**40))
     for k, data in enumerate([dataset, ensemble.average(dataset)]):
-        data.to_netcdf(tmp_path / f"{k}.nc")
-        assert_same_bits(xr.load_dataset(tmp_path / f"{k}.nc"), data)
-    assert_same_bits(ensemble.average(xr.load_dataset(tmp_path / "0.nc")), data)
+        data.to_netcdf(tmp_path / f"{k}.nc", engine="h5netcdf")
+        assert_same_bits(xr.load_dataset(tmp_path / f"{k}.nc", engine="h5netcdf"), data)
+    assert_same_bits(ensemble.average(xr.load_dataset(tmp_path / "0.nc", engine="h5netcdf")), data)
 
 
 def test_a_dataset_outlives_growth_but_not_its_store(stored, run, tmp_path):
