@@ -1,19 +1,23 @@
 """The kernels' cache, and their bits on other processors, in processes of their own."""
 
+import ast
 import os
 import platform
 import re
 import shutil
 import subprocess
 import sys
+import time
 import warnings
 from pathlib import Path
 
+import llvmlite
 import numba
+import numpy as np
 import pytest
 
 from ensemble.physics import jit, streams
-from ensemble.physics.compiling import cache, shortcuts
+from ensemble.physics.compiling import cache, shortcuts, sources
 from tests.support import ROOT, can_run, cli, started
 
 DRAW = """
@@ -49,18 +53,91 @@ def test_of_many_processes_one_compiles_and_a_damaged_cache_costs_only_time(tmp_
     assert python(DRAW, env=os.environ | env) == [value, "0"]
 
 
-@pytest.mark.slow
-def test_an_edit_to_an_imported_helper_is_not_missed(tmp_path):
+TINY = """
+from ensemble.physics.jit import kernel
+from . import constants
+
+@kernel
+def answer():
+    return constants.VALUE
+"""
+ANSWER = """
+from ensemble.physics.tiny import answer
+print(answer(), sum(answer.stats.cache_hits.values()))
+"""
+EDIT = "open('ensemble/physics/constants.py', 'w').write('VALUE = 22')\n"
+
+
+@pytest.fixture
+def copy(tmp_path):
+    """A copy of the package with a tiny kernel. Gives functions to write a file and to run code."""
     shutil.copytree(ROOT / "ensemble", tmp_path / "ensemble")
-    options = {"cwd": tmp_path, "env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}}
-    value, _ = python(DRAW, **options)
-    helper = tmp_path / "ensemble/physics/simd.py"
-    helper.write_text(helper.read_text().replace('"- xor xor"', '"- or_ or_"'))
-    assert python(DRAW, **options)[0] != value
-    assert python(DRAW, **options)[1] == "1"
-    package = tmp_path / "ensemble/physics/__init__.py"
-    package.write_text(package.read_text() + "EDITED = True\n")
-    assert python(DRAW, **options)[1] == "0"
+
+    def write(name, text):
+        (tmp_path / "ensemble" / name).write_text(text)
+        # The start of a process is known only to a second, so an edit must be older than that.
+        os.utime(tmp_path / "ensemble" / name, (time.time() - 5,) * 2)
+
+    def run(code, **env):
+        cached = {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+        return python(code, cwd=tmp_path, env=os.environ | cached | env)
+
+    write("physics/tiny.py", TINY)
+    write("physics/constants.py", "VALUE = 1")
+    return write, run
+
+
+@pytest.mark.slow
+def test_an_edit_is_not_missed_however_its_file_is_imported(copy):
+    write, run = copy
+    assert run(ANSWER) == ["1", "0"]
+    write("engine/unrelated.py", "")
+    assert run(ANSWER, NUMBA_NUM_THREADS="1") == ["1", "1"]
+    write("physics/constants.py", "VALUE = 22")
+    assert run(ANSWER) == ["22", "0"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("before", "value"),
+    [("physics.tiny", "1"), ("physics.constants", "1"), ("physics.jit", "22")],
+    ids=["after all imports", "before the cache is imported", "before the kernel is imported"],
+)
+def test_an_edit_under_a_running_process_leaves_no_wrong_code(copy, before, value):
+    write, run = copy
+    assert run(f"import ensemble.{before}\n{EDIT}{ANSWER}") == [value, "0"]
+    for text, expected in ("VALUE = 22", "22"), ("VALUE = 1", "1"):
+        write("physics/constants.py", text)
+        assert run(ANSWER)[0] == expected
+
+
+def test_other_libraries_and_settings_give_other_files(monkeypatch):
+    files = streams._uniforms._cache._cache_file
+    paths = [files._path("key")]
+    changes = [(library, "__version__", "0") for library in (numba, llvmlite, np)]
+    changes += [(numba.config, name, 7) for name in ("BOUNDSCHECK", "OPT", "LOOP_VECTORIZE")]
+    for change in changes:
+        with monkeypatch.context() as patch:
+            patch.setattr(*change)
+            paths.append(files._path("key"))
+    assert len(set(paths)) == len(paths) and files._path("key") == paths[0]
+
+
+def test_a_kernel_from_outside_the_package_is_not_cached():
+    assert sources.digest("numba") is None and sources.digest(streams.__name__)
+
+
+def test_physics_imports_only_files_that_its_digest_covers():
+    modules = []
+    for path in filter(sources._is_open_to_physics, sources._STAMPS):
+        if path.startswith(sources._PHYSICS) or Path(path).stem in ("errors", "unwrapping"):
+            for node in ast.walk(ast.parse(Path(path).read_bytes())):
+                if isinstance(node, ast.Import | ast.ImportFrom):
+                    assert not getattr(node, "level", 0), path
+                    start = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                    modules += [start + alias.name for alias in node.names]
+    ours = {name.split(".")[1] for name in modules if name.startswith("ensemble.")}
+    assert ours == {"physics", "errors", "unwrapping"}
 
 
 def test_this_numba_has_the_private_names_that_make_it_quick():

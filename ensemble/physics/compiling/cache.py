@@ -9,10 +9,8 @@ that lacks one compiles it, and the others wait for that.
 import contextlib
 import functools
 import hashlib
-import inspect
 import os
 import pickle
-import re
 import sys
 import tempfile
 import time
@@ -20,12 +18,13 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+import llvmlite
 import numba
+import numpy as np
+import scipy
 
-from ensemble.physics.compiling import shortcuts
+from ensemble.physics.compiling import shortcuts, sources
 
-_IMPORT = re.compile(r"^ *from (ensemble[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
-_ROOT = Path(__file__).parents[3]
 _LONGEST_WAIT = 120.0
 """After this many seconds, the process that compiles is taken to be suspended."""
 
@@ -55,30 +54,19 @@ def cache_folder() -> Path | None:
     return None
 
 
-@functools.cache
-def _source(path: Path) -> tuple[str, list[Path]]:
-    """A module's text, and the modules and packages of ours that it imports from."""
-    text, imported = path.read_text(encoding="utf-8"), []
-    for module, names in _IMPORT.findall(text):
-        parent = _ROOT.joinpath(*module.split("."))
-        for stem in (parent, *(parent / name for name in re.findall(r"\w+", names))):
-            imported += [stem.with_suffix(".py"), stem / "__init__.py"]
-    return text, [path for path in imported if path.is_file()]
+def _toolchain() -> tuple[Any, ...]:
+    """All that shapes machine code, apart from the source, the signature and the processor.
 
-
-@functools.cache
-def _source_digest(start: Path) -> str:
-    """A hash of a module, of the packages that it lies in, and of all that those import."""
-    sources: dict[Path, str] = {}
-    waiting = [start] if start.is_file() else []
-    while waiting:
-        if (path := waiting.pop()) not in sources:
-            sources[path], imported = _source(path)
-            packages = [
-                folder / "__init__.py" for folder in path.parents if _ROOT in folder.parents
-            ]
-            waiting += imported + [package for package in packages if package.is_file()]
-    return hashlib.sha256("".join(sources.values()).encode()).hexdigest()
+    That includes every setting of numba but those on threads and on its cache, which differ
+    between a driver and its workers.
+    """
+    settings = {
+        name: value
+        for name, value in vars(numba.config).items()
+        if name.isupper() and "THREAD" not in name and "CACHE" not in name
+    }
+    versions = [library.__version__ for library in (numba, llvmlite, np, scipy)]
+    return sys.version, sys.flags.optimize, versions, sorted(settings.items())
 
 
 class Files:
@@ -93,18 +81,24 @@ class Files:
         self.function, self.folder, self.on_miss = function, folder, on_miss
         self._lock: Any = None
 
-    def _path(self, key: Any) -> Path:
-        source = _source_digest(Path(inspect.getfile(self.function)))
-        identity = repr((key, source, numba.__version__, sys.version, self.function.__module__))
-        digest = hashlib.sha256(identity.encode()).hexdigest()[:32]
-        return self.folder / f"{self.function.__name__}-{digest}"
+    def _path(self, key: Any) -> Path | None:
+        """The file for numba's key, or None if the source of this process's code is not known."""
+        function, code = self.function, self.function.__code__
+        if (source := sources.digest(function.__module__)) is None:
+            return None
+        place = function.__module__, function.__qualname__, code.co_firstlineno
+        digest = hashlib.sha256(repr((key, source, place, _toolchain())).encode()).hexdigest()
+        return self.folder / f"{function.__name__}-{digest[:32]}"
 
     def load(self, key: Any) -> Any:
         path = self._path(key)
-        if (found := _read(path)) is None:
-            self.on_miss()
-            self._wait_for_turn(path)
-        return found or _read(path)
+        if path and (found := _read(path)):
+            return found
+        self.on_miss()
+        if not path:
+            return None
+        self._wait_for_turn(path)
+        return _read(path)
 
     def _wait_for_turn(self, path: Path) -> None:
         deadline = time.monotonic() + _LONGEST_WAIT
@@ -124,11 +118,13 @@ class Files:
     def save(self, key: Any, data: Any) -> None:
         import cloudpickle
 
+        if not (path := self._path(key)):
+            return
         content = cloudpickle.dumps(data)
         with contextlib.suppress(OSError):
             with tempfile.NamedTemporaryFile(dir=self.folder, delete=False) as file:
                 file.write(hashlib.sha256(content).digest() + content)
-            Path(file.name).replace(self._path(key))
+            Path(file.name).replace(path)
 
     def flush(self) -> None:
         """Do nothing.
