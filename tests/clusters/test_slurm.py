@@ -201,7 +201,8 @@ def test_a_study_through_slurm_equals_a_local_one(store, cluster, run, caplog):
     ("keys", "reason"),
     [
         ({"cores": 4}, "PartitionConfig"),
-        ({"queue": "short"}, "PartitionTimeLimit"),
+        # Slurm gives the first of these reasons until its scheduler has seen the job.
+        ({"queue": "short"}, "Partition(Config|TimeLimit) in partition short"),
         ({"job-extra-directives": "--hold"}, "JobHeldUser"),
     ],
 )
