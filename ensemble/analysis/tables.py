@@ -2,6 +2,7 @@
 
 import csv
 import math
+import re
 from collections.abc import Iterator
 from typing import Any, TextIO
 
@@ -9,6 +10,10 @@ import numpy as np
 import xarray as xr
 
 from ensemble.study.stored import with_role
+
+_FORMULA = re.compile(r"""[\s"]*[-=+@＝＋－＠]""")
+_HARMLESS = re.compile(r"\s*[-+](([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?)?\s*")
+"""A number with a sign, or a sign alone, which a spreadsheet does not run."""
 
 
 def measured(averages: xr.Dataset) -> list[str]:
@@ -88,7 +93,7 @@ def write_csv(averages: xr.Dataset, file: TextIO) -> None:
         parts = ("_re", "_im") if averages[name].dtype.kind == "c" else ("",)
         header += [*(name + part for part in parts), f"{name}_err"]
     writer = csv.DictWriter(file, [*header, "count"], lineterminator="\n")
-    writer.writeheader()
+    writer.writerow({name: _as_text(str(name)) for name in writer.fieldnames})
     for names in tables.values():
         for row in _rows(averages, names, range(averages[names[0]].size)):
             for name in [name for name in names if np.iscomplexobj(row[name])]:
@@ -99,4 +104,21 @@ def write_csv(averages: xr.Dataset, file: TextIO) -> None:
 
 def _field(value: Any) -> str:
     """All digits of a number, and an empty field for NaN."""
-    return value if isinstance(value, str) else "" if np.isnan(value) else repr(value.item())
+    if isinstance(value, str):
+        return _as_text(value)
+    return "" if np.isnan(value) else repr(value.item())
+
+
+def _as_text(label: str) -> str:
+    """Put an apostrophe before a label that a spreadsheet would run as a formula.
+
+    Some spreadsheets start a new cell at a semicolon or a tab, so what follows one is guarded too.
+    The writer of CSV does not quote a carriage return, which therefore becomes a newline.
+    """
+    parts = re.split(r"(?<=[;\t\n])", re.sub(r"\r\n?", "\n", label))
+    guarded = [
+        "'" + part if _FORMULA.match(part) and not _HARMLESS.fullmatch(part.rstrip(";")) else part
+        for part in parts
+    ]
+    is_hidden = guarded != parts and not parts[0].strip()
+    return "'" * is_hidden + "".join(guarded)

@@ -1,8 +1,12 @@
+import csv
 import io
 
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
 
 import ensemble
 from ensemble.analysis import tables
@@ -32,6 +36,36 @@ def test_csv_splits_complex_values_and_lists_each_set_of_dimensions(run):
     np.testing.assert_allclose(
         frame.eigenvalues_re[1:] + 1j * frame.eigenvalues_im[1:], averages.eigenvalues
     )
+
+
+def csv_with(label, dim="name"):
+    values = {"gap": (dim, [-0.5]), "gap_err": (dim, [0.25]), "count": (dim, [3])}
+    text = io.StringIO()
+    tables.write_csv(xr.Dataset(values, {dim: np.array([label], object)}), text)
+    return text.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("label", "written"),
+    [
+        *((label, "'" + label) for label in ("=1+1", "+A1", "-x", "@SUM(A1)", " =1", "-1+2", "+-")),
+        *((label, label) for label in ("-1.5", "+2e-3", "-", "a=b", "A-site", "1;-1", "'x")),
+        ("a;=1+1", "a;'=1+1"),
+        ("\t=1+1", "'\t'=1+1"),
+    ],
+)
+def test_csv_keeps_a_formula_as_text_and_a_negative_number_as_a_number(label, written):
+    assert list(csv.reader(io.StringIO(csv_with(label, dim=label)))) == [
+        [written, "gap", "gap_err", "count"],
+        [written, "-0.5", "0.25", "3"],
+    ]
+
+
+@given(st.text('=@a ,;"\t\r\n', max_size=6))
+def test_no_cell_is_a_formula_whether_commas_or_semicolons_are_expected(label):
+    for delimiter in ",;":
+        rows = csv.reader(io.StringIO(csv_with(label), newline=""), delimiter=delimiter)
+        assert not [cell for row in rows for cell in row if cell.strip().startswith(("=", "@"))]
 
 
 @pytest.mark.parametrize(
