@@ -83,7 +83,7 @@ def test_a_column_by_name_or_number(tmp_path, content, column):
 
 
 def test_whole_numbers_between_commas_are_columns(tmp_path):
-    assert read(tmp_path, "site,rate\n7,5\n2,12\n9,3\n", "rate") == [5, 12, 3]
+    assert read(tmp_path, "copies,rate\n7,5\n2,12\n9,3\n", "rate") == [5, 12, 3]
     assert read(tmp_path, "7,5\n2,12\n9,3\n", 1) == [5, 12, 3]
 
 
@@ -133,7 +133,7 @@ def test_what_could_be_misread_is_refused(tmp_path, content, column, message):
 def test_any_text_is_read_or_refused(pieces):
     for column in (None, 1, "aug"):
         try:
-            assert np.isfinite(text.read_column("".join(pieces), column)).all()
+            assert np.isfinite(text.read_column("".join(pieces), column).values).all()
         except InputError as error:
             assert str(error)
 
@@ -145,7 +145,7 @@ def test_a_long_file_is_read_to_the_last_digit_and_a_late_fault_has_its_line(row
     lines = [row.format(value) for value in values.tolist()]
     lines = [line.replace(".", ",") if ";" in row else line for line in lines]
     lines.insert(25_000, "")
-    assert np.array_equal(text.read_column("\n".join(lines), None), values)
+    assert np.array_equal(text.read_column("\n".join(lines), None).values, values)
     for fault in ("#N/A", "nan", "1.0.0", "0,5" if ";" not in row else "0.5"):
         with pytest.raises(InputError, match="line 30001 "):
             text.read_column("\n".join([*lines[:30_000], row.format(fault), *lines[30_000:]]), None)

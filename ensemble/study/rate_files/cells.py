@@ -19,6 +19,7 @@ _BEFORE_COMMENT = re.compile(rf"({_NUMBER})\s*(#|//|\s[%!])")
 _MARK = re.compile(r"(#+|%+|//|!)")
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
 _MISSING = re.compile(r"|[-–—?.*]+|[-+]?(nan?|n[/.]?[ad]\.?|inf(inity)?|null|none|missing)", re.I)
+_DAMAGED = re.compile(r"(\S+\s)?[^\d\s]{0,3}\d*[.,]\d+\s?\S{0,3}(\s\S+)?")
 _FORTRAN = str.maketrans(",dD", ".ee")
 
 
@@ -30,8 +31,23 @@ def is_missing(cell: str) -> bool:
     return bool(_MISSING.fullmatch(cell) or SPREADSHEET_ERROR.match(cell))
 
 
+def is_spoilt(cell: str) -> bool:
+    """Whether a value is missing, mistyped or has a word beside it, and so is no label or title."""
+    return is_missing(cell) or (not is_number(cell) and _DAMAGED.fullmatch(cell) is not None)
+
+
 def value_of(cell: str) -> float:
     return float(cell.translate(_FORTRAN))
+
+
+def last_digit(cell: str) -> float:
+    """What one unit in the last printed digit of a number is worth: 0.01 for 1.29."""
+    digits, mark, exponent = cell.translate(_FORTRAN).lower().partition("e")
+    return float(f"1e-{len(digits.partition('.')[2])}") * float(f"1{mark}{exponent}")
+
+
+def at(row: Sequence[str], column: int) -> str:
+    return row[column] if column < len(row) else ""
 
 
 def no_number(cell: str, line: int, column: int) -> InputError:
@@ -39,8 +55,8 @@ def no_number(cell: str, line: int, column: int) -> InputError:
     if re.fullmatch(r"[0-9]{1,3}([ ,.'][0-9]{3})+([.,][0-9]+)?", cell):
         return InputError(f"line {line} has {found}; write it without a mark between thousands")
     return InputError(
-        f"line {line} has {found} in column {column}, where a finite number should be; correct it,"
-        " or put # before a line that is no data"
+        f"line {line} has {found} in column {column} (counting from 0), where a finite number"
+        " should be; correct it, or remove the line if it is no data"
     )
 
 
@@ -57,17 +73,24 @@ def uncommented(line: str) -> str | None:
     return line[mark.end() :].strip(" ") if mark and not SPREADSHEET_ERROR.match(line) else None
 
 
-def split(line: str, separator: Separator) -> list[str]:
-    """The cells of a line, without quotes, a comment, or empty cells at its end."""
+def uncut(line: str, separator: Separator) -> list[str]:
+    """The cells of a line without their quotes, as if nothing in it were a comment."""
     if separator is None:
         parts = [quoted or word for quoted, word in _WORD.findall(line)]
     elif '"' in line and len(line) < csv.field_size_limit():
         parts = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
     else:
         parts = line.split(separator)
+    return [part.strip().strip("'") for part in parts]
+
+
+def split(line: str, separator: Separator) -> list[str]:
+    """The cells of a line, without quotes, a comment, or empty cells at its end."""
+    parts = uncut(line, separator)
     cells: list[str] = []
-    for cell in (part.strip().strip("'") for part in parts):
-        if uncommented(cell) is not None and (cell != "%" or separator is None or not cells):
+    for cell in parts:
+        is_comment = uncommented(cell) is not None and not (cell == "%" and separator and cells)
+        if is_comment and not _is_label(line, parts, len(cells), separator):
             break
         if before := _BEFORE_COMMENT.match(cell):
             cells.append(before[1])
@@ -76,6 +99,16 @@ def split(line: str, separator: Separator) -> list[str]:
     while cells and not cells[-1]:
         cells.pop()
     return cells
+
+
+def _is_label(line: str, parts: list[str], k: int, separator: Separator) -> bool:
+    """Whether a cell that begins like a comment is a label, as in 7,#2,0.5 or in "#2",0.5.
+
+    A number must follow it, since a spreadsheet puts quotes round a comment too.
+    """
+    is_quoted = f'"{parts[k]}"' in line or f"'{parts[k]}'" in line
+    is_between_cells = k > 0 and separator is not None and " " not in parts[k]
+    return (is_quoted or is_between_cells) and any(map(is_number, parts[k + 1 :]))
 
 
 def separator_of(lines: list[str], has_columns: bool) -> Separator:

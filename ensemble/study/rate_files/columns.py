@@ -28,11 +28,22 @@ def _folded(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
 
 
+def bare(name: str) -> str:
+    """A column's name in lower case, without a unit."""
+    return _UNIT.sub("", _folded(name))
+
+
+def shown(column: int, names: Sequence[str]) -> str:
+    """A column as a message names it."""
+    name = f" '{names[column][:40]}'" if column < len(names) and names[column] else ""
+    return f"column {column}{name} (counting from 0)"
+
+
 def called(name: str, header: Sequence[str]) -> list[int]:
     """The columns with this name in any letter case, or else with this name and then a unit."""
     wanted, names = _folded(name), [_folded(cell) for cell in header]
     exact = [k for k, known in enumerate(names) if known == wanted]
-    return exact or [k for k, known in enumerate(names) if _UNIT.sub("", known) == wanted]
+    return exact or [k for k, known in enumerate(names) if bare(known) == wanted]
 
 
 def choose(
@@ -56,7 +67,7 @@ def choose(
             raise InputError(f"no column is called '{column}'; {listing}{hint}")
     if column is not None:
         if int(column) >= width:
-            raise InputError(f"there is no column {column}, counting from 0; {listing}")
+            raise InputError(f"there is no column {column}; {listing}")
         return int(column)
     if len(numeric) != 1:
         raise InputError(
@@ -70,4 +81,5 @@ def listed(headers: list[list[str]], width: int) -> str:
     names = (headers[0] if headers else []) + [""] * width
     words = [f"{k} '{names[k]}'" if names[k] else str(k) for k in range(min(width, _MOST_LISTED))]
     more = f" and {width - _MOST_LISTED} more" * (width > _MOST_LISTED)
-    return f"the columns are {', '.join(words)}{more}" + " (it has no header)" * (not headers)
+    remark = " (it has no header)" * (not headers)
+    return f"counting from 0, the columns are {', '.join(words)}{more}{remark}"

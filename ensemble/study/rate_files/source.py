@@ -1,17 +1,17 @@
 """A rate that is given as { file = ..., column = ... }: finding the file, and reading it."""
 
-import io
 import os
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ensemble.errors import InputError, naming, suggestion
-from ensemble.physics.chain import Floats
+from ensemble.errors import AccuracyWarning, InputError, naming, suggestion
 from ensemble.study import files, limits
-from ensemble.study.rate_files import columns, text
+from ensemble.study.rate_files import columns, npy, text
+from ensemble.study.rate_files.reading import Reading
 from ensemble.study.supplied import RateArray
 from ensemble.unwrapping import plain
 
@@ -23,6 +23,9 @@ _ARCHIVES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x89HDF", b"MATL
 class RateFile(RateArray):
     """A file of rates, which is read once, when the study is made."""
 
+    account = ""
+    """A sentence on what was read, by which a user can check it."""
+
     def __init__(self, file: Any, column: Any = None) -> None:
         if not isinstance(file := plain(file), str | os.PathLike):
             raise InputError(f"file must be a path, not {file!r}")
@@ -31,9 +34,12 @@ class RateFile(RateArray):
         self.path, self.name, content = str(path), path.name, _content(path)
         with naming(self.name):
             is_numpy = content.startswith(np.lib.format.MAGIC_PREFIX)
-            values = (_from_numpy if is_numpy else _from_text)(content, self.column)
-        values.flags.writeable = False
-        super().__init__(values)
+            reading = (npy.read if is_numpy else _from_text)(content, self.column)
+        for doubt in reading.doubts:
+            warnings.warn(f"{self.name}: {doubt}", AccuracyWarning, stacklevel=2)
+        reading.values.flags.writeable = False
+        super().__init__(reading.values)
+        self.account = reading.account(self.name)
 
     def table(self) -> dict[str, Any]:
         """The table by which a study names this file."""
@@ -75,7 +81,7 @@ def _content(path: Path) -> bytes:
     return files.read_bytes(path, limits.RATE_FILE_BYTES)
 
 
-def _from_text(content: bytes, column: str | int | None) -> Floats:
+def _from_text(content: bytes, column: str | int | None) -> Reading:
     if content.startswith(_ARCHIVES):
         raise InputError("it is a workbook or an archive; save the rates as CSV or as .npy")
     decoded = files.decoded(content, fallback="cp1252")
@@ -84,30 +90,3 @@ def _from_text(content: bytes, column: str | int | None) -> Floats:
             "it has zero bytes in it, as text does not; save the rates as CSV or as .npy"
         )
     return text.read_column(decoded, column)
-
-
-def _from_numpy(content: bytes, column: str | int | None) -> Floats:
-    try:
-        array = np.lib.format.read_array(io.BytesIO(content), allow_pickle=False)
-    except (ValueError, EOFError, SyntaxError, MemoryError):
-        raise InputError("it is damaged, or holds Python objects in place of numbers") from None
-    if names := array.dtype.names:
-        numeric = [k for k, name in enumerate(names) if array.dtype[name].kind in "biuf"]
-        array = array[names[columns.choose(column, [list(names)], numeric, len(names))]]
-    elif column is not None and array.ndim in (1, 2):
-        table = array.reshape(len(array), -1)
-        array = table[:, columns.choose(column, [], range(table.shape[1]), table.shape[1])]
-    if array.dtype.kind not in "biuf" or array.ndim not in (1, 2) or not array.size:
-        raise InputError(
-            f"it holds {array.dtype} of shape {array.shape}, but rates are real numbers over"
-            " bonds, or over (realization, bond)"
-        )
-    if array.ndim == 2 and array.shape[1] == 1:
-        raise InputError(
-            f"its shape {array.shape} means one bond in each of {len(array)} realizations; for"
-            " the rates along one chain, add column = 0"
-        )
-    if not np.isfinite(array).all():
-        where = np.argwhere(~np.isfinite(array))[0]
-        raise InputError(f"it has {array[*where]} at index {', '.join(map(str, where))}")
-    return np.ascontiguousarray(array, float) + 0.0
