@@ -5,13 +5,14 @@ import importlib
 import io
 import os
 import sys
+import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from ensemble import __version__
-from ensemble.errors import InputError, RunError
+from ensemble.errors import AccuracyWarning, InputError, RunError
 
 app = typer.Typer(
     add_completion=False,
@@ -105,14 +106,14 @@ def run(
     """Run or resume a study, and print its averages."""
     _preload("ensemble.running")
     from ensemble.engine.clusters import batch, cluster_file, local, standing
+    from ensemble.progress import files_read, reporter
     from ensemble.running import run_on
     from ensemble.study.settings import parse
-    from ensemble.study.study import Study
 
     if sum(choice is not None for choice in (workers, scheduler, cluster)) > 1:
         raise InputError("give only one of --workers, --scheduler and --cluster")
     changes = parse(settings or ())
-    loaded = Study.load(study, changes)
+    loaded = _load(study, changes)
     if store is None:
         is_other_kind = "kind" in map(str.lower, changes)
         store = f"{Path(study).stem}{f'-{loaded.kind}' * is_other_kind}.zarr"
@@ -120,6 +121,9 @@ def run(
     if dry_run:
         _print_estimate(loaded, store, file)
         return
+    with reporter() as shown:
+        for line in files_read(loaded):
+            shown.note(line)
     _preload("zarr")
     if scheduler is not None:
         pool = standing.standing(scheduler)
@@ -129,6 +133,16 @@ def run(
     print(f"\nstore: {store}")
 
 
+def _load(source: str, changes: dict[str, Any]) -> Any:
+    """Read a study, and print any doubt about its rate files in the form of the other warnings."""
+    from ensemble.study.study import Study
+
+    with warnings.catch_warnings(record=True, action="always", category=AccuracyWarning) as doubts:
+        study = Study.load(source, changes)
+    _print_warnings([str(doubt.message) for doubt in doubts])
+    return study
+
+
 def _print_estimate(study: Any, store: str, file: Any) -> None:
     from dask.utils import format_bytes
 
@@ -136,9 +150,12 @@ def _print_estimate(study: Any, store: str, file: Any) -> None:
     from ensemble.engine.driver import room_for
     from ensemble.engine.store.folder import folder_at
     from ensemble.engine.survey import survey
+    from ensemble.progress import files_read
     from ensemble.study.resolving import resolve
     from ensemble.study.unused import warnings_of
 
+    for line in files_read(study):
+        print(line)
     resolved = resolve(study)
     _print_warnings(warnings_of(resolved))
     estimate = survey(resolved)

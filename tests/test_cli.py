@@ -75,6 +75,37 @@ def test_a_dry_run_estimates_and_makes_no_store(store):
     assert all(word in text for word in ("core-hours", "memory per task", "store size"))
 
 
+GENE = """kind = "exact"
+[rates]
+p = { file = "gene.csv", column = "rate" }
+q = 0
+deposition = 0
+evaporation = 0
+[monomers]
+desorption = { file = "off.txt" }
+"""
+
+
+@pytest.mark.parametrize("is_dry", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_a_run_says_what_it_read_and_what_it_doubts(tmp_path, store, is_dry):
+    rows = "".join(f"{k},AUG,{k / 4}\n" for k in range(1, 8))
+    (tmp_path / "gene.csv").write_text("site,codon,rate\n" + rows)
+    (tmp_path / "off.txt").write_text("1\n2\n8\n9\n6\n4\n5\n")
+    (tmp_path / "gene.toml").write_text(GENE)
+    words = "run", tmp_path / "gene.toml", "--store", store
+    if is_dry:
+        lines = printed(*words, "--dry-run").splitlines()
+    else:
+        warning, *lines = cli(*words).stderr.splitlines()
+        assert warning.startswith("warning: off.txt: line 7 has 5, which equals the mean of the 6")
+    assert lines[:2] == [
+        "rates.p: read 7 values from gene.csv, column 2 'rate' (counting from 0), lines 2 to 8:"
+        " 0.25, 0.5, 0.75, ..., 1.25, 1.5, 1.75; the positions run from 1 to 7",
+        "monomers.desorption: read 7 values from off.txt, column 0 (counting from 0), lines 1 to 7:"
+        " 1, 2, 8, ..., 6, 4, 5",
+    ]
+
+
 @pytest.mark.parametrize(
     ("words", "message"),
     [
