@@ -16,6 +16,8 @@ from ensemble.engine.moments import (
     has_enough_groups,
     widening,
 )
+from ensemble.engine.powers import unit_for
+from ensemble.errors import AccuracyWarning
 from ensemble.study import stored
 
 _MEMORY = 2**24
@@ -43,7 +45,8 @@ def spread(dataset: xr.Dataset) -> xr.Dataset:
     Returns:
         A Dataset with the variance `NAME_var`, the median `NAME_median`, and `NAME_typical`, which
         is the exponential of the mean logarithm and NaN if any value is negative. Each has its
-        standard error in `..._err`. A complex variable has only its variance.
+        standard error in `..._err`. A complex variable has only its variance. A variance that is
+        too small or too large for a float is NaN, with an `AccuracyWarning`.
 
     Example:
         >>> ds = ensemble.run("spectrum", "spectrum.zarr")
@@ -68,6 +71,8 @@ def _of_variable(samples: Samples, name: str) -> xr.Dataset:
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
             for key, part in _statistics(values + 0.0, samples.dependence).items():
                 found.setdefault(key, np.empty(variable.shape[:-1]))[region] = part
+    if (is_lost := found.pop("is_lost")).any():
+        warnings.warn(_beyond_floats(samples, name, is_lost), AccuracyWarning, stacklevel=3)
     labelled = {}
     for key, values in found.items():
         words = f"{_WORDS[key.removesuffix('_err')]} of {name}"
@@ -76,6 +81,19 @@ def _of_variable(samples: Samples, name: str) -> xr.Dataset:
             variable.dims[:-1], values, {"long_name": long_name}
         )
     return xr.Dataset(labelled, samples.coords)
+
+
+def _beyond_floats(samples: Samples, name: str, is_lost: Values) -> str:
+    first = zip(samples.variables[name].dims, np.argwhere(is_lost)[0], strict=False)
+    place = ", ".join(
+        f"{dim} = {samples.coords[dim].values[k] if dim in samples.coords else k}"
+        for dim, k in first
+    )
+    where = f" in {np.count_nonzero(is_lost)} place(s), the first of them at {place}" * bool(place)
+    return (
+        f"the variance of {name} is beyond the range of floats, 1e-308 to 1e308, and so is"
+        f" NaN{where}; multiply {name} by a constant that brings it nearer to 1"
+    )
 
 
 def _regions(region: Region, variable: xr.Variable) -> Iterator[Region]:
@@ -95,15 +113,25 @@ def _regions(region: Region, variable: xr.Variable) -> Iterator[Region]:
 
 def _statistics(values: Values, dependence: Dependence) -> dict[str, Values]:
     """The variance, median and typical value along the last axis, leaving out NaN."""
-    found = dict(zip(("var", "var_err"), _variance(values, dependence), strict=True))
+    unit = unit_for(np.max(abs(values), axis=-1, where=np.isfinite(values), initial=0))
+    found = _in_own_units(*_variance(values / unit[..., None], dependence), unit)
     if np.iscomplexobj(values):
         return found
     found["median"], found["median_err"] = _median(values, dependence)
     logs = Moments(dependence)
     logs.add(np.log(np.abs(values)))
     found["typical"] = np.where((values < 0).any(axis=-1), np.nan, np.exp(logs.mean))
+    error = logs.with_rare_samples(logs.error())
     # The exponential stretches the upper side, so two errors are made to reach as far as that.
-    return found | {"typical_err": found["typical"] * np.expm1(2 * logs.error()) / 2}
+    return found | {"typical_err": found["typical"] * np.expm1(2 * error) / 2}
+
+
+def _in_own_units(variance: Values, error: Values, unit: Values) -> dict[str, Values]:
+    """Convert a variance that was taken in a `unit`. It `is_lost` if no float can hold it then."""
+    own = {"var": variance * unit * unit, "var_err": error * unit * unit}
+    fits = (own["var"] >= np.finfo(float).tiny) & (own["var"] < np.inf)
+    is_lost = (variance > 0) & (variance < np.inf) & ~fits
+    return {key: np.where(is_lost, np.nan, v) for key, v in own.items()} | {"is_lost": is_lost}
 
 
 def _variance(values: Values, dependence: Dependence) -> tuple[Values, Values]:

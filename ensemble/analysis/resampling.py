@@ -9,6 +9,7 @@ import xarray as xr
 from ensemble.analysis.averages import read
 from ensemble.analysis.samples import Region, Samples, Tile, Values
 from ensemble.engine.moments import Grouping, has_enough_groups, widening, with_sharing
+from ensemble.engine.powers import for_rare_samples
 from ensemble.errors import InputError
 
 _BLOCKS, _FEWEST_BLOCKS = 128, 16
@@ -40,15 +41,15 @@ def jackknife(
     """
     own, shared = _summed(Samples(dataset), reduce_variance)
     whole = _as_dataset(function(own.means(None)))
-    errors = _errors(own, function, whole)
+    errors, rare = _errors(own, function, whole)
     if shared:
         factor = widening(shared.fewest() - 1)
-        for name, error in _errors(shared, function, whole).items():
+        for name, error in _errors(shared, function, whole)[0].items():
             errors[name] = with_sharing(errors[name], error, factor)
     result = {}
     for name, values in whole.items():
-        result[name] = values
-        result[f"{name}_err"] = values.copy(data=errors[name]).drop_attrs(deep=False)
+        error = np.hypot(errors[name], rare[name])
+        result[name], result[f"{name}_err"] = values, values.copy(data=error).drop_attrs(deep=False)
     return xr.Dataset(result)
 
 
@@ -67,22 +68,45 @@ def _summed(samples: Samples, reduce_variance: bool) -> tuple["_Blocks", "_Block
 
 def _errors(
     blocks: "_Blocks", function: Callable[[xr.Dataset], Any], whole: xr.Dataset
-) -> dict[Any, Values]:
-    """The errors of the `whole` results, from how they change when each block is left out."""
+) -> tuple[dict[Any, Values], dict[Any, Values]]:
+    """The errors of the `whole` results, from how they change when each block is left out.
+
+    Also return what is to be added to them where a few blocks make most of that change.
+    """
     sizes = blocks.sizes
     total = sizes.sum()
     if not (total > 1 and has_enough_groups(sizes.max(), total)):
-        return {name: np.full(values.shape, np.nan) for name, values in whole.items()}
-    # The root of a sum of squares is built up by hypot, since the squares may under- or overflow.
-    roots = {name: np.zeros(values.shape) for name, values in whole.items()}
+        unknown = {name: np.full(values.shape, np.nan) for name, values in whole.items()}
+        return unknown, unknown
+    changes = {name: _Changes() for name in whole}
     for block in np.flatnonzero(sizes).tolist():
         for name, values in _as_dataset(function(blocks.means(block))).items():
             with np.errstate(invalid="ignore"):
                 change = np.where(
                     values.data == whole[name].data, 0, values.data - whole[name].data
                 )
-            roots[name] = np.hypot(roots[name], abs(change) * (1 - sizes[block] / total))
-    return {name: root / np.sqrt(1 - ((sizes / total) ** 2).sum()) for name, root in roots.items()}
+            changes[name].add(abs(change) * (1 - sizes[block] / total))
+    errors = {n: c.root / np.sqrt(1 - ((sizes / total) ** 2).sum()) for n, c in changes.items()}
+    count = np.count_nonzero(sizes)
+    rare = {n: for_rare_samples(errors[n], c.concentration, count) for n, c in changes.items()}
+    return errors, rare
+
+
+class _Changes:
+    """The `root` of the sum of squares of some magnitudes, and the `concentration` of that sum.
+
+    The second is the sum of the fourth powers over the fourth power of the root. Only ratios are
+    raised to powers, since the magnitudes' own powers may under- or overflow.
+    """
+
+    root: Any = 0.0
+    concentration: Any = 0.0
+
+    def add(self, change: Values) -> None:
+        before, self.root = self.root, np.hypot(self.root, change)
+        with np.errstate(invalid="ignore"):
+            new = self.concentration * (before / self.root) ** 4 + (change / self.root) ** 4
+        self.concentration = np.nan_to_num(new)
 
 
 def _as_dataset(result: Any) -> xr.Dataset:

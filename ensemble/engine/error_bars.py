@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ensemble.engine.moments import Moments, Values, at_each
+from ensemble.engine.moments import Moments, at_each
+from ensemble.engine.powers import Values
 from ensemble.physics.monte_carlo.methods import KERNEL
 from ensemble.physics.monte_carlo.noise import CURRENT_ERROR
 from ensemble.physics.variables import Variable
@@ -46,14 +47,15 @@ def error_of(
         # The warnings apply Student's t themselves, so the errors that they use are not widened.
         shared = sums.error() if declared.role == "result" else np.maximum(own, sums.group_error())
         error = np.where(np.expand_dims(shares_clocks, inner), shared, own)
+    widened = sums.with_rare_samples(error) if declared.role == "result" else error
     if declared.error == "occupation":
         least = _least_for_occupation(sums, _inflation(error, own, sums.distinct, inner))
-        return np.maximum(error, np.where(is_random, least, 0))
+        return np.where(_is_binary(sums), np.maximum(error, np.where(is_random, least, 0)), widened)
     thermal = moments.get(_THERMAL_ERRORS.get(name, "")) if declared.error == "thermal" else None
     if thermal and thermal.mean.shape == error.shape:
         least = _least_for_noise(sums, thermal.mean)
-        return np.where(sums.count == 1, thermal.mean, np.where(least > error, least, error))
-    return error
+        return np.where(sums.count == 1, thermal.mean, np.where(least > widened, least, widened))
+    return widened
 
 
 def _least_for_noise(sums: Moments, thermal_error: Values) -> Values:
@@ -75,10 +77,18 @@ def _inflation(error: Values, own: Values, count: Values, inner: tuple[int, ...]
     Where nearly all samples agree, they cannot show whether their groups move in step. Such an
     element takes the factor of the other sites and times of its point, which lie along `inner`.
     """
-    with np.errstate(invalid="ignore", divide="ignore"):
+    with np.errstate(all="ignore"):
         with_clocks, without = (np.nansum(e**2, inner, keepdims=True) for e in (error, own))
         overall, weight = np.fmax(with_clocks / without, 1), _UNSEEN / count**2
         return (error**2 + overall * weight) / (own**2 + weight)
+
+
+def _is_binary(sums: Moments) -> Values:
+    """Whether the values are 0s and 1s, and not changed by the user, as by a mean over sites."""
+    mean = sums.mean.real
+    with np.errstate(all="ignore"):
+        expected = np.sqrt(mean * (1 - mean))
+        return abs(sums.deviation - expected) <= 1e-6 * expected
 
 
 def _least_for_occupation(sums: Moments, inflation: Values) -> Values:
@@ -87,11 +97,8 @@ def _least_for_occupation(sums: Moments, inflation: Values) -> Values:
     The scatter itself is too small whenever the rarer state has come up less often than it should.
     """
     mean, count = sums.mean.real, sums.distinct
-    # Values that the user has changed, as by a mean over sites, are no longer 0s and 1s.
-    is_binary = abs(sums.variance - mean * (1 - mean)) < 1e-12
-    with np.errstate(invalid="ignore", divide="ignore"):
+    with np.errstate(all="ignore"):
         unseen = _UNSEEN + (inflation - 1) / 2
         chance = (mean * count + unseen) / (count + 2 * unseen)
         # The last factor allows for the coarse steps in which the mean of a few samples moves.
-        least = np.sqrt(inflation * chance * (1 - chance) / count * (1 + 3 / count))
-    return np.where(is_binary, least, 0.0)
+        return np.sqrt(inflation * chance * (1 - chance) / count * (1 + 3 / count))

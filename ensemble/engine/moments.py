@@ -4,9 +4,8 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-Values = NDArray[Any]
+from ensemble.engine.powers import Powers, Values, for_rare_samples, square
 
 _LARGEST_SHARE = 0.3
 _RELIEF = 0.25
@@ -15,10 +14,6 @@ _RELIEF = 0.25
 With less, under a fifth of the results of six uncorrelated groups lie beyond one error. With more,
 over 1% lie beyond three where sharing clocks multiplies the square error by about five.
 """
-
-
-def _square(values: Values) -> Values:
-    return values.real**2 + values.imag**2 if np.iscomplexobj(values) else values * values
 
 
 def has_enough_groups(largest: Any, total: Any) -> Any:
@@ -95,13 +90,20 @@ class _GroupSums:
         self._grouping, self._added = grouping, 0
         self._unfinished: dict[int, tuple[Values, Values]] = {}
         self.n_squares: Any = 0
-        self._squares = self._cross = self._largest = self.n_squares
+        self._squares: Any = 0
+        self._cross: Any = 0
+        self._largest: Any = 0
+
+    def shrink(self, factor: Values) -> None:
+        """Multiply all values so far by a factor, because their unit has grown."""
+        self._cross, self._squares = self._cross * factor, self._squares * factor**2
+        self._unfinished = {g: (sums * factor, n) for g, (sums, n) in self._unfinished.items()}
 
     def add(self, values: Values, finite: Values) -> None:
         sums, counts = self._finished(values, finite)
         self.n_squares = self.n_squares + (counts * counts).sum(axis=-1)
         self._cross = self._cross + (counts * sums).sum(axis=-1)
-        self._squares = self._squares + _square(sums).sum(axis=-1)
+        self._squares = self._squares + square(sums).sum(axis=-1)
         self._largest = np.maximum(self._largest, counts.max(axis=-1, initial=0))
 
     def _finished(self, values: Values, finite: Values) -> tuple[Values, Values]:
@@ -126,7 +128,7 @@ class _GroupSums:
 
     def squared_error(self, n: Values, mean: Values) -> Values:
         spread = self._squares - 2 * np.real(np.conj(mean) * self._cross)
-        variance = (spread + _square(mean) * self.n_squares) / (n * n - self.n_squares)
+        variance = (spread + square(mean) * self.n_squares) / (n * n - self.n_squares)
         return np.where(has_enough_groups(self._largest, n), variance, np.nan)
 
 
@@ -149,7 +151,8 @@ class Moments:
         # Sums are of differences from a first value, which keeps them free of cancellation.
         self._origin: Any = np.nan
         self._n: Any = 0
-        self._sum = self._squares = self._above = self._below = self._n
+        self._above = self._below = self._n
+        self._powers = Powers()
 
     def add(self, values: Values) -> None:
         """Add the next realizations, which lie along the last axis."""
@@ -159,13 +162,13 @@ class Moments:
         shifted = np.zeros(values.shape, np.result_type(values, float))
         np.subtract(values, self._origin[..., None], out=shifted, where=finite)
         self._n = self._n + finite.sum(axis=-1, dtype=float)
-        self._sum = self._sum + shifted.sum(axis=-1)
-        self._squares = self._squares + _square(shifted).sum(axis=-1)
+        earlier_unit, scaled = self._powers.unit, self._powers.add(shifted)
         if not finite.all():
             self._above = self._above + (values == np.inf).sum(axis=-1)
             self._below = self._below + (values == -np.inf).sum(axis=-1)
         for sums in filter(None, (self._repeats, self._clocks, self._parts)):
-            sums.add(shifted, finite)
+            sums.shrink(earlier_unit / self._powers.unit)
+            sums.add(scaled, finite)
 
     @property
     def count(self) -> Values:
@@ -195,13 +198,16 @@ class Moments:
     def mean(self) -> Values:
         with np.errstate(invalid="ignore", divide="ignore"):
             infinite = np.where(self._above, np.inf, 0) - np.where(self._below, np.inf, 0)
-            return np.where(infinite == 0, self._origin + self._sum / self._n, infinite)
+            shift = self._powers.total / self._n * self._powers.unit
+            return np.where(infinite == 0, self._origin + shift, infinite)
 
     @property
-    def variance(self) -> Values:
-        """The mean square deviation of the finite values from their mean."""
+    def deviation(self) -> Values:
+        """The root mean square deviation of the finite values from their mean."""
         with np.errstate(invalid="ignore", divide="ignore"):
-            return self._squares / self._n - _square(self._sum / self._n)
+            return (
+                np.sqrt(np.maximum(self._powers.second(self._n), 0) / self._n) * self._powers.unit
+            )
 
     def own_error(self) -> Values:
         """The standard error of the mean if no clocks are shared, or NaN for one realization."""
@@ -217,13 +223,19 @@ class Moments:
             return self.own_error()
         return with_sharing(self.own_error(), self.group_error(), widening(self.groups - 1))
 
-    def _error(self, sums: _GroupSums | None) -> Values:
+    def with_rare_samples(self, error: Values) -> Values:
+        """An error of the mean, widened where a few samples make up most of the scatter."""
         with np.errstate(invalid="ignore", divide="ignore"):
-            n, m = self._n, self._sum / self._n
+            concentration = self._powers.concentration(self._n) * self._n / self.distinct
+        return np.hypot(error, for_rare_samples(self.own_error(), concentration, self.distinct))
+
+    def _error(self, sums: _GroupSums | None) -> Values:
+        n, powers = self._n, self._powers
+        with np.errstate(invalid="ignore", divide="ignore"):
             if sums:
-                variance = sums.squared_error(n, m)
+                variance = sums.squared_error(n, powers.total / n)
             else:
-                variance = (self._squares - n * _square(m)) / (n * (n - 1))
+                variance = powers.second(n) / (n * (n - 1))
         infinite = np.maximum(self._above, self._below)
         variance = np.where(infinite, np.where(infinite == self.count, 0.0, np.inf), variance)
-        return np.where(self.count > 1, np.sqrt(np.maximum(variance, 0.0)), np.nan)
+        return np.where(self.count > 1, np.sqrt(np.maximum(variance, 0.0)) * powers.unit, np.nan)

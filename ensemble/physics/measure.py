@@ -141,5 +141,7 @@ def simulate(
 def _evidence(results: dict[str, Any], runs: int) -> convergence.Evidence:
     scalars = {name: values for name, values in results.items() if values.ndim == 1}
     mean = {name: values.mean() for name, values in scalars.items()}
-    error = {name: values.std() / max(runs - 1, 1) ** 0.5 for name, values in scalars.items()}
+    # The root of a sum of squares is taken by hypot, since the squares may under- or overflow.
+    roots = {name: np.hypot.reduce(abs(values - mean[name])) for name, values in scalars.items()}
+    error = {name: root / (runs * max(runs - 1, 1)) ** 0.5 for name, root in roots.items()}
     return convergence.Evidence(mean, error, np.array(runs), np.array(runs))

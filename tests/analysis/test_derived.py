@@ -54,9 +54,8 @@ def test_mean_magnitude_survives_underflow(run):
     dataset = run(study("flow", 4096, 30, sweep={"omega": 0.3}))
     found, plain = ensemble.mean_magnitude(dataset), np.exp(dataset.log_magnitude[..., :5])
     np.testing.assert_allclose(found.magnitude[..., :5], plain.mean("realization"))
-    np.testing.assert_allclose(
-        found.magnitude_err[..., :5], plain.std("realization", ddof=1) / 30**0.5, atol=1e-14
-    )
+    error = ensemble.average(plain).log_magnitude_err
+    np.testing.assert_allclose(found.magnitude_err[..., :5], error, atol=1e-14)
     last = found.sel(coefficient="q", iteration=12)
     assert last.magnitude == 0 and -5000 < last.log_mean_magnitude < -2000
 

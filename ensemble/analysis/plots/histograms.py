@@ -47,7 +47,7 @@ def _bins(members: list[xr.DataArray], is_log: bool) -> Values:
         if is_log:
             scales.check_positive(np.zeros(1), label(members[0]))
         return np.linspace(0, 1, 2)
-    margin = max(0.005 * (high - low), 1e-6 * abs(high), 1e-12)
+    margin = max(0.005 * (high - low), 1e-6 * abs(high), 1e-12 * is_log) or 1e-12
     bins = min(2 * round((count / len(members)) ** (1 / 3)) + 1, 151)
     edges = np.linspace(low - margin, high + margin, bins + 1)
     return np.exp(edges) if is_log else edges
