@@ -19,7 +19,10 @@ from ensemble.study.definitions import Point
 from ensemble.study.draws import correlated, neighbour_correlation, stream_of
 from ensemble.study.stored import required_in
 
+_GAUSSIAN = ("normal", "lognormal", "correlated")
 _SAMPLES_PER_CONTROL = 12
+_ENCOUNTERS = 10
+"""An arrangement that would show a control's misfit must be expected this often among all bonds."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,12 +47,28 @@ def _means(draw: _Draw, seed: int, realization: int) -> list[float]:
         x = (stream.uniforms() > 1 - draw.parameter) - draw.parameter
         neighbours = x[1:] * x[:-1]
         return [x.mean(), _mean(neighbours), _mean(x[2:] * x[:-2]), _mean(x[2:] * neighbours[:-1])]
-    if draw.distribution in ("normal", "lognormal", "correlated"):
+    if draw.distribution in _GAUSSIAN:
         x = correlated(stream, np.float64(draw.parameter or 0))
     else:
         x = stream.uniforms(-(3**0.5), 3**0.5)
     square, expected = x * x, neighbour_correlation(draw.parameter or 0, draw.bonds, draw.is_ring)
     return [x.mean(), square.mean() - 1, _mean(x[1:] * x[:-1] - expected), (square * x).mean()]
+
+
+def _least_realizations(draw: _Draw) -> Values:
+    """How many realizations each of the four controls of a draw needs.
+
+    While defects are only ever met alone, their number predicts every result exactly, and nothing
+    shows that two in a row act otherwise. The same goes for controls that count pairs or triples.
+    """
+    if draw.distribution in _GAUSSIAN and draw.bonds == 1:
+        # A cubic in a single Gaussian number leaves all its misfit in tails that no sample has met.
+        return np.array([0, 0, 0, np.inf])
+    if draw.distribution != "binary" or draw.parameter is None:
+        return np.zeros(4)
+    in_a_row = min(draw.parameter, 1 - draw.parameter) ** np.array([2, 3, 3, 4])
+    with np.errstate(divide="ignore", over="ignore"):
+        return _ENCOUNTERS / (draw.bonds * in_a_row)
 
 
 def _mean(values: Values) -> float:
@@ -114,7 +133,7 @@ class Controls:
         return ((region, self._corrected(region, tiles)) for region, tiles in self.samples.read())
 
     def _corrected(self, region: Region, tiles: Iterator[Tile]) -> Iterator[Tile]:
-        """The region's tiles less what the controls predict, scaled to keep errors unbiased."""
+        """The region's tiles less what the controls predict."""
         shape = tuple(span.stop - span.start for span in region)
         designs = {
             index: self._design(
@@ -125,7 +144,11 @@ class Controls:
         order = sorted(designs, key=lambda index: repr(designs[index]))
         # The noise of 0s and 1s is nearly all thermal, and their error needs them as they are.
         names = [name for name in self.samples.names if not self.samples.is_occupation(name)]
-        fits = {(name, index): _Fit() for name in names for index in designs}
+        needs = {
+            index: np.append(0, np.transpose([_least_realizations(draw) for draw in draws]))
+            for index, (draws, _) in designs.items()
+        }
+        fits = {(name, index): _Fit(needs[index]) for name in names for index in designs}
         for tile in tiles:
             for index, name in itertools.product(order, names):
                 x = self._table(*designs[index])[tile.span]
@@ -139,9 +162,10 @@ class Controls:
 
 
 class _Fit:
-    """Least squares of one point's values on its controls."""
+    """Least squares of one point's values on its controls. Each `needs` so many samples."""
 
-    def __init__(self) -> None:
+    def __init__(self, needs: Values) -> None:
+        self.needs = needs
         self.xx: Any = 0.0
         self.xy: Any = 0.0
         self.origin: Any = None
@@ -154,20 +178,27 @@ class _Fit:
                 self.xx, self.xy = self.xx + x.T @ x, self.xy + (y - self.origin) @ x
 
     @functools.cached_property
-    def solution(self) -> tuple[Values, float]:
-        """The coefficients, and the factor by which the residuals understate the error."""
+    def solution(self) -> tuple[Values, Values, Values]:
+        """The controls that are used, the inverse of their matrix, and their coefficients."""
         count = self.xx[0, 0]
-        size = min(len(self.xx), 1 + int(count // _SAMPLES_PER_CONTROL))
-        inverse = np.linalg.pinv(self.xx[:size, :size], hermitian=True)
+        used = np.flatnonzero(self.needs <= count)[: 1 + int(count // _SAMPLES_PER_CONTROL)]
+        inverse = np.linalg.pinv(self.xx[np.ix_(used, used)], hermitian=True)
         with np.errstate(invalid="ignore"):
-            factor = np.sqrt(count * inverse[0, 0] * (count - 1) / max(count - size, 1))
-            return self.xy[..., :size] @ inverse, factor
+            return used, inverse, self.xy[..., used] @ inverse
 
     def corrected(self, x: Values, y: Values) -> Values:
+        """The jackknife's pseudo-values of the fitted mean, one in place of each sample.
+
+        Plain residuals would give a biased mean and too small an error, since the coefficients come
+        from the same samples. Here each sample is judged by the fit to all the others.
+        """
         if self.origin is None:
             return y
-        coefficients, factor = self.solution
+        used, inverse, coefficients = self.solution
+        x, mean = x[:, used], coefficients[..., :1]
+        influence = x @ inverse
+        leverage = np.minimum((influence * x).sum(axis=-1), 1 - 1e-6)
+        weight = (self.xx[0, 0] - 1) * influence[:, 0] / (1 - leverage)
         with np.errstate(invalid="ignore"):
-            residual = y - self.origin - coefficients @ x[:, : coefficients.shape[-1]].T
-            result = self.origin + coefficients[..., :1] + factor * residual
-        return np.where(np.isfinite(coefficients[..., :1]), result, y)
+            result = self.origin + mean + weight * (y - self.origin - coefficients @ x.T)
+        return np.where(np.isfinite(mean), result, y)

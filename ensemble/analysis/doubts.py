@@ -1,8 +1,9 @@
 """The warnings of a store. They follow from its averages, so every reader gets the same ones."""
 
+import contextlib
 import functools
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -12,15 +13,23 @@ from ensemble.analysis.averages import NO_ERROR, average
 from ensemble.analysis.tables import measured
 from ensemble.engine.error_bars import needed_for
 from ensemble.errors import AccuracyWarning, Doubt
-from ensemble.physics.chain import Chain
-from ensemble.study import groups
+from ensemble.physics.chain import Chain, Floats
+from ensemble.study import groups, rare
 from ensemble.study.kinds.base import Averages
-from ensemble.study.rare import realizations_to_meet
+from ensemble.study.model import Model
 from ensemble.study.specification import Specification
 from ensemble.study.stored import required_in, specification_in
+from ensemble.study.study import Study
 from ensemble.study.unused import warnings_of
 
 _MOST_POINTS = 6
+_WITHOUT_TARGET = 0.01
+"""Without a target, the precision that decides which rare samples matter is this over the count.
+
+That leaves out those that fewer than one study in a thousand would meet.
+"""
+_TRIALS_EACH, _TRIAL_SECONDS = 16, 0.5
+"""A function's rates are tried for so many times the realizations, or for this long at a point."""
 
 
 def warn(doubts: list[str]) -> None:
@@ -29,31 +38,62 @@ def warn(doubts: list[str]) -> None:
         warnings.warn(doubt, AccuracyWarning, stacklevel=3)
 
 
-def of_cells(dataset: xr.Dataset) -> list[str]:
+def of_cells(dataset: xr.Dataset, source: Study | None = None) -> list[str]:
     """The warnings of a Dataset of cells.
 
     It reads only the variables that the warnings need, and one value of each cell to count them.
+    The study that was its `source` still has its functions, which can be tried for rare samples.
     """
     study = required_in(dataset.attrs)
     reviewed = study.reviewer.reviewed if study.reviewer else ()
-    if not (study.reviewer or study.target):
+    if not (study.reviewer or study.target or study.model.is_random):
         return warnings_of(study)
     name = next(iter(study.variables))
     corner = dataset[name].variable.isel(dict.fromkeys(study.variables[name].dims, 0))
     wanted = needed_for([*reviewed, *study.target])
     needed = [name for name in study.variables if name in wanted and name in dataset]
     counted = dataset if name in needed else dataset.assign({name: corner})
-    return of_averages(average(counted[list(dict.fromkeys([name, *needed]))]))
+    averages = average(counted[list(dict.fromkeys([name, *needed]))])
+    return of_averages(averages, source._parts.model if source else None)
 
 
-def of_averages(averages: xr.Dataset) -> list[str]:
+def of_averages(averages: xr.Dataset, model: Model | None = None) -> list[str]:
     if (study := specification_in(averages.attrs)) is None:
         return []
     sweep = _Sweep(study, averages)
-    doubts = [*sweep.review(), sweep.without_errors(), *sweep.missed()]
+    doubts = [*sweep.review(), sweep.without_errors(), sweep.missed()]
+    doubts.append(sweep.too_few_to_meet(model or study.model))
     has_cells = sweep.count.values > 0
     doubts = [Doubt(np.where(has_cells, doubt.severity, 0), doubt.text) for doubt in doubts]
-    return warnings_of(study) + [sweep.placed(doubt) for doubt in doubts if doubt.applies.any()]
+    placed = [_placed(doubt, sweep.count, study.sweep) for doubt in doubts if doubt.applies.any()]
+    return warnings_of(study) + placed
+
+
+def of_points(dataset: xr.Dataset, applies: xr.DataArray, text: str) -> list[str]:
+    """A warning for the points of the sweep at which it `applies` anywhere, if there are any."""
+    sweep = required_in(dataset.attrs).sweep
+    points = applies.any([dim for dim in applies.dims if dim not in sweep])
+    return [_placed(Doubt(points.values, text), points, sweep)] if points.any() else []
+
+
+def _values(point: xr.DataArray, sweep: Iterable[str]) -> dict[str, Any]:
+    return {name: point.coords[name].item() for name in sweep if name in point.coords}
+
+
+def _placed(doubt: Doubt, points: xr.DataArray, sweep: Iterable[str]) -> str:
+    """The text of a warning, followed by the points that it applies to, the worst first."""
+    flat = np.argsort(-np.ravel(doubt.severity).astype(float), kind="stable")
+    total = int(doubt.applies.sum())
+    places = [
+        ", ".join(f"{name} = {value:g}" for name, value in _values(points[index], sweep).items())
+        for k in flat[: min(total, _MOST_POINTS)]
+        for index in [np.unravel_index(k, points.shape)]
+    ]
+    if not places[0]:
+        return doubt.text
+    more = [f"and {total - _MOST_POINTS} more"] * (total > _MOST_POINTS)
+    heading = f"{doubt.text}. This is so at {total} of {points.size} point(s):"
+    return "\n  ".join([heading, *places, *more])
 
 
 class _Sweep:
@@ -63,6 +103,9 @@ class _Sweep:
         self.study, self.averages = study, averages
         count = averages["count"]
         self.count = count.max([dim for dim in count.dims if dim not in study.sweep])
+        self.goals = {
+            name: goal for name, goal in study.target.items() if f"{name}_err" in averages
+        }
         self._chain = functools.lru_cache(1)(self._first_chain)
 
     def _first_chain(self, point: tuple[tuple[str, float], ...]) -> Chain | None:
@@ -76,8 +119,7 @@ class _Sweep:
         return worst.set_dims(self.count.sizes).values
 
     def _values(self, index: tuple[int, ...]) -> dict[str, Any]:
-        coords = self.count[index].coords
-        return {name: coords[name].item() for name in self.study.sweep if name in coords}
+        return _values(self.count[index], self.study.sweep)
 
     def _sample(self, index: tuple[int, ...]) -> tuple[Chain | None, complex]:
         values = self._values(index)
@@ -122,43 +164,59 @@ class _Sweep:
             f"the errors are NaN, because realizations share their clocks in groups: {NO_ERROR}",
         )
 
-    def missed(self) -> Iterator[Doubt]:
+    def _in_targets(self, suffix: str) -> Any:
+        """At each point, the largest mean or error in units of its target, or 0 without one."""
+        ratios = [np.zeros(self.count.shape)]
+        with np.errstate(over="ignore"):
+            for name, goal in self.goals.items():
+                ratios.append(self._worst(abs(self.averages[name + suffix])) / goal)
+        return np.nan_to_num(np.max(ratios, axis=0), nan=np.inf, posinf=np.inf)
+
+    def missed(self) -> Doubt:
         """The points that have not reached the `[target]`."""
-        goals = {n: goal for n, goal in self.study.target.items() if f"{n}_err" in self.averages}
-        if not goals:
-            return
-        ratios = [self._worst(self.averages[f"{n}_err"]) / goal for n, goal in goals.items()]
-        ratio, count = np.nan_to_num(np.max(ratios, axis=0), nan=np.inf, posinf=np.inf), self.count
-        is_missed = (ratio > 1) & (count.values > 0)
-        worst = np.max(ratio, where=is_missed, initial=0)
-        needed = np.max(count.values * np.where(is_missed, ratio, 0) ** 2)
+        ratio, count = self._in_targets("_err"), self.count.values
+        severity = np.where((ratio > 1) & (count > 0), ratio, 0)
+        with np.errstate(over="ignore"):
+            worst, needed = severity.max(), np.max(count * severity**2)
         how = f"up to {worst:.3g} times the target, and about {needed:.2g} realizations would do"
-        yield Doubt(
-            np.where(is_missed, ratio, 0),
-            f"the target for {', '.join(goals)} was missed:"
+        return Doubt(
+            severity,
+            f"the target for {', '.join(self.goals)} was missed:"
             f" the error is {how if worst < np.inf else 'not yet known'}; raise realizations",
         )
-        to_meet = np.zeros(count.shape)
-        for index in map(tuple, np.argwhere(~is_missed & (count.values > 0))):
-            to_meet[index] = realizations_to_meet(self.study, self.study.point(self._values(index)))
-        yield Doubt(
-            np.where(count.values < to_meet, to_meet, 0),
-            f"the target for {', '.join(goals)} may have been missed: the rates have rare values"
-            " that few samples or none have met, so the error may be far too small; raise"
-            f" realizations to {to_meet.max():.0f}",
+
+    def too_few_to_meet(self, model: Model) -> Doubt:
+        """The points whose rates have rare values, which their samples have seldom met."""
+        count = self.count.values
+        trials = np.clip(_TRIALS_EACH * count.max(), 16 * _TRIALS_EACH, rare.TRIALS)
+        rarity = rare.Rarity(model, rare.TRIALS if self.goals else trials, _TRIAL_SECONDS)
+        precision = _WITHOUT_TARGET / np.maximum(count, 1)
+        if self.goals:
+            precision = rare.precision_of(self.study, self._in_targets(""))
+        # One sample claims no error for the disorder, and a missed target has the same remedy.
+        where = (count > 1) & ~self.missed().applies
+        needed = self._needed(rarity, np.asarray(precision), np.asarray(where))
+        severity = np.where(where & (count < needed), needed, 0)
+        missed = f"the target for {', '.join(self.goals)} may have been missed: "
+        return Doubt(
+            severity,
+            f"{missed * bool(self.goals)}the rates have rare values that few samples or none have"
+            " met, so the mean may be off by far more than its error; raise realizations to"
+            f" {severity.max():.0f}",
         )
 
-    def placed(self, doubt: Doubt) -> str:
-        """The text of a warning, followed by the points that it applies to, the worst first."""
-        flat = np.argsort(-np.ravel(doubt.severity).astype(float), kind="stable")
-        total = int(doubt.applies.sum())
-        places = [
-            ", ".join(f"{name} = {value:g}" for name, value in self._values(index).items())
-            for k in flat[: min(total, _MOST_POINTS)]
-            for index in [np.unravel_index(k, self.count.shape)]
+    def _needed(self, rarity: rare.Rarity, precision: Floats, where: Any) -> Floats:
+        """The realizations that are needed, found at once along all that the rates do not read."""
+        needed, sizes = np.zeros(self.count.shape), self.count.sizes
+        reads = [str(dim).lower() in rarity.reads for dim in sizes]
+        shape = [
+            size if is_read else 1 for size, is_read in zip(sizes.values(), reads, strict=True)
         ]
-        if not places[0]:
-            return doubt.text
-        more = [f"and {total - _MOST_POINTS} more"] * (total > _MOST_POINTS)
-        heading = f"{doubt.text}. This is so at {total} of {self.count.size} point(s):"
-        return "\n  ".join([heading, *places, *more])
+        for index in np.ndindex(*shape) if rarity.reads else ():
+            part = tuple(k if r else slice(None) for k, r in zip(index, reads, strict=True))
+            # Labels that the user has changed may no longer give a chain.
+            with contextlib.suppress(ValueError):
+                if where[part].any():
+                    point = self.study.point(self._values(index))
+                    needed[part] = rarity.needed(point, precision[part])
+        return needed

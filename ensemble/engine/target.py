@@ -41,27 +41,34 @@ def unmet(
     tiles: Tiles, study: Specification, active: NDArray[np.bool_], count: int
 ) -> NDArray[np.bool_]:
     """The active points whose errors are too large, or that may yet meet rare disorder."""
-    layout, ratio = tiles.layout, np.zeros(active.shape)
+    layout, ratio, size = tiles.layout, np.zeros(active.shape), np.zeros(active.shape)
     grouping = Grouping(layout.groups.labels(np.arange(count))) if layout.groups else None
     for region in layout.regions():
         window: Any = (*layout.window(region), ...)
         if active[window].any():
-            largest = _largest_errors(tiles, study, region, count, grouping)
-            errors = [largest[name] / goal for name, goal in study.target.items()]
-            worst = np.nan_to_num(np.max(errors, axis=0), nan=np.inf, posinf=np.inf)
-            ratio[window] = worst.reshape(layout.region_shape)[*map(slice, ratio[window].shape)]
-    # How rare a function's exceptions are cannot be known, so a point with no spread goes on.
+            errors, means = _largest(tiles, study, region, count, grouping)
+            inside = tuple(map(slice, ratio[window].shape))
+            ratio[window] = _in_targets(errors, study).reshape(layout.region_shape)[inside]
+            size[window] = _in_targets(means, study).reshape(layout.region_shape)[inside]
+    # A function's results may have exceptions that no rate shows, so those with no spread go on.
     found = np.array(active & ((ratio > 1) | ((ratio == 0) & study.is_opaque)))
     for index in map(tuple, np.argwhere(active & ~found)):
         values = {name: axis[k] for (name, axis), k in zip(layout.axes.items(), index, strict=True)}
-        found[index] = count < realizations_to_meet(study, study.point(values))
+        found[index] = count < realizations_to_meet(study, study.point(values), size[index])
     return found
 
 
-def _largest_errors(
+def _in_targets(values: dict[str, Floats], study: Specification) -> Floats:
+    """At each point, the largest value in units of its target. NaN counts as infinite."""
+    with np.errstate(over="ignore"):
+        ratios = [values[name] / goal for name, goal in study.target.items()]
+    return np.nan_to_num(np.max(ratios, axis=0), nan=np.inf, posinf=np.inf)
+
+
+def _largest(
     tiles: Tiles, study: Specification, region: Region, count: int, grouping: Grouping | None
-) -> dict[str, Floats]:
-    """For each variable with a target, the largest error of its elements at each point."""
+) -> tuple[dict[str, Floats], dict[str, Floats]]:
+    """For each variable with a target, the largest error and the largest mean at each point."""
     declared = tiles.layout.variables
     names = [name for name in needed_for(study.target) if name in declared and name != KERNEL]
     shares_clocks, parts, in_parts = _sharing(tiles, region, count)
@@ -70,11 +77,12 @@ def _largest_errors(
     for name, sums in moments.items():
         for values in _values(tiles, name, region, count):
             sums.add(values)
-    largest = {}
+    errors, means = {}, {}
     for name in study.target:
         error = error_of(name, declared[name], moments, shares_clocks, _is_random(study, name))
-        largest[name] = error.reshape(len(error), -1).max(axis=1)
-    return largest
+        errors[name] = error.reshape(len(error), -1).max(axis=1)
+        means[name] = abs(moments[name].mean).reshape(len(error), -1).max(axis=1)
+    return errors, means
 
 
 def _values(tiles: Tiles, name: str, region: Region, count: int) -> Iterator[Floats]:

@@ -46,13 +46,13 @@ def test_where_it_stops_depends_on_nothing_but_the_study(run, store, monkeypatch
 
 @pytest.mark.parametrize("is_independent", [False, True])
 def test_a_simulation_stops_by_the_errors_that_average_gives(run, monkeypatch, is_independent):
-    seen, largest_errors = [], target._largest_errors
+    seen, largest = [], target._largest
 
     def watched(*arguments):
-        seen.append(largest_errors(*arguments))
+        seen.append(largest(*arguments))
         return seen[-1]
 
-    monkeypatch.setattr(target, "_largest_errors", watched)
+    monkeypatch.setattr(target, "_largest", watched)
     for module in ("engine.target", "analysis.samples") if is_independent else ():
         monkeypatch.setattr(f"ensemble.{module}.is_independent", np.isfinite)
     goals = {"density": 1, "current": 1, "profile_t": 1}
@@ -60,11 +60,11 @@ def test_a_simulation_stops_by_the_errors_that_average_gives(run, monkeypatch, i
     made = study("simulation", 10, 200, sweep={"w": [0, 0.1, 0.2]}, options=options, target=goals)
     dataset = run(made)
     assert (dataset[methods.KERNEL].count("realization") == 128).all()
-    averages, (found,) = ensemble.average(dataset), seen
+    averages, ((found, _),) = ensemble.average(dataset), seen
     for name in goals:
-        largest = averages[f"{name}_err"].values.reshape(3, -1).max(axis=1)
-        np.testing.assert_allclose(found[name][:3], largest, rtol=1e-12)
-    monkeypatch.setattr(doubts, "of_averages", lambda averages: averages)
+        expected = averages[f"{name}_err"].values.reshape(3, -1).max(axis=1)
+        np.testing.assert_allclose(found[name][:3], expected, rtol=1e-12)
+    monkeypatch.setattr(doubts, "of_averages", lambda averages, _: averages)
     assert np.array_equal(doubts.of_cells(dataset).current_err, averages.current_err)
 
 
