@@ -5,10 +5,20 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ensemble.analysis import doubts
 from ensemble.analysis.resampling import jackknife
-from ensemble.analysis.samples import Values, with_kernel
+from ensemble.analysis.samples import Values, as_dataset, with_kernel
+from ensemble.engine.powers import unit_for
 from ensemble.errors import InputError
+from ensemble.physics.repeated import COVARIANCES, mean_product
 from ensemble.study.stored import required_in
+
+_BIASED = (
+    "if these cells were simulated, their local connected correlations are biased by the thermal"
+    " variance of the profile, which is up to its correlation time over twice the duration."
+    " They lack the check_profile_ variables that correct this; keep those in a selection, or"
+    ' add realizations to an older store of the kind "simulation"'
+)
 
 
 def _only(dataset: xr.Dataset, *names: str, along: str = "realization") -> xr.Dataset:
@@ -101,11 +111,12 @@ def fit_density(dataset: xr.Dataset, along: str = "w", reduce_variance: bool = F
 
     def fit(mean: xr.Dataset) -> dict[str, xr.DataArray]:
         y = mean["density"].drop_attrs()
-        x = (y[along].drop_attrs() ** 2).where(y.notnull())
+        unit = float(unit_for(abs(y[along]).max().item()))
+        x = ((y[along].drop_attrs() / unit) ** 2).where(y.notnull())
         centred = x - x.mean(along)
         with np.errstate(invalid="ignore"):
             b = (centred * (y - y.mean(along))).sum(along) / (centred**2).sum(along)
-        return {"rho0": y.mean(along) - b * x.mean(along), "b": b}
+        return {"rho0": y.mean(along) - b * x.mean(along), "b": b / unit / unit}
 
     return jackknife(_only(dataset, "density", along=along), fit, reduce_variance)
 
@@ -118,7 +129,9 @@ def connected(
     Args:
         dataset: Cells that have `pair` or `autocorrelation`, and the `density`.
         local: Whether to take off each sample's own <n_i><n_j> instead, which needs its `profile`.
-            That leaves the thermal correlations, without those of the disorder.
+            That leaves the thermal correlations, without those of the disorder. A simulation
+            records the noise of its profiles, which would bias this. Older cells without that
+            record are left out, and a warning names the points that have no others.
         reduce_variance: Whether to use control variates, as in `average`.
 
     Returns:
@@ -129,27 +142,45 @@ def connected(
         >>> ensemble.connected(ensemble.run(study, "pairs.zarr")).pair.dims
         ('w', 'sigma', 'distance')
     """
+    dataset = as_dataset(dataset)
     names = [name for name in ("pair", "autocorrelation") if name in dataset] or ["pair"]
     if not local:
         samples = _only(dataset, *names, "density")
         return jackknife(samples, lambda mean: mean[names] - mean["density"] ** 2, reduce_variance)
     samples, profile = _only(dataset, *names), _only(dataset, "profile")["profile"]
-    is_ring = required_in(dataset.attrs).is_ring
+    study = required_in(dataset.attrs)
     if "pair" in samples:
-        products = [_product(profile, int(d), is_ring) for d in samples["distance"]]
+        products = [_product(profile, int(d), study.is_ring) for d in samples["distance"]]
         samples["pair"] = samples["pair"] - xr.concat(products, samples["distance"])
     if "autocorrelation" in samples:
         samples["autocorrelation"] = samples["autocorrelation"] - (profile**2).mean("site")
+    is_biased = xr.DataArray(False)
+    for name in names if study.tables["kind"] != "exact" else ():
+        samples[name], is_lacking = _unbiased(samples[name], dataset.get(COVARIANCES[name]))
+        is_biased = is_biased | is_lacking
+    doubts.warn(doubts.of_points(dataset, is_biased, _BIASED))
     return jackknife(samples, lambda mean: mean, reduce_variance)
+
+
+def _unbiased(
+    values: xr.DataArray, covariance: xr.DataArray | None
+) -> tuple[xr.DataArray, xr.DataArray]:
+    """Give back what the product of two noisy profiles has taken off too much.
+
+    Cells without the covariance are left out. Where none has it, the values stay as they are, and
+    the second result is true.
+    """
+    corrected = values + (np.nan if covariance is None else covariance)
+    is_lacking = values.notnull().any("realization") & corrected.isnull().all("realization")
+    is_lacking = is_lacking.compute(scheduler="threads")
+    return values.where(is_lacking, corrected), is_lacking
 
 
 def _product(profile: xr.DataArray, distance: int, is_ring: bool) -> xr.DataArray:
     """The mean of <n_i><n_(i+distance)>. Shorter chains of a sweep are padded with NaN."""
 
     def of_one(n: Values) -> float:
-        n = n[~np.isnan(n)]
-        products = (n * np.roll(n, -distance))[: len(n) if is_ring else len(n) - distance]
-        return products.mean() if len(n) > distance else np.nan
+        return mean_product(n[~np.isnan(n)], distance, is_ring)
 
     options: Any = {"vectorize": True, "dask": "parallelized", "output_dtypes": [float]}
     whole = profile.chunk(site=-1) if profile.chunks else profile

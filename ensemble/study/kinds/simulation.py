@@ -1,11 +1,13 @@
 """Continuous-time Monte Carlo."""
 
+import dataclasses
 from collections.abc import Iterator
 from typing import ClassVar
 
 import numpy as np
 
 from ensemble.errors import Doubt
+from ensemble.physics import repeated
 from ensemble.physics.chain import Arrays, Chain
 from ensemble.physics.monte_carlo import convergence, costs, group
 from ensemble.physics.monte_carlo.checks import CHECKS, TIME
@@ -14,9 +16,12 @@ from ensemble.physics.monte_carlo.methods import RECORD, Method
 from ensemble.physics.monte_carlo.moves import Shape, monomers_by_state, rates_by_state
 from ensemble.physics.monte_carlo.noise import DIAGNOSTICS, OF_CURRENT
 from ensemble.physics.monte_carlo.schedule import Window
+from ensemble.physics.streams import key
 from ensemble.physics.variables import Variable
 from ensemble.study.kinds.base import Averages, ChainOf, Cost, Paused, Step
 from ensemble.study.kinds.measured import Measured
+
+_FIRST = "first run "
 
 
 class Simulation(Measured):
@@ -28,13 +33,22 @@ class Simulation(Measured):
         diagnostics = DIAGNOSTICS if "density" in self.wanted else {}
         checks = CHECKS if self.measurement(2).is_steady else {}
         of_current = OF_CURRENT if "current" in self.wanted else {}
-        return super().variables() | diagnostics | checks | of_current | RECORD
+        checks = checks | of_current | repeated.declared(self.wanted) | RECORD
+        return super().variables() | diagnostics | checks
 
     @property
     def effort(self) -> float:
         return self.protocol(2).end or 1.0
 
     def cost(self, chain: Chain, chain_of: ChainOf) -> Cost:
+        once = self._cost_of_run(chain, chain_of)
+        if not repeated.declared(self.wanted):
+            return once
+        # The results of the first run are kept during the second, and their difference is taken.
+        kept = 8 * once.lanes * chain.sites * (2 + len(self.times) * ("profile_t" in self.wanted))
+        return dataclasses.replace(once, setup=2 * once.setup, memory=once.memory + kept)
+
+    def _cost_of_run(self, chain: Chain, chain_of: ChainOf) -> Cost:
         protocol, shape = self.protocol(chain.sites), Shape.of(chain)
         if plan := group.passage_plan(chain, chain_of, protocol):
             lanes, seconds, memory = costs.of_passage(protocol, chain.sites, plan.nanoseconds)
@@ -54,13 +68,30 @@ class Simulation(Measured):
         return Cost(seconds, 0.0, memory, lanes, self.effort, is_grouped=True)
 
     def compute(self, step: Step) -> Arrays | Paused:
+        if not repeated.declared(self.wanted):
+            return self._run(step, step.seed, step.saved)
+        saved = step.saved or {}
+        first = {n.removeprefix(_FIRST): v for n, v in saved.items() if n.startswith(_FIRST)}
+        if not first:
+            found = self._run(step, step.seed, saved)
+            if isinstance(found, Paused):
+                return _paused(found, {})
+            first, saved = found, {}
+        second = self._run(step, key(step.seed, "second run"), saved)
+        if isinstance(second, Paused):
+            return _paused(second, first)
+        is_ring = step.chain_of(step.realizations[0]).is_ring
+        return first | repeated.covariances(first, second["profile"], is_ring)
+
+    def _run(self, step: Step, seed: int, saved: Arrays | None) -> Arrays | Paused:
+        """Simulate the step's chains, with the thermal noise and initial states of a seed."""
         is_finished, arrays = group.simulate_group(
             step.chain_of,
             step.members_of,
             step.realizations,
             self.protocol(step.sites),
-            step.seed,
-            step.saved,
+            seed,
+            saved,
             step.should_pause,
         )
         return arrays if is_finished else Paused(arrays)
@@ -75,3 +106,10 @@ class Simulation(Measured):
             "nothing shows whether the run has relaxed: the density never changed, and the cells"
             " have no other checks, as in format 1; run the study into a new store",
         )
+
+
+def _paused(run: Paused, first: Arrays) -> Paused:
+    """The state of one of two runs, with the results of the `first` if that is finished."""
+    share = (run.state["share done"] + bool(first)) / 2
+    kept = {_FIRST + name: values for name, values in first.items()}
+    return Paused(run.state | kept | {"share done": np.array(share)})
