@@ -156,24 +156,18 @@ def connected(
         samples["autocorrelation"] = samples["autocorrelation"] - (profile**2).mean("site")
     is_biased = xr.DataArray(False)
     for name in names if study.tables["kind"] != "exact" else ():
-        samples[name], is_lacking = _unbiased(samples[name], dataset.get(COVARIANCES[name]))
+        # The product of two noisy profiles has taken off too much. Cells that do not record how
+        # much are left out, unless their point has no others.
+        covariance = dataset.get(COVARIANCES[name], np.nan)
+        is_lacking = _has_none(dataset[name] + covariance) & ~_has_none(dataset[name])
+        samples[name] = samples[name].where(is_lacking, samples[name] + covariance)
         is_biased = is_biased | is_lacking
     doubts.warn(doubts.of_points(dataset, is_biased, _BIASED))
     return jackknife(samples, lambda mean: mean, reduce_variance)
 
 
-def _unbiased(
-    values: xr.DataArray, covariance: xr.DataArray | None
-) -> tuple[xr.DataArray, xr.DataArray]:
-    """Give back what the product of two noisy profiles has taken off too much.
-
-    Cells without the covariance are left out. Where none has it, the values stay as they are, and
-    the second result is true.
-    """
-    corrected = values + (np.nan if covariance is None else covariance)
-    is_lacking = values.notnull().any("realization") & corrected.isnull().all("realization")
-    is_lacking = is_lacking.compute(scheduler="threads")
-    return values.where(is_lacking, corrected), is_lacking
+def _has_none(values: xr.DataArray) -> xr.DataArray:
+    return values.isnull().all("realization").compute(scheduler="threads")
 
 
 def _product(profile: xr.DataArray, distance: int, is_ring: bool) -> xr.DataArray:

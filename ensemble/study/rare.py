@@ -34,7 +34,7 @@ _ENCOUNTERS = 5
 _NEGLIGIBLE = 0.1
 """Samples that are rarer than this fraction of the relative precision can hardly move a mean."""
 _FINEST = 1e-9
-"""A finer precision than this is taken to be that of a small mean, whose samples are small too."""
+"""No finer precision is asked for, since a tiny target is most likely that of a tiny mean."""
 _TAILS = 2.0 ** -np.arange(1, 53)
 _BONDS = 256
 _FAR = 8
@@ -131,6 +131,8 @@ def outlying_shares(lowest: Floats, highest: Floats) -> Iterator[float]:
     It must be further out than that range is wide, and than a smooth tail would reach.
     """
     typical = float(np.median(highest))
+    # A sample with a negative rate is not missed in silence, since a run would refuse it.
+    lowest = np.where(lowest >= -1e-9 * abs(typical), lowest, np.median(lowest))
     sides = -_logs(lowest, typical), _logs(highest, typical)
     usual = np.quantile(sides, [1 / 2, 7 / 8], axis=1, method="lower")
     width = usual[1].sum()

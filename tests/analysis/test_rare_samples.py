@@ -185,6 +185,8 @@ def test_a_tail_that_a_run_would_refuse_is_not_taken_for_a_rare_sample():
 
     assert not any(needed(f"normal(1, {width})") for width in np.linspace(0.15, 0.25, 21))
     assert needed("max(normal(1, 0.2), 0)") > 1000
+    for value, share in (-0.1, 0), (0, 0.01):
+        assert max(rare.outlying_shares(np.append(np.ones(99), value), np.ones(100))) == share
 
 
 def with_controls(y, x, needs):
