@@ -34,7 +34,7 @@ def _option(name: str, metavar: str, text: str) -> Any:
     return typer.Option(name, metavar=metavar, help=text, show_default=False)
 
 
-def _print_warnings(texts: list[str]) -> None:
+def _print_warnings(*texts: str) -> None:
     sys.stdout.flush()
     for text in texts:
         print(f"warning: {text}", file=sys.stderr)
@@ -43,7 +43,7 @@ def _print_warnings(texts: list[str]) -> None:
 def _print_doubts(averages: Any) -> None:
     from ensemble.analysis import doubts
 
-    _print_warnings(doubts.of_averages(averages))
+    _print_warnings(*doubts.of_averages(averages))
 
 
 def _preload(*modules: str) -> None:
@@ -106,7 +106,6 @@ def run(
     """Run or resume a study, and print its averages."""
     _preload("ensemble.running")
     from ensemble.engine.clusters import batch, cluster_file, local, standing
-    from ensemble.progress import files_read, reporter
     from ensemble.running import run_on
     from ensemble.study.settings import parse
 
@@ -121,9 +120,6 @@ def run(
     if dry_run:
         _print_estimate(loaded, store, file)
         return
-    with reporter() as shown:
-        for line in files_read(loaded):
-            shown.note(line)
     _preload("zarr")
     if scheduler is not None:
         pool = standing.standing(scheduler)
@@ -139,7 +135,7 @@ def _load(source: str, changes: dict[str, Any]) -> Any:
 
     with warnings.catch_warnings(record=True, action="always", category=AccuracyWarning) as doubts:
         study = Study.load(source, changes)
-    _print_warnings([str(doubt.message) for doubt in doubts])
+    _print_warnings(*[str(doubt.message) for doubt in doubts])
     return study
 
 
@@ -157,7 +153,7 @@ def _print_estimate(study: Any, store: str, file: Any) -> None:
     for line in files_read(study):
         print(line)
     resolved = resolve(study)
-    _print_warnings(warnings_of(resolved))
+    _print_warnings(*warnings_of(resolved))
     estimate = survey(resolved)
     room_for(resolved, folder_at(store))
     most = "at most " * bool(study.target)
@@ -270,7 +266,7 @@ def plot(
     request = Request(names, x, y, chosen, xscale, yscale, cscale, realization, histogram, title)
     panels, doubts = figure.prepare(open_store(store), request, reduce_variance)
     print(figure.save(figure.draw(panels), out or Path(f"{Path(store).stem}.png")))
-    _print_warnings(doubts)
+    _print_warnings(*doubts)
 
 
 @app.command()

@@ -3,6 +3,8 @@
 import contextlib
 import difflib
 import logging
+import sys
+import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -28,6 +30,15 @@ class Doubt(NamedTuple):
     @property
     def applies(self) -> Any:
         return self.severity > 0
+
+
+def warn(*doubts: str) -> None:
+    """Issue an `AccuracyWarning` for each doubt, at the line of the user's code that led here."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
+        frame, level = frame.f_back, level + 1
+    for doubt in doubts:
+        warnings.warn(doubt, AccuracyWarning, stacklevel=level)
 
 
 def report(trouble: str) -> None:

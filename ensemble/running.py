@@ -1,7 +1,6 @@
 """A study from end to end: run it, open what it asked for, and say what to distrust."""
 
 import os
-import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -12,8 +11,8 @@ from ensemble.engine.clusters.pool import PoolFactory, of_client
 from ensemble.engine.driver import drive
 from ensemble.engine.store.folder import Location, folder_at
 from ensemble.engine.store.reader import open_store
-from ensemble.errors import AccuracyWarning, InputError
-from ensemble.progress import reporter
+from ensemble.errors import InputError, warn
+from ensemble.progress import files_read, reporter
 from ensemble.study.resolving import resolve
 from ensemble.study.study import Study
 from ensemble.study.unused import warnings_of
@@ -30,6 +29,7 @@ def run(
     workers: int | None = None,
     cluster: str | os.PathLike[str] | None = None,
     progress: bool = True,
+    recheck: bool = True,
 ) -> "xr.Dataset":
     """Compute the cells of a study that its store does not yet have.
 
@@ -43,6 +43,8 @@ def run(
         workers: The number of local processes, which is by default one for each core.
         cluster: The path of a cluster file, which says what batch jobs to submit as workers.
         progress: Whether to show the progress on standard error.
+        recheck: Whether a study with functions first computes some stored cells again, and refuses
+            the store if they differ.
 
     Returns:
         A lazy xarray Dataset, with each result over the swept names and `realization`.
@@ -55,10 +57,11 @@ def run(
     if not isinstance(study, Study | str | os.PathLike):
         raise InputError(f"study must be a Study or a path, not {type(study).__name__}")
     study = study if isinstance(study, Study) else Study.load(study)
-    dataset = run_on(study, store, _pool(client, workers, cluster), progress, _warn_the_caller)
+    pool = _pool(client, workers, cluster)
+    dataset = run_on(study, store, pool, progress, recheck=recheck)
     from ensemble.analysis import doubts
 
-    doubts.warn(doubts.of_cells(dataset))
+    warn(*doubts.of_cells(dataset, study))
     return dataset
 
 
@@ -81,18 +84,14 @@ def _pool(client: Any, workers: int | None, cluster: Any) -> PoolFactory:
     return batch(ClusterFile(os.fspath(cluster)))
 
 
-def _warn_the_caller(texts: list[str]) -> None:
-    for text in texts:
-        warnings.warn(text, AccuracyWarning, stacklevel=4)
-
-
 def run_on(
     study: Study,
     store: Location,
     pool: PoolFactory,
     progress: bool = True,
-    warn: Callable[[list[str]], None] = lambda _: None,
+    warn: Callable[..., None] = warn,
     opener: Callable[[Location], "xr.Dataset"] = open_store,
+    recheck: bool = True,
 ) -> "xr.Dataset":
     """Run a study on a pool of workers, and return its cells.
 
@@ -100,9 +99,11 @@ def run_on(
     `warn` is given the warnings that are known before any work is done.
     """
     resolved = resolve(study)
-    warn(warnings_of(resolved))
+    warn(*warnings_of(resolved))
     with reporter(progress) as shown:
-        stored = drive(resolved, folder_at(store), pool, shown)
+        for line in files_read(study):
+            shown.note(line)
+        stored = drive(resolved, folder_at(store), pool, shown, warn, recheck)
     dataset = opener(store)
     sizes = {name: dim.size() for name, dim in stored.dimensions.items()}
     sizes["realization"] = study.realizations

@@ -55,7 +55,7 @@ def number(value: Any) -> float:
     return result + 0.0
 
 
-def whole(value: Any, least: int, most: int) -> int:
+def whole(value: Any, least: float, most: float) -> int:
     value = plain(value)
     if not number(value).is_integer():
         raise InputError(f"expected a whole number, not {shown(value)}")

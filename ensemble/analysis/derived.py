@@ -9,7 +9,7 @@ from ensemble.analysis import doubts
 from ensemble.analysis.resampling import jackknife
 from ensemble.analysis.samples import Values, as_dataset, with_kernel
 from ensemble.engine.powers import unit_for
-from ensemble.errors import InputError
+from ensemble.errors import InputError, warn
 from ensemble.physics.repeated import COVARIANCES, mean_product
 from ensemble.study.stored import required_in
 
@@ -162,7 +162,7 @@ def connected(
         is_lacking = _has_none(dataset[name] + covariance) & ~_has_none(dataset[name])
         samples[name] = samples[name].where(is_lacking, samples[name] + covariance)
         is_biased = is_biased | is_lacking
-    doubts.warn(doubts.of_points(dataset, is_biased, _BIASED))
+    warn(*doubts.of_points(dataset, is_biased, _BIASED))
     return jackknife(samples, lambda mean: mean, reduce_variance)
 
 

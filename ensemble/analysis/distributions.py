@@ -17,7 +17,7 @@ from ensemble.engine.moments import (
     widening,
 )
 from ensemble.engine.powers import unit_for
-from ensemble.errors import AccuracyWarning
+from ensemble.errors import warn
 from ensemble.study import stored
 
 _MEMORY = 2**24
@@ -72,7 +72,7 @@ def _of_variable(samples: Samples, name: str) -> xr.Dataset:
             for key, part in _statistics(values + 0.0, samples.dependence).items():
                 found.setdefault(key, np.empty(variable.shape[:-1]))[region] = part
     if (is_lost := found.pop("is_lost")).any():
-        warnings.warn(_beyond_floats(samples, name, is_lost), AccuracyWarning, stacklevel=3)
+        warn(_beyond_floats(samples, name, is_lost))
     labelled = {}
     for key, values in found.items():
         words = f"{_WORDS[key.removesuffix('_err')]} of {name}"

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -12,7 +11,7 @@ import xarray as xr
 from ensemble.analysis.averages import NO_ERROR, average
 from ensemble.analysis.tables import measured
 from ensemble.engine.error_bars import needed_for
-from ensemble.errors import AccuracyWarning, Doubt
+from ensemble.errors import Doubt
 from ensemble.physics.chain import Chain, Floats
 from ensemble.study import groups, rare
 from ensemble.study.kinds.base import Averages
@@ -30,12 +29,6 @@ That leaves out those that fewer than one study in a thousand would meet.
 """
 _TRIALS_EACH, _TRIAL_SECONDS = 16, 0.5
 """A function's rates are tried for so many times the realizations, or for this long at a point."""
-
-
-def warn(doubts: list[str]) -> None:
-    """Issue warnings that point at the caller of the public function that calls this."""
-    for doubt in doubts:
-        warnings.warn(doubt, AccuracyWarning, stacklevel=3)
 
 
 def of_cells(dataset: xr.Dataset, source: Study | None = None) -> list[str]:

@@ -85,7 +85,7 @@ def drive(
     folder: Folder,
     workers: PoolFactory,
     reporter: Reporter,
-    warn: Callable[[list[str]], None] = lambda _: None,
+    warn: Callable[..., None] = lambda *_: None,
     rechecks: bool = True,
 ) -> Specification:
     """Bring the store up to the study. Returns the study with its swept values as stored."""
@@ -98,7 +98,7 @@ def drive(
             return Verdict()
         with jit.watching(announce):
             verdict = recheck(Tiles(folder, layout), estimate.costs)
-        warn(verdict.doubts)
+        warn(*verdict.doubts)
         if verdict.checked:
             checked = f"{verdict.checked:,} of the {verdict.count:,} stored cells"
             reporter.note(f"{checked} were checked, and your functions still give them")

@@ -47,8 +47,7 @@ class Writer:
         try:
             self.tiles.write(cells)
         except Overtaken:
-            # On S3 this can also come from a repeated request, or from the last write of an earlier
-            # run.
+            # On S3 this can also come from the last write of an earlier run.
             self.lease.check(afresh=True)
             self.tiles.list_chunks()
             self.tiles.write(cells)

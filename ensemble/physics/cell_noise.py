@@ -4,10 +4,9 @@ import contextlib
 import contextvars
 import dataclasses
 import itertools
-import warnings
 from collections.abc import Iterator
 
-from ensemble.errors import AccuracyWarning
+from ensemble.errors import warn
 from ensemble.physics.streams import key
 
 EDITION = 1
@@ -52,11 +51,9 @@ def watching(variant: int = 0) -> Iterator[Watch]:
 def seed_for(given: int | None) -> int:
     seeds, watch = _seeds.get(), _watch.get() or Watch()
     if given is None and seeds is None and _under_way:
-        warnings.warn(
+        warn(
             "simulate was called without a seed on a thread of its own, where it cannot know its"
-            " cell, so all cells would get the same noise; give it seed=int(rng.integers(2**63))",
-            AccuracyWarning,
-            stacklevel=3,
+            " cell, so all cells would get the same noise; give it seed=int(rng.integers(2**63))"
         )
     watch.has_noise = True
     watch.has_cells_noise |= given is None

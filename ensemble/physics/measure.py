@@ -1,15 +1,16 @@
 """The observables of one chain, by simulation or exactly, with no study or cluster."""
 
-import warnings
+import math
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ensemble.errors import AccuracyWarning, InputError
-from ensemble.physics import exact
+from ensemble.errors import InputError, naming, warn
+from ensemble.physics import cell_noise, exact
 from ensemble.physics.chain import Chain
+from ensemble.physics.idle_options import idle_options
 from ensemble.physics.initial import BOTH_GIVEN, Filling, Independent, Initial
 from ensemble.physics.monte_carlo import convergence
 from ensemble.physics.monte_carlo.checks import CHECKS
@@ -17,7 +18,14 @@ from ensemble.physics.monte_carlo.group import simulate_group
 from ensemble.physics.monte_carlo.methods import RECORD
 from ensemble.physics.monte_carlo.schedule import Protocol, Window
 from ensemble.physics.observables import DEFAULT_DISTANCES, Measurement, implied_observables
-from ensemble.unwrapping import plain
+from ensemble.unwrapping import plain, unmasked, whole
+
+_BURN_IN, _DURATION = 100.0, 1000.0
+
+
+def _count(name: str, value: Any) -> int | None:
+    with naming(name):
+        return None if value is None else whole(value, -math.inf, math.inf)
 
 
 def _measurement(
@@ -26,14 +34,22 @@ def _measurement(
     times: ArrayLike,
     lags: ArrayLike,
     max_distance: int | None,
+    **is_given: bool,
 ) -> Measurement:
-    at_times, at_lags = (tuple(np.ravel(np.asarray(v, float)).tolist()) for v in (times, lags))
-    observables, max_distance = plain(observables), plain(max_distance)
+    """What is to be measured. `is_given` tells which other options are not at their defaults."""
+    at_times, at_lags = (
+        tuple(np.ravel(np.asarray(unmasked(values), float)).tolist()) for values in (times, lags)
+    )
+    observables, max_distance = plain(observables), _count("max_distance", max_distance)
     if observables is None:
         observables = implied_observables(at_times, at_lags, max_distance)
     names = (observables,) if isinstance(observables, str) else tuple(map(plain, observables))
     distances = min(DEFAULT_DISTANCES, chain.sites - 1) if max_distance is None else max_distance
-    return Measurement(names, at_times, at_lags, distances)
+    measurement = Measurement(names, at_times, at_lags, distances)
+    is_given.update(times=bool(at_times), lags=bool(at_lags), max_distance=max_distance is not None)
+    for text in idle_options([option for option in is_given if is_given[option]], names):
+        warn(text)
+    return measurement
 
 
 def _start(initial: Independent | None, filling: float | None) -> Initial:
@@ -86,14 +102,14 @@ def simulate(
     chain: Chain,
     observables: Iterable[str] | None = None,
     *,
-    burn_in: float = 100.0,
-    duration: float = 1000.0,
+    burn_in: float = _BURN_IN,
+    duration: float = _DURATION,
     initial: Independent | None = None,
     filling: float | None = None,
     times: ArrayLike = (),
     lags: ArrayLike = (),
     max_distance: int | None = None,
-    seed: int = 0,
+    seed: int | None = None,
     runs: int | None = None,
 ) -> dict[str, Any]:
     """Measure the observables of one chain by Monte Carlo, as the kind `simulation` does.
@@ -113,7 +129,8 @@ def simulate(
         times: The times of the observables that end in `_t`.
         lags: The lags of `autocorrelation`.
         max_distance: The largest distance of `pair`.
-        seed: The seed of the thermal noise.
+        seed: The seed of the thermal noise. Without one, each call inside a study's function gets
+            noise of its own, from the study's seed and the cell. Elsewhere it is then 0.
         runs: A number of independent trajectories, which then make the first axis of each result.
 
     Returns:
@@ -127,14 +144,16 @@ def simulate(
         >>> print(f"{ensemble.simulate(tasep, duration=100_000)['current']:.2f}")
         0.21
     """
-    burn_in, duration, seed, runs = map(plain, (burn_in, duration, seed, runs))
+    burn_in, duration, runs = plain(burn_in), plain(duration), _count("runs", runs)
     if runs is not None and runs < 1:
         raise InputError("runs must be at least 1")
-    measurement = _measurement(chain, observables, times, lags, max_distance)
+    window = {"burn_in": burn_in != _BURN_IN, "duration": duration != _DURATION}
+    measurement = _measurement(chain, observables, times, lags, max_distance, **window)
     protocol = Protocol(measurement, burn_in, duration, _start(initial, filling))
+    seed = cell_noise.seed_for(_count("seed", seed))
     _, results = simulate_group(lambda _: chain, None, range(runs or 1), protocol, seed)
     for doubt in convergence.review(Window(burn_in, duration), _evidence(results, runs or 1)):
-        warnings.warn(doubt.text, AccuracyWarning, stacklevel=2)
+        warn(doubt.text)
     return {name: v if runs else v[0] for name, v in results.items() if name not in CHECKS | RECORD}
 
 

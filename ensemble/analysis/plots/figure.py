@@ -20,7 +20,7 @@ from ensemble.analysis.samples import as_dataset
 from ensemble.analysis.tables import measured
 from ensemble.engine.store.folder import Location
 from ensemble.engine.store.reader import open_store
-from ensemble.errors import InputError
+from ensemble.errors import InputError, warn
 from ensemble.study.stored import specification_in
 
 _PANEL_INCHES = 5.0, 3.6
@@ -78,7 +78,7 @@ def plot(
         names, x, y, select or {}, xscale, yscale, cscale, realization, histogram, title
     )
     chosen, texts = prepare(as_dataset(dataset), request, reduce_variance)
-    doubts.warn(texts)
+    warn(*texts)
     if ax is not None:
         return _draw_onto(list(np.ravel(ax)), chosen)
     figure = pyplot.figure()

@@ -3,7 +3,6 @@
 import dataclasses
 import itertools
 import math
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from ensemble.engine.store.folder import Folder, Location, folder_at
 from ensemble.engine.store.identity import identity_of
 from ensemble.engine.store.layout import Layout
 from ensemble.engine.store.tiles import Tiles
-from ensemble.errors import AccuracyWarning, InputError
+from ensemble.errors import InputError, warn
 from ensemble.study.stored import specification_in
 
 if TYPE_CHECKING:
@@ -136,11 +135,9 @@ def _warn_of_relabelling(dataset: "xr.Dataset", layout: Layout, folder: Folder) 
     for name, stored in layout.axes.items():
         shown = dataset[name].values if name in dataset.indexes else stored
         if not np.array_equal(shown, stored) and np.array_equal(np.sort(shown), np.sort(stored)):
-            warnings.warn(
+            warn(
                 f"{name} in {folder} has been rewritten in another order than the run's, which was"
-                f" {stored.tolist()}; variables that were not rewritten with it are mislabelled",
-                AccuracyWarning,
-                stacklevel=4,
+                f" {stored.tolist()}; variables that were not rewritten with it are mislabelled"
             )
 
 

@@ -1,12 +1,11 @@
 """The flow of the paper's ten parameters under b = 2 decimation (its Appendix A)."""
 
 import copy
-import warnings
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ensemble.errors import AccuracyWarning
+from ensemble.errors import warn
 from ensemble.physics import simd
 from ensemble.physics.chain import Chain, Complexes, Floats
 from ensemble.physics.scaling import segments
@@ -78,7 +77,7 @@ def flow(chain: Chain, omega: ArrayLike) -> tuple[Floats, Floats]:
     omega = frequencies(omega)
     log_magnitude, phase, moved = flow_of(chain, omega.ravel())
     if moved:
-        warnings.warn(MOVED, AccuracyWarning, stacklevel=2)
+        warn(MOVED)
     shape = omega.shape + phase.shape[1:]
     return log_magnitude.reshape(shape), phase.reshape(shape)
 

@@ -1,14 +1,13 @@
 """A rate that is given as { file = ..., column = ... }: finding the file, and reading it."""
 
 import os
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ensemble.errors import AccuracyWarning, InputError, naming, suggestion
+from ensemble.errors import InputError, naming, suggestion, warn
 from ensemble.study import files, limits
 from ensemble.study.rate_files import columns, npy, text
 from ensemble.study.rate_files.reading import Reading
@@ -36,7 +35,7 @@ class RateFile(RateArray):
             is_numpy = content.startswith(np.lib.format.MAGIC_PREFIX)
             reading = (npy.read if is_numpy else _from_text)(content, self.column)
         for doubt in reading.doubts:
-            warnings.warn(f"{self.name}: {doubt}", AccuracyWarning, stacklevel=2)
+            warn(f"{self.name}: {doubt}")
         reading.values.flags.writeable = False
         super().__init__(reading.values)
         self.account = reading.account(self.name)
