@@ -58,10 +58,16 @@ def run(
         raise InputError(f"study must be a Study or a path, not {type(study).__name__}")
     study = study if isinstance(study, Study) else Study.load(study)
     pool = _pool(client, workers, cluster)
-    dataset = run_on(study, store, pool, progress, recheck=recheck)
+    said: set[str] = set()
+
+    def warn_once(*texts: str) -> None:
+        warn(*(text for text in texts if text not in said))
+        said.update(texts)
+
+    dataset = run_on(study, store, pool, progress, warn_once, recheck=recheck)
     from ensemble.analysis import doubts
 
-    warn(*doubts.of_cells(dataset, study))
+    warn_once(*doubts.of_cells(dataset, study))
     return dataset
 
 

@@ -137,6 +137,7 @@ def test_an_option_that_does_nothing_gets_a_warning(options, idle, client, tmp_p
             warnings.simplefilter("always", AccuracyWarning)
             action()
         texts = [str(w.message).removeprefix("options: ") for w in seen]
+        assert len({*texts}) == len(texts) and {w.filename for w in seen} <= {__file__}
         return {text.split()[0] for text in texts if "has no effect" in text}
 
     def of_study(kind):
