@@ -105,7 +105,8 @@ def deviations(name, bias, monkeypatch, wrong_by=0.0):
     measurement = Measurement() if name == "passage, open TASEP of 12" else MEASUREMENT
     bias, lanes = bias * factor, 64 if method in (Method.SLICED, Method.PASSAGE) else 1
     initial = "alternating" if "TASEP" in name else "empty"
-    expected = ensemble.solve(chain, measurement.observables, max_distance=1, initial=initial)
+    distance = {"max_distance": 1} if measurement is MEASUREMENT else {}
+    expected = ensemble.solve(chain, measurement.observables, initial=initial, **distance)
     rates = [
         chain.p * (1 + wrong_by),
         chain.q * (1 + wrong_by * (not chain.p.any())),
