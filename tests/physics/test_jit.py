@@ -205,12 +205,14 @@ print(ensemble.run(study, {str(tmp_path / "store")!r}, workers=2).gap.count().va
 BITS = """
 import hashlib, numpy as np, ensemble
 from ensemble.physics.monte_carlo import uniformization
-from ensemble.physics.monte_carlo.passage import rows
+from ensemble.physics.monte_carlo.passage import plan, rows
 from ensemble.physics.monte_carlo.schedule import Protocol
 from ensemble.physics.observables import OBSERVABLES, Measurement
 from ensemble.physics.scaling import carrying
 from tests.monte_carlo_checks import one_group
 from tests.scaling_reference import free_fermion_chain, paper_chain
+# Runs as short as these would not go by passage times of their own accord.
+plan.is_quicker = lambda *_: True
 digest = hashlib.sha256()
 protocol = Protocol(Measurement(tuple(OBSERVABLES), (2,), (1,), 2), 100, 300, 0.5)
 tasep = ensemble.Chain(1, 0, 0, 0, sites=70, boundary=ensemble.Boundary(0.3, 0, 0, 1))
@@ -224,6 +226,7 @@ for chain in paper_chain(5000), free_fermion_chain(300, 1, 2), tasep, ring, lang
 for chain in paper_chain(5000), free_fermion_chain(300, 1, 2):
     digest.update(np.array(ensemble.inverse_lengths(chain, np.linspace(0, 2, 40))).tobytes())
     digest.update(np.array(ensemble.flow(chain, [0.7, 1.9])).tobytes())
+assert rows.run_leg.signatures
 print(digest.hexdigest())
 if SHOW_CODE:
     kernels = {uniformization._carry: "vpxor", carrying._carry_real: "vfm", rows.run_leg: "vfm"}
