@@ -48,6 +48,26 @@ def tasep(kind, p, sites=10, realizations=20, **tables):
     return ensemble.Study(kind=kind, sites=sites, realizations=realizations, rates=rates, **tables)
 
 
+def lasting(seconds, made, run):
+    """The simulation, with a duration that keeps one core of this machine busy for about so long.
+
+    A test that interrupts a run needs it to last, and a fixed duration that is long enough on a
+    fast machine takes many minutes on a slow one.
+    """
+
+    def cost(duration):
+        start = time.process_time()
+        run(made.set(duration=duration))
+        return time.process_time() - start
+
+    # The first run may compile the kernel.
+    cost(duration := made.options["duration"])
+    overhead = cost(duration)
+    while (extra := cost(duration + made.options["duration"]) - overhead) < 2:
+        duration *= 3
+    return made.set(duration=round(duration * seconds / extra))
+
+
 def defined(source, **scope):
     """The function f, as a notebook would hold it."""
     scope |= {"__name__": "__main__", "np": np, "ensemble": ensemble}

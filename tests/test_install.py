@@ -57,7 +57,7 @@ def test_a_wheel_runs_the_examples_and_the_paper(environment, tmp_path):
     call(sys.executable, "-m", "build", "--wheel", "--outdir", tmp_path, ROOT, cwd=tmp_path)
     (wheel,) = tmp_path.glob("*-py3-none-any.whl")
     assert all(name.startswith("ensemble") for name in zipfile.ZipFile(wheel).namelist())
-    call(environment / "pip", "install", wheel, cwd=tmp_path)
+    call(environment / "pip", "install", "--no-compile", wheel, cwd=tmp_path)
     for name in examples():
         call(environment / "ensemble", "run", name, "--set", "realizations=3", cwd=tmp_path)
         call(environment / "ensemble", "plot", f"{name}.zarr", cwd=tmp_path)

@@ -14,10 +14,20 @@ from ensemble.engine.store import lease
 from ensemble.engine.store.folder import folder_at
 from ensemble.physics.compiling.cache import cache_folder
 from tests.hosts import Host, Network
-from tests.support import BIN, ENSEMBLE, ROOT, as_file, assert_same_bits, can_run, study, until
+from tests.support import (
+    BIN,
+    ENSEMBLE,
+    ROOT,
+    as_file,
+    assert_same_bits,
+    can_run,
+    lasting,
+    study,
+    until,
+)
 
 QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-OPTIONS = {"duration": 80000, "checkpoint_seconds": 0.3}
+OPTIONS = {"duration": 1000, "checkpoint_seconds": 0.3}
 
 
 @pytest.mark.slow
@@ -27,6 +37,7 @@ OPTIONS = {"duration": 80000, "checkpoint_seconds": 0.3}
 )
 def test_the_result_is_that_of_a_local_run(tmp_path, run):
     made = study("simulation", 1000, 1280, sweep={"w": [0.1, 0.2]}, options=OPTIONS)
+    made = lasting(35, made, run)
     expected, keys, home = run(made), tmp_path / "keys", tmp_path / "home"
     home.mkdir()
     env = {

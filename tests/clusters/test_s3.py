@@ -22,6 +22,7 @@ from tests.support import (
     cells_done,
     cli,
     free_port,
+    lasting,
     started,
     study,
     until,
@@ -68,10 +69,8 @@ def test_growth_and_repair(run, bucket):
 
 @pytest.mark.slow
 def test_a_killed_run_resumes_and_a_live_one_is_not_disturbed(run, tmp_path):
-    made, store = (
-        study("simulation", 1000, 1280, options={"duration": 120000}),
-        "s3://results/killed",
-    )
+    made = lasting(20, study("simulation", 1000, 1280, options={"duration": 1500}), run)
+    store = "s3://results/killed"
     command = "run", as_file(made, tmp_path), "--store", store, "--workers", 1
     with started(*ENSEMBLE, *command) as process:
         until(lambda: cells_done(store))

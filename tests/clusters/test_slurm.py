@@ -26,6 +26,7 @@ from tests.support import (
     cli,
     free_port,
     has_progress,
+    lasting,
     started,
     study,
     until,
@@ -140,7 +141,7 @@ def lose_a_job(command, store, folder):
 
 @pytest.mark.slow
 def test_a_cancelled_job_is_replaced(tmp_path, store, cluster, run):
-    made = study("simulation", 1000, 1280, options={"duration": 70000})
+    made = lasting(15, study("simulation", 1000, 1280, options={"duration": 1500}), run)
     assert lose_a_job([as_file(made, tmp_path), *cluster(jobs=1)], store, tmp_path) == 2
     assert_same_bits(ensemble.open_store(store), run(made))
 
@@ -156,7 +157,7 @@ def test_the_density_example_with_a_job_lost_equals_the_local_run(tmp_path, stor
 @pytest.mark.slow
 @pytest.mark.timeout(1200)
 def test_a_trajectory_longer_than_the_walltime(tmp_path, store, cluster, run):
-    made = study("simulation", 1000, 1, options={"duration": 2e7})
+    made = lasting(80, study("simulation", 1000, 1, options={"duration": 5e4}), run)
     options = cluster(walltime="00:01:00", adapt={"maximum-jobs": 2})
     with started(*ENSEMBLE, "run", as_file(made, tmp_path), "--store", store, *options) as process:
         expected = run(made)
