@@ -162,13 +162,14 @@ class Moments:
         shifted = np.zeros(values.shape, np.result_type(values, float))
         np.subtract(values, self._origin[..., None], out=shifted, where=finite)
         self._n = self._n + finite.sum(axis=-1, dtype=float)
-        earlier_unit, scaled = self._powers.unit, self._powers.add(shifted)
+        earlier_unit = self._powers.unit
+        self._powers.add(shifted)
         if not finite.all():
             self._above = self._above + (values == np.inf).sum(axis=-1)
             self._below = self._below + (values == -np.inf).sum(axis=-1)
         for sums in filter(None, (self._repeats, self._clocks, self._parts)):
             sums.shrink(earlier_unit / self._powers.unit)
-            sums.add(scaled, finite)
+            sums.add(shifted, finite)
 
     @property
     def count(self) -> Values:

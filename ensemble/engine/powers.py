@@ -48,11 +48,11 @@ class Powers:
         self.unit = unit_for(0.0)
         self._sums: list[Any] = [0.0] * len(self._DEGREES)
 
-    def add(self, values: Values) -> Values:
-        """Add values along the last axis, and return them in the `unit`."""
-        unit = np.maximum(self.unit, unit_for(abs(values).max(axis=-1)))
+    def add(self, x: Values) -> None:
+        """Add values along the last axis. They are brought to the `unit` in place."""
+        unit = np.maximum(self.unit, unit_for(abs(x).max(axis=-1)))
         shrinkage, self.unit = self.unit / unit, unit
-        x = values / unit[..., None]
+        x /= unit[..., None]
         squares = square(x)
         new = [x.sum(axis=-1), squares.sum(axis=-1)]
         new += [np.einsum("...i,...i", a, b) for a, b in ((x, x), (squares, x), (squares, squares))]
@@ -60,7 +60,6 @@ class Powers:
             old * shrinkage**degree + more
             for old, degree, more in zip(self._sums, self._DEGREES, new, strict=True)
         ]
-        return x
 
     @property
     def total(self) -> Values:
