@@ -11,6 +11,7 @@ import numpy as np
 from pydantic import PrivateAttr
 
 from ensemble.errors import InputError, naming
+from ensemble.physics import jit
 from ensemble.physics.chain import Arrays, Chain
 from ensemble.physics.monte_carlo.noise import OF_CURRENT
 from ensemble.physics.variables import Variable
@@ -25,7 +26,7 @@ from ensemble.unwrapping import unmasked
 _REPEAT_BELOW_SECONDS = 10.0
 """A function that takes less than this is tried twice.
 
-The second call leaves out any compilation, and shows that the answer can be repeated.
+The second call leaves out the function's own start-up, and shows that the answer can be repeated.
 """
 
 
@@ -82,8 +83,9 @@ class UsersFunction(Kind):
     def _try(self, model: Model, point: Point) -> _Trial:
         def timed() -> _Trial:
             start, value_of = time.perf_counter(), functools.partial(model.value, point=point)
-            answer = self._call(model.chain(point, 0), model.seed, point, 0, value_of)
-            return _Trial(answer, time.perf_counter() - start)
+            with jit.watching() as kernels:
+                answer = self._call(model.chain(point, 0), model.seed, point, 0, value_of)
+            return _Trial(answer, time.perf_counter() - start - kernels.seconds)
 
         first = timed()
         for name, values in first.answer.items():
