@@ -1,5 +1,6 @@
 import itertools
 import os
+import random
 import sys
 import warnings
 
@@ -56,6 +57,13 @@ def run(client, tmp_path_factory):
             return ensemble.run(study, store, client, progress=False).load()
 
     return run
+
+
+@pytest.fixture
+def single_calls(monkeypatch):
+    """Hide that dask's threads draw from `random`, which has a function called a second time."""
+    state = random.getstate()
+    monkeypatch.setattr(random, "getstate", lambda: state)
 
 
 @pytest.fixture

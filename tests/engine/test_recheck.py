@@ -129,6 +129,7 @@ def test_the_choice_has_each_points_greatest_before_any_ordinary_cell(run, store
     assert {*values.max("realization").values, float(values.min())} <= first
 
 
+@pytest.mark.usefixtures("single_calls")
 def test_the_check_is_bounded_but_takes_at_least_one_cell(run, store, monkeypatch):
     calls = []
     made = tasep(lambda chain: calls.append(1) or time.sleep(1e-3) or chain.p[0], DISORDER)

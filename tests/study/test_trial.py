@@ -9,6 +9,7 @@ from ensemble.study.resolving import resolve
 from tests.support import study
 
 
+@pytest.mark.usefixtures("single_calls")
 @pytest.mark.parametrize(("is_compiling", "calls"), [(True, 2), (False, 1)])
 def test_compiling_a_kernel_does_not_make_a_function_look_slow(is_compiling, calls, monkeypatch):
     """A function that looks slow is tried once, and few of its stored cells can be checked."""
