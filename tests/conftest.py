@@ -63,7 +63,7 @@ def run(client, tmp_path_factory):
 def single_calls(monkeypatch):
     """Hide that dask's threads draw from `random`, which has a function called a second time."""
     state = random.getstate()
-    monkeypatch.setattr(random, "getstate", lambda: state)
+    monkeypatch.setattr(random.random.__self__, "getstate", lambda: state)
 
 
 @pytest.fixture
