@@ -124,12 +124,8 @@ def carry_out(
     """
     threads = blas.one_thread() if study.kind.uses_blas else contextlib.nullcontext()
     with threads, jit.watching(announce) as watch:
-        start = time.perf_counter()
         outcome = compute(study, pieces, patience)
-    outcome.seconds, outcome.has_compiled = (
-        time.perf_counter() - start - watch.seconds,
-        watch.has_compiled,
-    )
+    outcome.seconds, outcome.has_compiled = watch.seconds, watch.has_compiled
     return outcome
 
 

@@ -27,18 +27,31 @@ _UNCOUNTED = _known(_nrt=False)
 
 
 class Watch:
-    """The `seconds` that a thread has spent on getting kernels, compiled or from the cache.
+    """Times a stretch of one thread's work, leaving out the time it takes to get kernels.
 
-    `announce` is called once, if one has to be compiled.
+    `announce` is called once, if a kernel has to be compiled. A watch inside another tells the
+    outer one all that it learns.
     """
 
-    def __init__(self, announce: Callable[[], None] = lambda: None) -> None:
-        self.seconds, self.has_compiled, self._announce = 0.0, False, announce
+    def __init__(self, announce: Callable[[], None], outer: "Watch | None") -> None:
+        self.has_compiled, self._announce, self._outer = False, announce, outer
+        self._start = time.perf_counter()
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._start
+
+    def leave_out(self, seconds: float) -> None:
+        self._start += seconds
+        if self._outer:
+            self._outer.leave_out(seconds)
 
     def compiling(self) -> None:
         if not self.has_compiled:
             self.has_compiled = True
             self._announce()
+        if self._outer:
+            self._outer.compiling()
 
 
 _thread = threading.local()
@@ -46,15 +59,16 @@ _thread = threading.local()
 
 @contextlib.contextmanager
 def watching(announce: Callable[[], None] = lambda: None) -> Iterator[Watch]:
-    before, _thread.watch = _watch(), Watch(announce)
+    outer = getattr(_thread, "watch", None)
+    _thread.watch = Watch(announce, outer)
     try:
         yield _thread.watch
     finally:
-        _thread.watch = before
+        _thread.watch = outer
 
 
 def _watch() -> Watch:
-    return getattr(_thread, "watch", None) or Watch()
+    return getattr(_thread, "watch", None) or Watch(lambda: None, None)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -74,7 +88,7 @@ def kernel(function: Callable[..., Any]) -> Any:
             try:
                 return plainly(signature)
             finally:
-                watch.seconds += time.perf_counter() - start
+                watch.leave_out(time.perf_counter() - start)
                 if files:
                     files.release()
 

@@ -34,6 +34,16 @@ def python(code, *before, **options):
     return result.stdout.split()
 
 
+def test_a_watch_learns_of_a_kernel_that_is_compiled_under_an_inner_watch():
+    announced, start = [], time.perf_counter()
+    with jit.watching(lambda: announced.append("outer")) as outer, jit.watching() as inner:
+        inner.compiling()
+        inner.compiling()
+        inner.leave_out(100)
+    assert (announced, outer.has_compiled) == (["outer"], True)
+    assert 0 <= inner.seconds + 100 <= outer.seconds + 100 <= time.perf_counter() - start
+
+
 @pytest.mark.slow
 def test_of_many_processes_one_compiles_and_a_damaged_cache_costs_only_time(tmp_path):
     env = {"NUMBA_CACHE_DIR": str(tmp_path)}

@@ -18,7 +18,7 @@ def test_compiling_a_kernel_does_not_make_a_function_look_slow(is_compiling, cal
 
     def function(chain):
         made.append(chain)
-        jit._watch().seconds += 100 * (is_compiling and len(made) == 1)
+        jit._watch().leave_out(100 * (is_compiling and len(made) == 1))
         return 1.0
 
     resolve(study(function))

@@ -3,7 +3,6 @@
 import copy
 import dataclasses
 import functools
-import time
 from collections.abc import Callable, Mapping
 from typing import Any, Self
 
@@ -82,10 +81,10 @@ class UsersFunction(Kind):
 
     def _try(self, model: Model, point: Point) -> _Trial:
         def timed() -> _Trial:
-            start, value_of = time.perf_counter(), functools.partial(model.value, point=point)
-            with jit.watching() as kernels:
+            value_of = functools.partial(model.value, point=point)
+            with jit.watching() as watch:
                 answer = self._call(model.chain(point, 0), model.seed, point, 0, value_of)
-            return _Trial(answer, time.perf_counter() - start - kernels.seconds)
+            return _Trial(answer, watch.seconds)
 
         first = timed()
         for name, values in first.answer.items():
