@@ -10,7 +10,7 @@ from pathlib import Path
 
 from PIL import Image
 
-from ensemble.study.files import examples
+from ensemble.study.schema.files import examples
 
 DOCS = Path(__file__).parent
 _SCALE = 0.5

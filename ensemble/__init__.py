@@ -5,9 +5,14 @@ starts at once.
 """
 
 import importlib
+import sys
 from typing import Any
 
+from ensemble.moved import Forwarder
+
 __version__ = "0.4.0"
+
+sys.meta_path.append(Forwarder())
 
 _MODULES = {
     "errors": ("AccuracyWarning", "InputError", "RunError"),
@@ -29,10 +34,10 @@ _MODULES = {
     "physics.measure": ("simulate", "solve"),
     "physics.scaling.flow": ("COEFFICIENTS", "flow"),
     "physics.scaling.localization": ("inverse_lengths",),
-    "physics.spectrum": ("eigenvalues",),
-    "physics.bisection": ("gap",),
-    "physics.operators": ("equations_of_motion", "hamiltonian", "spin_matrix"),
-    "physics.pure": (
+    "physics.spectra.eigenvalues": ("eigenvalues",),
+    "physics.spectra.gap": ("gap",),
+    "physics.spectra.operators": ("equations_of_motion", "hamiltonian", "spin_matrix"),
+    "physics.spectra.pure": (
         "bogoliubov_ratios",
         "pure_density",
         "pure_dispersion",

@@ -107,7 +107,7 @@ def run(
     _preload("ensemble.running")
     from ensemble.engine.clusters import batch, cluster_file, local, standing
     from ensemble.running import run_on
-    from ensemble.study.settings import parse
+    from ensemble.study.schema.settings import parse
 
     if sum(choice is not None for choice in (workers, scheduler, cluster)) > 1:
         raise InputError("give only one of --workers, --scheduler and --cluster")
@@ -144,11 +144,11 @@ def _print_estimate(study: Any, store: str, file: Any) -> None:
 
     from ensemble.engine.clusters import batch
     from ensemble.engine.driver import room_for
-    from ensemble.engine.store.folder import folder_at
+    from ensemble.engine.store.locations import folder_at
     from ensemble.engine.survey import survey
     from ensemble.progress import files_read
-    from ensemble.study.resolving import resolve
-    from ensemble.study.unused import warnings_of
+    from ensemble.study.record.resolving import resolve
+    from ensemble.study.record.unused_names import warnings_of
 
     for line in files_read(study):
         print(line)
@@ -272,7 +272,7 @@ def plot(
 @app.command()
 def examples(name: Annotated[str | None, typer.Argument(metavar="[NAME]")] = None) -> None:
     """List the example studies, or print one."""
-    from ensemble.study import files
+    from ensemble.study.schema import files
 
     if name is not None:
         print(files.read_text(files.example(name)), end="")

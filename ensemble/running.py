@@ -9,13 +9,13 @@ from ensemble.engine.clusters.cluster_file import ClusterFile
 from ensemble.engine.clusters.local import local
 from ensemble.engine.clusters.pool import PoolFactory, of_client
 from ensemble.engine.driver import drive
-from ensemble.engine.store.folder import Location, folder_at
+from ensemble.engine.store.locations import Location, folder_at
 from ensemble.engine.store.reader import open_store
 from ensemble.errors import InputError, warn
 from ensemble.progress import files_read, reporter
-from ensemble.study.resolving import resolve
+from ensemble.study.record.resolving import resolve
+from ensemble.study.record.unused_names import warnings_of
 from ensemble.study.study import Study
-from ensemble.study.unused import warnings_of
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from ensemble.physics.model.observables import Measurement
+from ensemble.physics.monte_carlo.measuring.schedule import Protocol
+from ensemble.physics.monte_carlo.measuring.trajectory import Trajectory
 from ensemble.physics.monte_carlo.moves import Shape
 from ensemble.physics.monte_carlo.passage import plan, runner
-from ensemble.physics.monte_carlo.schedule import Protocol
-from ensemble.physics.monte_carlo.trajectory import Trajectory
-from ensemble.physics.observables import Measurement
 from ensemble.physics.streams import key
 
 

@@ -6,7 +6,7 @@ Site i of state number `s` is bit i of `s`. Rates should lie within a few decade
 import numpy as np
 import scipy.linalg
 
-from ensemble.physics.initial import Filling, occupation_probabilities
+from ensemble.physics.model.initial import Filling, occupation_probabilities
 
 
 def occupations(sites):

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from ensemble.physics.monte_carlo.clocks import Clocks
-from ensemble.physics.monte_carlo.counting import LANES
+from ensemble.physics.model.observables import OBSERVABLES, Measurement
+from ensemble.physics.monte_carlo.attempts.clocks import Clocks
 from ensemble.physics.monte_carlo.group import simulate_group
+from ensemble.physics.monte_carlo.measuring.counting import LANES
+from ensemble.physics.monte_carlo.measuring.schedule import Protocol
 from ensemble.physics.monte_carlo.methods import Method
 from ensemble.physics.monte_carlo.passage import plan
-from ensemble.physics.monte_carlo.schedule import Protocol
-from ensemble.physics.observables import OBSERVABLES, Measurement
 
 
 def force(monkeypatch, method):

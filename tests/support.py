@@ -16,7 +16,8 @@ import numpy as np
 
 import ensemble
 from ensemble.engine.store import lease
-from ensemble.engine.store.folder import Directory, folder_at
+from ensemble.engine.store.folder import Directory
+from ensemble.engine.store.locations import folder_at
 
 ROOT = Path(__file__).parents[1]
 BIN = Path(sys.executable).parent

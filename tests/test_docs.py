@@ -13,8 +13,8 @@ import pytest
 import ensemble
 from docs.gallery import blocks, follow
 from ensemble.engine.survey import survey
-from ensemble.study.files import examples
-from ensemble.study.resolving import resolve
+from ensemble.study.record.resolving import resolve
+from ensemble.study.schema.files import examples
 from tests.support import BIN, ROOT, cells_done, until
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

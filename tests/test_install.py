@@ -9,7 +9,7 @@ import zipfile
 import pytest
 import xarray as xr
 
-from ensemble.study.files import examples
+from ensemble.study.schema.files import examples
 from tests.support import ROOT
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(1500)]

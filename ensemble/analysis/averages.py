@@ -18,8 +18,8 @@ from ensemble.analysis.samples import (
 )
 from ensemble.engine.error_bars import error_of
 from ensemble.engine.moments import Moments
-from ensemble.physics.variables import Variable
-from ensemble.study import stored
+from ensemble.physics.model.variables import Variable
+from ensemble.study.record import recorded
 
 NO_ERROR = (
     "an error needs two independent realizations, or else four independent groups of them that are"
@@ -62,7 +62,7 @@ def average(dataset: xr.Dataset, reduce_variance: bool = False) -> xr.Dataset:
     """
     dataset = as_dataset(dataset)
     sampled = [name for name, values in dataset.items() if is_sampled(values)]
-    study = stored.specification_in(dataset.attrs)
+    study = recorded.specification_in(dataset.attrs)
     swept = {*study.sweep} & {*dataset[sampled[0]].dims} if study and sampled else set()
     # A variable of the user's that lacks a swept dimension cannot be read alongside the others.
     apart = [name for name in sampled if not swept <= {*dataset[name].dims}]
@@ -90,7 +90,7 @@ def _average(samples: Samples, reduce_variance: bool) -> xr.Dataset:
 
 
 def _error(samples: Samples, name: str, moments: dict[str, Moments], region: Region) -> Values:
-    declared = stored.variables_in(samples.attrs).get(name, Variable(name))
+    declared = recorded.variables_in(samples.attrs).get(name, Variable(name))
     is_random: Any = samples.is_occupation(name)
     if is_random and "time" in samples.coords:
         is_later, like = samples.coords["time"].variable > 0, samples.variables[name][..., 0]

@@ -14,10 +14,10 @@ import numpy as np
 
 from ensemble.analysis.samples import Region, Samples, Tile, Values
 from ensemble.errors import InputError
-from ensemble.study import probing
-from ensemble.study.definitions import Point
-from ensemble.study.draws import correlated, neighbour_correlation, stream_of
-from ensemble.study.stored import required_in
+from ensemble.study.formulas import probing
+from ensemble.study.formulas.definitions import Point
+from ensemble.study.formulas.draws import correlated, neighbour_correlation, stream_of
+from ensemble.study.record.recorded import required_in
 
 _GAUSSIAN = ("normal", "lognormal", "correlated")
 _SAMPLES_PER_CONTROL = 12

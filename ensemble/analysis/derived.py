@@ -10,8 +10,8 @@ from ensemble.analysis.resampling import jackknife
 from ensemble.analysis.samples import Values, as_dataset, with_kernel
 from ensemble.engine.powers import unit_for
 from ensemble.errors import InputError, warn
-from ensemble.physics.repeated import COVARIANCES, mean_product
-from ensemble.study.stored import required_in
+from ensemble.physics.monte_carlo.measuring.repeated import COVARIANCES, mean_product
+from ensemble.study.record.recorded import required_in
 
 _BIASED = (
     "if these cells were simulated, their local connected correlations are biased by the thermal"

@@ -18,7 +18,7 @@ from ensemble.engine.moments import (
 )
 from ensemble.engine.powers import unit_for
 from ensemble.errors import warn
-from ensemble.study import stored
+from ensemble.study.record import recorded
 
 _MEMORY = 2**24
 """The most bytes that are read at a time, unless the realizations of one value take more."""
@@ -54,7 +54,7 @@ def spread(dataset: xr.Dataset) -> xr.Dataset:
         0.24
     """
     dataset = as_dataset(dataset)
-    checks = stored.with_role(dataset.attrs, "check")
+    checks = recorded.with_role(dataset.attrs, "check")
     names = [name for name, values in dataset.items() if is_sampled(values)]
     parts = []
     for name in [name for name in names if name not in checks] or names or [None]:

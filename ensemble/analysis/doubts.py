@@ -13,13 +13,14 @@ from ensemble.analysis.tables import measured
 from ensemble.engine.error_bars import needed_for
 from ensemble.errors import Doubt
 from ensemble.physics.chain import Chain, Floats
-from ensemble.study import groups, rare
+from ensemble.study.formulas import rare_disorder
+from ensemble.study.formulas.model import Model
 from ensemble.study.kinds.base import Averages
-from ensemble.study.model import Model
-from ensemble.study.specification import Specification
-from ensemble.study.stored import required_in, specification_in
+from ensemble.study.record import groups
+from ensemble.study.record.recorded import required_in, specification_in
+from ensemble.study.record.specification import Specification
+from ensemble.study.record.unused_names import warnings_of
 from ensemble.study.study import Study
-from ensemble.study.unused import warnings_of
 
 _MOST_POINTS = 6
 _WITHOUT_TARGET = 0.01
@@ -181,11 +182,13 @@ class _Sweep:
     def too_few_to_meet(self, model: Model) -> Doubt:
         """The points whose rates have rare values, which their samples have seldom met."""
         count = self.count.values
-        trials = np.clip(_TRIALS_EACH * count.max(), 16 * _TRIALS_EACH, rare.TRIALS)
-        rarity = rare.Rarity(model, rare.TRIALS if self.goals else trials, _TRIAL_SECONDS)
+        trials = np.clip(_TRIALS_EACH * count.max(), 16 * _TRIALS_EACH, rare_disorder.TRIALS)
+        rarity = rare_disorder.Rarity(
+            model, rare_disorder.TRIALS if self.goals else trials, _TRIAL_SECONDS
+        )
         precision = _WITHOUT_TARGET / np.maximum(count, 1)
         if self.goals:
-            precision = rare.precision_of(self.study, self._in_targets(""))
+            precision = rare_disorder.precision_of(self.study, self._in_targets(""))
         # One sample claims no error for the disorder, and a missed target has the same remedy.
         where = (count > 1) & ~self.missed().applies
         needed = self._needed(rarity, np.asarray(precision), np.asarray(where))
@@ -198,7 +201,7 @@ class _Sweep:
             f" {severity.max():.0f}",
         )
 
-    def _needed(self, rarity: rare.Rarity, precision: Floats, where: Any) -> Floats:
+    def _needed(self, rarity: rare_disorder.Rarity, precision: Floats, where: Any) -> Floats:
         """The realizations that are needed, found at once along all that the rates do not read."""
         needed, sizes = np.zeros(self.count.shape), self.count.sizes
         reads = [str(dim).lower() in rarity.reads for dim in sizes]

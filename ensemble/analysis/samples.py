@@ -15,7 +15,7 @@ from ensemble.engine.moments import Dependence, Grouping, Moments
 from ensemble.engine.store.metadata import SEED
 from ensemble.errors import InputError
 from ensemble.physics.monte_carlo.methods import KERNEL, is_independent, parts_of
-from ensemble.study import stored
+from ensemble.study.record import recorded
 
 TILE_BYTES = 2**22
 _TILES_AHEAD, _READS = 2, 4
@@ -110,7 +110,7 @@ class Samples:
         self.attrs, self.count = dataset.attrs, dataset.sizes["realization"]
         self.is_simulated = "group" in dataset.coords
         self.realizations, self.seeds = dataset["realization"].values, dataset.coords.get(SEED)
-        own = ["realization", *stored.dimensions_in(self.attrs)]
+        own = ["realization", *recorded.dimensions_in(self.attrs)]
         self.swept = [
             dim
             for dim in dataset[self.names[0]].dims
@@ -124,7 +124,7 @@ class Samples:
             for name in self.names
         }
         self.shape = tuple(dataset.sizes[dim] for dim in self.swept)
-        study = stored.specification_in(self.attrs)
+        study = recorded.specification_in(self.attrs)
         written = (
             [name for name, v in study.variables.items() if v.role != "check"] if study else []
         )
@@ -164,7 +164,7 @@ class Samples:
 
     def is_occupation(self, name: str) -> bool:
         """Whether each sample of a variable is 0 or 1."""
-        declared = stored.variables_in(self.attrs).get(name)
+        declared = recorded.variables_in(self.attrs).get(name)
         return self.is_simulated and declared is not None and declared.error == "occupation"
 
     def labelled(self, name: str, values: Values) -> xr.Variable:

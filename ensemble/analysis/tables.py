@@ -9,7 +9,7 @@ from typing import Any, TextIO
 import numpy as np
 import xarray as xr
 
-from ensemble.study.stored import with_role
+from ensemble.study.record.recorded import with_role
 
 _FORMULA = re.compile(r"""[\s"]*[-=+@＝＋－＠]""")
 _HARMLESS = re.compile(r"\s*[-+](([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?)?\s*")

@@ -14,7 +14,7 @@ import time
 from typing import Any
 
 from ensemble.engine import remote
-from ensemble.study.specification import Specification
+from ensemble.study.record.specification import Specification
 
 Parcel = tuple[str, bytes | None]
 """The digest of a pickled specification, and the pickle if it is small."""

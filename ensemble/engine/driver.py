@@ -30,9 +30,9 @@ from ensemble.engine.task import Piece
 from ensemble.engine.threads import ThreadDispatcher
 from ensemble.engine.writer import Writer
 from ensemble.errors import RunError
-from ensemble.physics import jit
-from ensemble.study.growth import as_stored
-from ensemble.study.specification import Specification
+from ensemble.physics.compiling import jit
+from ensemble.study.record.growth import as_stored
+from ensemble.study.record.specification import Specification
 
 AnyDispatcher = Dispatcher | ThreadDispatcher
 

@@ -10,9 +10,9 @@ import numpy as np
 
 from ensemble.engine.moments import Moments, at_each
 from ensemble.engine.powers import Values
+from ensemble.physics.model.variables import Variable
+from ensemble.physics.monte_carlo.measuring.noise import CURRENT_ERROR
 from ensemble.physics.monte_carlo.methods import KERNEL
-from ensemble.physics.monte_carlo.noise import CURRENT_ERROR
-from ensemble.physics.variables import Variable
 
 _THERMAL_ERRORS = {"density": "thermal_error", "current": CURRENT_ERROR}
 _PLAUSIBLE = 0.9

@@ -13,10 +13,10 @@ import numpy as np
 from ensemble.engine.store.layout import Layout
 from ensemble.errors import InputError
 from ensemble.physics.chain import Arrays
-from ensemble.study import limits
-from ensemble.study.definitions import Point
+from ensemble.study.formulas.definitions import Point
 from ensemble.study.kinds.base import Cost
-from ensemble.study.specification import Specification
+from ensemble.study.record.specification import Specification
+from ensemble.study.schema import limits
 
 _CHAINS = 1000
 _SITES = 4 * 10**6

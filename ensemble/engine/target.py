@@ -17,9 +17,9 @@ from ensemble.engine.store.layout import Region
 from ensemble.engine.store.tiles import Tiles
 from ensemble.physics.chain import Floats
 from ensemble.physics.monte_carlo.methods import KERNEL, is_independent, parts_of
-from ensemble.study import groups
-from ensemble.study.rare import realizations_to_meet
-from ensemble.study.specification import Specification
+from ensemble.study.formulas.rare_disorder import realizations_to_meet
+from ensemble.study.record import groups
+from ensemble.study.record.specification import Specification
 
 _GROWTH = 2**0.5
 

@@ -16,13 +16,14 @@ from ensemble.engine import blas, courier, remote
 from ensemble.engine.store.layout import SIGNATURE, Region, witnesses
 from ensemble.engine.survey import describe
 from ensemble.errors import InputError, RunError
-from ensemble.physics import cell_noise, jit
 from ensemble.physics.chain import Arrays, Chain, Floats
-from ensemble.physics.signature import is_same, signature
-from ensemble.study.definitions import Point
-from ensemble.study.groups import Groups
+from ensemble.physics.compiling import jit
+from ensemble.physics.model.signature import is_same, signature
+from ensemble.physics.monte_carlo import cell_noise
+from ensemble.study.formulas.definitions import Point
 from ensemble.study.kinds.base import ChainOf, Paused, Step
-from ensemble.study.specification import Specification
+from ensemble.study.record.groups import Groups
+from ensemble.study.record.specification import Specification
 
 
 @dataclasses.dataclass(frozen=True)

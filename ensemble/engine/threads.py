@@ -7,7 +7,7 @@ from ensemble.engine import task
 from ensemble.engine.clusters.pool import Pool
 from ensemble.engine.task import Outcome, Piece
 from ensemble.errors import RunError
-from ensemble.study.specification import Specification
+from ensemble.study.record.specification import Specification
 
 
 class ThreadDispatcher:

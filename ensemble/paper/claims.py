@@ -12,7 +12,7 @@ from ensemble.analysis.derived import fit_density, zero_crossing
 from ensemble.analysis.tables import with_error
 from ensemble.paper import effective
 from ensemble.paper.figures import Results, band_fit, pure
-from ensemble.physics.pure import pure_density, pure_inverse_lengths
+from ensemble.physics.spectra.pure import pure_density, pure_inverse_lengths
 
 
 class Claim(NamedTuple):

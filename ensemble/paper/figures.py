@@ -15,7 +15,7 @@ from ensemble.analysis.averages import average
 from ensemble.analysis.derived import mean_magnitude
 from ensemble.paper import effective
 from ensemble.physics.chain import Chain, Floats
-from ensemble.physics.pure import pure_density, pure_dispersion, pure_inverse_lengths
+from ensemble.physics.spectra.pure import pure_density, pure_dispersion, pure_inverse_lengths
 
 Results = Mapping[str, xr.Dataset]
 

@@ -12,13 +12,13 @@ from ensemble.engine.clusters.pool import Need
 from ensemble.errors import InputError
 from ensemble.paper import claims, figures
 from ensemble.physics.measure import solve
+from ensemble.physics.model.observables import Measurement
 from ensemble.physics.monte_carlo.group import simulate_group
-from ensemble.physics.monte_carlo.schedule import Protocol
-from ensemble.physics.observables import Measurement
+from ensemble.physics.monte_carlo.measuring.schedule import Protocol
 from ensemble.physics.scaling.flow import flow
 from ensemble.physics.scaling.localization import METHODS, inverse_lengths
 from ensemble.running import run_on
-from ensemble.study.files import example
+from ensemble.study.schema.files import example
 from ensemble.study.study import Study
 
 _QUICK_REALIZATIONS = {"fig13": 8}

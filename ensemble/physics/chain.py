@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ensemble.errors import InputError, naming
-from ensemble.physics.fermion_rates import interaction
+from ensemble.physics.model.fermion_rates import interaction
 from ensemble.unwrapping import number, plain, unmasked
 
 Floats: TypeAlias = NDArray[np.float64]

@@ -8,16 +8,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ensemble.errors import InputError, naming, warn
-from ensemble.physics import cell_noise, exact
+from ensemble.physics import exact
 from ensemble.physics.chain import Chain
-from ensemble.physics.idle_options import idle_options
-from ensemble.physics.initial import BOTH_GIVEN, Filling, Independent, Initial
-from ensemble.physics.monte_carlo import convergence
-from ensemble.physics.monte_carlo.checks import CHECKS
+from ensemble.physics.model.initial import BOTH_GIVEN, Filling, Independent, Initial
+from ensemble.physics.model.observables import (
+    DEFAULT_DISTANCES,
+    Measurement,
+    idle_options,
+    implied_observables,
+)
+from ensemble.physics.monte_carlo import cell_noise
 from ensemble.physics.monte_carlo.group import simulate_group
+from ensemble.physics.monte_carlo.measuring import convergence
+from ensemble.physics.monte_carlo.measuring.checks import CHECKS
+from ensemble.physics.monte_carlo.measuring.schedule import Protocol, Window
 from ensemble.physics.monte_carlo.methods import RECORD
-from ensemble.physics.monte_carlo.schedule import Protocol, Window
-from ensemble.physics.observables import DEFAULT_DISTANCES, Measurement, implied_observables
 from ensemble.unwrapping import plain, unmasked, whole
 
 _BURN_IN, _DURATION = 100.0, 1000.0

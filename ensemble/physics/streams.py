@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ensemble.physics import simd
 from ensemble.physics.chain import Floats
-from ensemble.physics.jit import kernel, tight
+from ensemble.physics.compiling import simd
+from ensemble.physics.compiling.jit import kernel, tight
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _FIRST, _SECOND = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)

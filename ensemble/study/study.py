@@ -1,7 +1,8 @@
-"""A study: everything that decides a result, checked."""
+"""A study: everything that decides a result, with its tables checked against each other."""
 
 import functools
 import json
+import math
 import os
 from collections.abc import Mapping
 from typing import Annotated, Any, Self
@@ -10,18 +11,22 @@ import numpy as np
 import pydantic
 from pydantic import BeforeValidator, PlainValidator
 
-from ensemble.errors import InputError
+from ensemble.errors import InputError, naming
 from ensemble.physics.chain import MONOMERS, Chain
-from ensemble.study import fields, files, limits, names, settings
-from ensemble.study.definitions import ENDS
-from ensemble.study.frozen import Frozen
+from ensemble.study.formulas import list_lengths
+from ensemble.study.formulas.definitions import ENDS, FREQUENCIES
+from ensemble.study.formulas.model import Model
+from ensemble.study.functions.function import Function, written_values
 from ensemble.study.kinds import KINDS
-from ensemble.study.parts import Parts
+from ensemble.study.kinds.base import Kind
+from ensemble.study.kinds.users_function import UsersFunction
 from ensemble.study.rate_files.source import anchor
+from ensemble.study.schema import fields, files, limits, names, settings, sweeps
+from ensemble.study.schema.fields import Frozen
 
 _Definition = Annotated[Any, PlainValidator(fields.definition)]
 _Formula = Annotated[Any, PlainValidator(fields.formula)]
-_Swept = Annotated[Any, PlainValidator(fields.swept)]
+_Swept = Annotated[Any, PlainValidator(sweeps.swept)]
 _Table = BeforeValidator(fields.table)
 _Ends = BeforeValidator(lambda value: fields.table(value, ENDS))
 _Monomers = BeforeValidator(lambda value: fields.table(value, MONOMERS))
@@ -166,7 +171,7 @@ class Study(pydantic.BaseModel):
         return parts.model.chain({"sites": parts.lengths[0]} | values, number)
 
     @functools.cached_property
-    def _parts(self) -> Parts:
+    def _parts(self) -> "Parts":
         given = self.realizations if "realizations" in self.model_fields_set else None
         return Parts(self, given)
 
@@ -207,3 +212,80 @@ def _rebuilt(tables: dict[str, Any]) -> Study:
 def from_json(text: str) -> Study:
     """Make a study from JSON. Pickles from the first release call this function by name."""
     return Study(**json.loads(text))
+
+
+class Parts:
+    """The parts of a study, as objects. No function of the user's is called to make them.
+
+    `shared` are the swept frequencies along which the chain stays the same. `implied` names those
+    of `sites` and `realizations` that follow from the size of a list, and `monomers` is the table
+    of that name with the swept monomer rates added.
+    """
+
+    def __init__(self, study: Study, realizations: int | None) -> None:
+        self.kind, tables = _kind_of(study), study._tables()
+        names.check_defined(study.rates, study.sweep, study.monomers, self.kind)
+        model = Model(tables, self.kind.formulas())
+        self.function = _function(study, model) if callable(study.kind) else None
+        taken = [*self.function.keywords.values()] if self.function else []
+        swept = names.swept_monomers(model, study.sweep, self.kind, taken)
+        self.monomers = study.monomers | {name: name for name in swept}
+        if swept:
+            model = Model(tables | {"monomers": self.monomers}, self.kind.formulas())
+        self.model, self.lengths = model, _lengths(study, model)
+        rows = None if realizations else list_lengths.realizations_implied(model)
+        self.realizations = realizations or rows or 1
+        self.implied = ["sites"] * (study.sites is None) + ["realizations"] * bool(rows)
+        _check_size(study, self.realizations)
+        names.check_used(model, study.sweep, self.kind, taken)
+        for sites in self.lengths:
+            list_lengths.check_lengths(model, sites)
+        list_lengths.check_rows(model, self.realizations)
+        if not self.function:
+            names.check_results(self.kind.variables(), study.sweep, study.target)
+        read = {name for given in model.given.values() for name in getattr(given, "names", ())}
+        frequencies = study.sweep if self.kind.has_frequency else ()
+        self.shared = tuple(n for n in frequencies if n in FREQUENCIES and n not in read)
+
+
+def _kind_of(study: Study) -> Kind:
+    kind = UsersFunction if callable(study.kind) else KINDS[study.kind]
+    with naming("options"):
+        if study.options and not kind.model_fields:
+            raise InputError(f"kind {getattr(study.kind, '__name__', study.kind)} has none")
+        options = fields.table(study.options, kind.model_fields)
+    try:
+        return kind(**options)
+    except pydantic.ValidationError as error:
+        raise fields.plainly(error, "options") from None
+
+
+def _lengths(study: Study, model: Model) -> tuple[int, ...]:
+    swept = study.sweep.get("sites")
+    sites = study.sites or (None if swept else list_lengths.sites_implied(model))
+    if (sites is None) == (swept is None):
+        raise InputError("sites must be given once, at the top of the file or in [sweep]")
+    if isinstance(swept, sweeps.Ranged):
+        swept = tuple(dict.fromkeys(map(round, swept)))
+    with naming("sweep.sites" if swept else "sites, as the length of the rates gives it"):
+        return tuple(fields.whole(count, 2, limits.SITES) for count in swept or [sites])
+
+
+def _check_size(study: Study, realizations: int) -> None:
+    points = math.prod(map(len, study.sweep.values()))
+    if points > limits.POINTS:
+        raise InputError(f"sweep: {points:,} points are over the limit of {limits.POINTS:,}")
+    if points * realizations > limits.CELLS:
+        raise InputError(
+            f"{points:,} points times {realizations:,} realizations are over the limit"
+            f" of {limits.CELLS:,} cells"
+        )
+
+
+def _function(study: Study, model: Model) -> Function:
+    offered = {*model.given, *map(str.lower, study.sweep), "sites", "L", "rng"}
+    with naming("kind"):
+        written = written_values(study._tables())
+        function = Function(study.kind, ("chain",), offered, study.sweep, written)
+        model.require_constant(function.keywords.values())
+    return function

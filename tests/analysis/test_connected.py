@@ -8,7 +8,7 @@ import xarray as xr
 
 import ensemble
 from ensemble.engine import task
-from ensemble.physics.repeated import COVARIANCES
+from ensemble.physics.monte_carlo.measuring.repeated import COVARIANCES
 from tests.support import assert_same_bits, study
 
 OPTIONS = {"observables": ["profile", "pair", "autocorrelation"], "lags": [0, 2], "max_distance": 2}
@@ -64,7 +64,7 @@ def test_cells_without_the_covariance_are_left_out_or_named(run):
 def test_a_store_from_before_the_second_run_warns_until_it_has_grown(run, store, monkeypatch):
     made = study("simulation", 8, 12, options=OPTIONS)
     with monkeypatch.context() as patch:
-        patch.setattr("ensemble.physics.repeated.declared", lambda _: {})
+        patch.setattr("ensemble.physics.monte_carlo.measuring.repeated.declared", lambda _: {})
         run(made, store)
     with pytest.warns(ensemble.AccuracyWarning, match="biased"):
         ensemble.connected(ensemble.open_store(store), local=True)

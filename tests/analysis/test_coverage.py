@@ -7,11 +7,11 @@ import xarray as xr
 import ensemble
 from ensemble import Boundary, Chain
 from ensemble.engine.error_bars import needed_for
+from ensemble.physics.model.observables import OBSERVABLES, Measurement
 from ensemble.physics.monte_carlo import group
+from ensemble.physics.monte_carlo.measuring.schedule import Protocol
 from ensemble.physics.monte_carlo.methods import KERNEL, Method, is_independent
-from ensemble.physics.monte_carlo.schedule import Protocol
-from ensemble.physics.observables import OBSERVABLES, Measurement
-from ensemble.study.groups import DEALT, SIZE, WAYS, Groups
+from ensemble.study.record.groups import DEALT, SIZE, WAYS, Groups
 from tests.analysis.tails import Tails
 from tests.support import study
 

@@ -14,7 +14,7 @@ from ensemble.analysis.plots.figure import prepare
 from ensemble.analysis.plots.request import Request
 from ensemble.engine.moments import Dependence, Grouping, Moments
 from ensemble.physics.monte_carlo.methods import KERNEL, PARTS, Method
-from ensemble.study.groups import Groups
+from ensemble.study.record.groups import Groups
 from tests.analysis.tails import Tails
 from tests.support import study
 

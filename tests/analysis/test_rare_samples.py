@@ -11,9 +11,9 @@ from ensemble import average, jackknife
 from ensemble.analysis import controls, doubts
 from ensemble.engine import target
 from ensemble.paper.reproduce import studies
-from ensemble.study import rare
-from ensemble.study.files import examples
-from ensemble.study.resolving import resolve
+from ensemble.study.formulas import rare_disorder
+from ensemble.study.record.resolving import resolve
+from ensemble.study.schema.files import examples
 from tests.analysis.tails import Tails
 from tests.support import study
 
@@ -69,15 +69,15 @@ def test_the_jackknife_widens_as_the_average_does_and_neither_widens_ordinary_sa
     np.testing.assert_allclose(average(cells(values)).x_err, usual(values).x_err)
 
 
-class Known(rare.Rarity):
+class Known(rare_disorder.Rarity):
     """The rarity of a function whose samples are given by their slowest bonds."""
 
     def __init__(self, model, lowest):
         super().__init__(model)
-        self.lowest = lowest[: rare.TRIALS]
+        self.lowest = lowest[: rare_disorder.TRIALS]
 
     def _shares(self, point):
-        return rare.outlying_shares(self.lowest, np.full(len(self.lowest), 1.01))
+        return rare_disorder.outlying_shares(self.lowest, np.full(len(self.lowest), 1.01))
 
 
 def stopped(values, made, estimate, needed):
@@ -163,7 +163,7 @@ SMOOTH = {
 @pytest.mark.parametrize("name", SMOOTH)
 def test_ordinary_functions_seldom_seem_to_have_rare_samples(name):
     rates = SMOOTH[name](np.random.default_rng(0), (100, 512, BONDS))
-    shares = [max(rare.outlying_shares(run.min(axis=1), run.max(axis=1))) for run in rates]
+    shares = [max(rare_disorder.outlying_shares(run.min(axis=1), run.max(axis=1))) for run in rates]
     assert np.count_nonzero(shares) <= 1
 
 
@@ -181,12 +181,14 @@ def test_no_shipped_study_has_too_few_realizations():
 
 def test_a_tail_that_a_run_would_refuse_is_not_taken_for_a_rare_sample():
     def needed(p):
-        return rare.Rarity(resolve(tasep(p, 10)).model).needed({"sites": 1000}, 1e-5)
+        return rare_disorder.Rarity(resolve(tasep(p, 10)).model).needed({"sites": 1000}, 1e-5)
 
     assert not any(needed(f"normal(1, {width})") for width in np.linspace(0.15, 0.25, 21))
     assert needed("max(normal(1, 0.2), 0)") > 1000
     for value, share in (-0.1, 0), (0, 0.01):
-        assert max(rare.outlying_shares(np.append(np.ones(99), value), np.ones(100))) == share
+        assert (
+            max(rare_disorder.outlying_shares(np.append(np.ones(99), value), np.ones(100))) == share
+        )
 
 
 def with_controls(y, x, needs):

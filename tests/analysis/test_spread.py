@@ -9,7 +9,7 @@ import xarray as xr
 
 import ensemble
 from ensemble.analysis import distributions
-from ensemble.study.groups import Groups
+from ensemble.study.record.groups import Groups
 from tests.support import study
 
 

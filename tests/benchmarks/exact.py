@@ -11,7 +11,7 @@ import scipy.sparse.linalg
 
 from ensemble.physics import exact
 from ensemble.physics.chain import Chain
-from ensemble.physics.observables import Measurement
+from ensemble.physics.model.observables import Measurement
 
 DENSITY = Measurement(("density",))
 BAND = 13

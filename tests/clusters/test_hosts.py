@@ -11,7 +11,7 @@ import pytest
 
 import ensemble
 from ensemble.engine.store import lease
-from ensemble.engine.store.folder import folder_at
+from ensemble.engine.store.locations import folder_at
 from ensemble.physics.compiling.cache import cache_folder
 from tests.hosts import Host, Network
 from tests.support import (

@@ -11,7 +11,8 @@ import xarray as xr
 
 import ensemble
 from ensemble.engine.store import lease
-from ensemble.engine.store.folder import Overtaken, folder_at
+from ensemble.engine.store.folder import Overtaken
+from ensemble.engine.store.locations import folder_at
 from tests.clusters.s3_proxy import error, proxy
 from tests.support import (
     BIN,

@@ -16,8 +16,8 @@ from distributed import Client, LocalCluster
 import ensemble
 from ensemble.engine.clusters.local import LOOPBACK
 from ensemble.engine.store import lease, reader
-from ensemble.engine.store.folder import folder_at
-from ensemble.physics.monte_carlo.schedule import Schedule
+from ensemble.engine.store.locations import folder_at
+from ensemble.physics.monte_carlo.measuring.schedule import Schedule
 from tests.support import (
     ENSEMBLE,
     as_file,
@@ -206,7 +206,7 @@ def test_a_failing_task_is_named_and_finished_work_is_kept(run, store, monkeypat
         return solve(chain)
 
     with monkeypatch.context() as patch:
-        patch.setattr("ensemble.physics.spectrum.eigenvalues", failing)
+        patch.setattr("ensemble.physics.spectra.eigenvalues.eigenvalues", failing)
         with pytest.raises(ensemble.RunError, match=r"p = 0.7, realizations? \d+.*: bad luck"):
             run(made, store)
     assert 0 < cells_done(store) < 400

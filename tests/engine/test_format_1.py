@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import ensemble
-from ensemble.physics.monte_carlo.checks import CHECKS
+from ensemble.physics.monte_carlo.measuring.checks import CHECKS
 from tests.engine import older_stores as older
 
 FINISHED = ("localization", "flow", "exact", "spectrum", "simulation", "version1")

@@ -8,7 +8,7 @@ import pytest
 
 import ensemble
 from ensemble.engine.store import reader
-from ensemble.physics.monte_carlo.checks import CHECKS
+from ensemble.physics.monte_carlo.measuring.checks import CHECKS
 from tests.engine import older_stores as older
 from tests.stores import functions
 from tests.support import assert_same_bits, files_of

@@ -18,7 +18,8 @@ import ensemble
 from ensemble.engine import strikes
 from ensemble.engine.clusters.local import local
 from ensemble.engine.store import folder, lease
-from ensemble.engine.store.folder import Directory, folder_at
+from ensemble.engine.store.folder import Directory
+from ensemble.engine.store.locations import folder_at
 from ensemble.engine.task import Piece
 from ensemble.running import run_on
 from tests.support import ROOT, assert_same_bits, cells_done, files_of, study, until

@@ -16,11 +16,11 @@ import xarray as xr
 import ensemble
 from ensemble import Boundary, Chain, InputError
 from ensemble.engine.recheck import choice, comparison, verdict
-from ensemble.engine.store.folder import folder_at
 from ensemble.engine.store.inspection import require
+from ensemble.engine.store.locations import folder_at
 from ensemble.engine.store.tiles import Tiles
 from ensemble.physics.chain import scaled
-from ensemble.physics.signature import is_same, signature
+from ensemble.physics.model.signature import is_same, signature
 from tests.support import assert_same_bits, defined, files_of, study, tasep
 
 pytestmark = pytest.mark.filterwarnings("ignore::ensemble.AccuracyWarning")

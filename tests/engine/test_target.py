@@ -7,8 +7,8 @@ import ensemble
 from ensemble.analysis import doubts
 from ensemble.engine import plan, target
 from ensemble.physics.monte_carlo import methods
-from ensemble.study.rare import realizations_to_meet
-from ensemble.study.resolving import resolve
+from ensemble.study.formulas.rare_disorder import realizations_to_meet
+from ensemble.study.record.resolving import resolve
 from tests.support import assert_same_bits, study
 
 

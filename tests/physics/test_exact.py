@@ -13,9 +13,9 @@ from ensemble import open_store
 from ensemble.errors import InputError, RunError
 from ensemble.physics import exact
 from ensemble.physics.chain import Boundary, Chain
-from ensemble.physics.exact import clock
-from ensemble.physics.initial import Filling
-from ensemble.physics.observables import OBSERVABLES, Measurement
+from ensemble.physics.exact import evolution
+from ensemble.physics.model.initial import Filling
+from ensemble.physics.model.observables import OBSERVABLES, Measurement
 from tests import master_reference
 from tests.support import as_file, assert_same_bits, cli, study
 
@@ -222,12 +222,12 @@ def test_cost_of_the_master_equation_doubles_with_each_site():
 
 @pytest.mark.parametrize("mean", [0, 1e-9, 0.7, 40, 2500.5])
 def test_poisson_weights(mean):
-    for steps in (clock.most_steps(mean), int(mean), int(mean / 2)):
+    for steps in (evolution.most_steps(mean), int(mean), int(mean / 2)):
         expected = scipy.stats.poisson.pmf(np.arange(steps + 1), mean)
         expected[-1] += scipy.stats.poisson.sf(steps, mean)
-        found = clock.poisson_weights(np.array([mean]), steps)[0]
+        found = evolution.poisson_weights(np.array([mean]), steps)[0]
         np.testing.assert_allclose(found, expected, rtol=0, atol=1e-13)
-    assert scipy.stats.poisson.sf(clock.most_steps(mean), mean) < 1e-16
+    assert scipy.stats.poisson.sf(evolution.most_steps(mean), mean) < 1e-16
 
 
 @pytest.mark.slow

@@ -7,12 +7,12 @@ import scipy.special
 from ensemble.errors import InputError, RunError
 from ensemble.physics import exact
 from ensemble.physics.chain import Boundary, Chain
-from ensemble.physics.exact import quadrature
-from ensemble.physics.exact.fermions import Problem
-from ensemble.physics.exact.spins import OutOfReach, Spins
-from ensemble.physics.initial import Filling
-from ensemble.physics.observables import OBSERVABLES, Measurement
-from ensemble.physics.operators import spin_matrix
+from ensemble.physics.exact.fermions import quadrature
+from ensemble.physics.exact.fermions.observables import Problem
+from ensemble.physics.exact.fermions.spins import OutOfReach, Spins
+from ensemble.physics.model.initial import Filling
+from ensemble.physics.model.observables import OBSERVABLES, Measurement
+from ensemble.physics.spectra.operators import spin_matrix
 from tests import master_reference
 from tests.benchmarks import exact as benchmark
 

@@ -16,8 +16,8 @@ import numba
 import numpy as np
 import pytest
 
-from ensemble.physics import jit, streams
-from ensemble.physics.compiling import cache, shortcuts, sources
+from ensemble.physics import streams
+from ensemble.physics.compiling import cache, jit, shortcuts, sources
 from tests.support import ROOT, can_run, cli, started
 
 DRAW = """
@@ -64,7 +64,7 @@ def test_of_many_processes_one_compiles_and_a_damaged_cache_costs_only_time(tmp_
 
 
 TINY = """
-from ensemble.physics.jit import kernel
+from ensemble.physics.compiling.jit import kernel
 from . import constants
 
 @kernel
@@ -110,7 +110,7 @@ def test_an_edit_is_not_missed_however_its_file_is_imported(copy):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("before", "value"),
-    [("physics.tiny", "1"), ("physics.constants", "1"), ("physics.jit", "22")],
+    [("physics.tiny", "1"), ("physics.constants", "1"), ("physics.compiling.jit", "22")],
     ids=["after all imports", "before the cache is imported", "before the kernel is imported"],
 )
 def test_an_edit_under_a_running_process_leaves_no_wrong_code(copy, before, value):
@@ -162,7 +162,7 @@ def test_this_numba_has_the_private_names_that_make_it_quick():
 
 RENAMED = """
 import numba, numba.core.caching as caching
-from ensemble.physics import jit
+from ensemble.physics.compiling import jit
 from ensemble.physics.compiling import shortcuts
 caching.FunctionCache, shortcuts.TESTED = type("Renamed", (), {"__init__": lambda *_: None}), []
 jit._UNCOUNTED.clear()
@@ -214,10 +214,10 @@ print(ensemble.run(study, {str(tmp_path / "store")!r}, workers=2).gap.count().va
 
 BITS = """
 import hashlib, numpy as np, ensemble
-from ensemble.physics.monte_carlo import uniformization
+from ensemble.physics.model.observables import OBSERVABLES, Measurement
+from ensemble.physics.monte_carlo.attempts import uniformization
+from ensemble.physics.monte_carlo.measuring.schedule import Protocol
 from ensemble.physics.monte_carlo.passage import plan, rows
-from ensemble.physics.monte_carlo.schedule import Protocol
-from ensemble.physics.observables import OBSERVABLES, Measurement
 from ensemble.physics.scaling import carrying
 from tests.monte_carlo_checks import one_group
 from tests.scaling_reference import free_fermion_chain, paper_chain
@@ -260,7 +260,7 @@ def test_avx2_is_vectorised_and_gives_the_same_bits(tmp_path):
 def test_code_without_avx_and_with_eight_lanes_gives_the_same_bits(tmp_path):
     plain = {"NUMBA_CPU_NAME": "x86-64", "NUMBA_CPU_FEATURES": "", "NUMBA_CACHE_DIR": str(tmp_path)}
     code = f"SHOW_CODE = False\n{BITS}"
-    eight = "from ensemble.physics import simd\nsimd.register_lanes = lambda: 8\n"
+    eight = "from ensemble.physics.compiling import simd\nsimd.register_lanes = lambda: 8\n"
     assert python(eight + code, env=os.environ | plain, cwd=ROOT) == python(code, cwd=ROOT)
 
 

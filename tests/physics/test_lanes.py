@@ -6,9 +6,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ensemble import Boundary, Chain
-from ensemble.physics import simd
-from ensemble.physics.monte_carlo import counting, picks, sliced
-from ensemble.physics.monte_carlo.attempts import Attempts
+from ensemble.physics.compiling import simd
+from ensemble.physics.monte_carlo.attempts import picks, sliced
+from ensemble.physics.monte_carlo.attempts.tables import Attempts
+from ensemble.physics.monte_carlo.measuring import counting
 from ensemble.physics.monte_carlo.moves import Shape
 
 

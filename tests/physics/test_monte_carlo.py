@@ -9,14 +9,15 @@ from hypothesis import strategies as st
 
 import ensemble
 from ensemble import Boundary, Chain
-from ensemble.physics.initial import Filling
-from ensemble.physics.monte_carlo import blocks, clocks, costs, group
-from ensemble.physics.monte_carlo.clocks import Clocks
+from ensemble.physics.model.initial import Filling
+from ensemble.physics.model.observables import Measurement
+from ensemble.physics.monte_carlo import costs, group
+from ensemble.physics.monte_carlo.attempts import blocks, clocks
+from ensemble.physics.monte_carlo.attempts.clocks import Clocks
+from ensemble.physics.monte_carlo.attempts.poisson import poisson
+from ensemble.physics.monte_carlo.measuring.schedule import Protocol
 from ensemble.physics.monte_carlo.methods import KERNEL, Method
 from ensemble.physics.monte_carlo.moves import Shape
-from ensemble.physics.monte_carlo.poisson import poisson
-from ensemble.physics.monte_carlo.schedule import Protocol
-from ensemble.physics.observables import Measurement
 from tests import master_reference
 from tests.monte_carlo_checks import (
     everything,

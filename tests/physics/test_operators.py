@@ -9,7 +9,7 @@ import scipy.optimize
 
 from ensemble.errors import InputError
 from ensemble.physics.chain import Boundary, Chain
-from ensemble.physics.operators import equations_of_motion, hamiltonian, spin_matrix
+from ensemble.physics.spectra.operators import equations_of_motion, hamiltonian, spin_matrix
 from tests import master_reference
 
 

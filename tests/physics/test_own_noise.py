@@ -7,12 +7,13 @@ from hypothesis import strategies as st
 
 import ensemble
 from ensemble import Boundary, Chain
-from ensemble.physics.monte_carlo import blocks, families
-from ensemble.physics.monte_carlo.clocks import Clocks
+from ensemble.physics.model.observables import Measurement
+from ensemble.physics.monte_carlo.attempts import blocks
+from ensemble.physics.monte_carlo.attempts import own_noise as families
+from ensemble.physics.monte_carlo.attempts.clocks import Clocks
 from ensemble.physics.monte_carlo.group import simulate_group
+from ensemble.physics.monte_carlo.measuring.schedule import Protocol
 from ensemble.physics.monte_carlo.moves import Shape, rates_by_state
-from ensemble.physics.monte_carlo.schedule import Protocol
-from ensemble.physics.observables import Measurement
 from tests import master_reference
 from tests.monte_carlo_checks import everything, group_means, inflation, worst_deviation
 from tests.scaling_reference import paper_chain

@@ -11,15 +11,15 @@ from hypothesis import strategies as st
 
 import ensemble
 from ensemble import Boundary, Chain
-from ensemble.physics import simd
-from ensemble.physics.initial import Filling
+from ensemble.physics.compiling import simd
+from ensemble.physics.model.initial import Filling
+from ensemble.physics.model.observables import Measurement
 from ensemble.physics.monte_carlo import costs
 from ensemble.physics.monte_carlo.group import simulate_group
+from ensemble.physics.monte_carlo.measuring.schedule import Protocol
 from ensemble.physics.monte_carlo.methods import KERNEL, Method
 from ensemble.physics.monte_carlo.passage import plan, waits
-from ensemble.physics.monte_carlo.schedule import Protocol
-from ensemble.physics.observables import Measurement
-from ensemble.study.groups import Groups
+from ensemble.study.record.groups import Groups
 from tests import master_reference
 from tests.extended_reference import by_passage, steady_state
 from tests.monte_carlo_checks import everything, in_instalments, inflation, worst_deviation

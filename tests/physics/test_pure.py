@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 
 from ensemble.errors import InputError
 from ensemble.physics.chain import Boundary, Chain
-from ensemble.physics.observables import Measurement
-from ensemble.physics.operators import equations_of_motion
-from ensemble.physics.pure import (
+from ensemble.physics.model.observables import Measurement
+from ensemble.physics.spectra.operators import equations_of_motion
+from ensemble.physics.spectra.pure import (
     bogoliubov_ratios,
     pure_density,
     pure_dispersion,

@@ -1,8 +1,8 @@
 import numba
 import numpy as np
 
-from ensemble.physics import simd
-from ensemble.physics.jit import inline
+from ensemble.physics.compiling import simd
+from ensemble.physics.compiling.jit import inline
 
 
 @inline

@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 
 from ensemble import gap
 from ensemble.errors import InputError
-from ensemble.physics import spectrum
 from ensemble.physics.chain import Boundary, Chain
-from ensemble.physics.operators import spin_matrix
-from ensemble.physics.pure import pure_dispersion
+from ensemble.physics.spectra import eigenvalues as spectrum
+from ensemble.physics.spectra.operators import spin_matrix
+from ensemble.physics.spectra.pure import pure_dispersion
 
 
 def mismatch(a, b):

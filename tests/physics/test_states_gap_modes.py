@@ -7,9 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ensemble import Boundary, Chain, InputError, eigenvalues, gap, inverse_lengths, spin_matrix
-from ensemble.physics import bisection, modes
-from ensemble.physics.exact.spins import Spins
+from ensemble.physics.exact.fermions.spins import Spins
 from ensemble.physics.scaling.localization import localization_of
+from ensemble.physics.spectra import gap as bisection
+from ensemble.physics.spectra import modes
 from tests.scaling_reference import free_fermion_chain, paper_chain
 
 ENDS = Boundary(0.3, 0.1, 0.9, 0.2)

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 import ensemble
 from ensemble import InputError, Study
-from ensemble.study import draws, evaluation
-from ensemble.study.rare import realizations_to_meet
-from ensemble.study.resolving import resolve
+from ensemble.study.formulas import draws, evaluation
+from ensemble.study.formulas.rare_disorder import realizations_to_meet
+from ensemble.study.record.resolving import resolve
 
 OPEN = {"left_in": 1, "right_out": 1}
 

@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ensemble import InputError, Study
-from ensemble.study import evaluation
-from ensemble.study.expression import Expression
+from ensemble.study.formulas import evaluation
+from ensemble.study.formulas.expression import Expression
 from tests.support import study
 
 

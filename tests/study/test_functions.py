@@ -15,7 +15,7 @@ from ensemble.engine import courier, plan
 from ensemble.engine.clusters.local import local
 from ensemble.engine.clusters.pool import Need
 from ensemble.engine.survey import survey
-from ensemble.study.resolving import resolve
+from ensemble.study.record.resolving import resolve
 from tests.support import assert_same_bits, cli, defined, snapshots_in, study, tasep
 
 pytestmark = pytest.mark.filterwarnings("ignore::ensemble.AccuracyWarning")

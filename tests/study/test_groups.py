@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ensemble.engine.moments import has_enough_groups
-from ensemble.study.groups import Groups
+from ensemble.study.record.groups import Groups
 
 
 @given(st.sampled_from([0, 1, 17, 384, 400, 700]), st.integers(0, 900), st.integers(1, 500))

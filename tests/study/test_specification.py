@@ -12,13 +12,14 @@ from hypothesis import strategies as st
 
 import ensemble
 from ensemble import Boundary, Chain, InputError, Study
-from ensemble.physics import observables
-from ensemble.study import format1, twins
-from ensemble.study.files import examples
-from ensemble.study.growth import differences
+from ensemble.physics.model import observables
 from ensemble.study.kinds import measured
-from ensemble.study.resolving import resolve
-from ensemble.study.stored import specification_in
+from ensemble.study.record import format1
+from ensemble.study.record.growth import differences
+from ensemble.study.record.recorded import specification_in
+from ensemble.study.record.resolving import resolve
+from ensemble.study.schema import sweeps
+from ensemble.study.schema.files import examples
 from tests.support import assert_same_bits, study
 
 
@@ -103,10 +104,10 @@ def test_arrays_and_masks_stand_for_their_values(wrap):
 def test_a_refined_grid_has_every_point_of_the_coarse_one(below, above, steps, finer, power):
     ends = -below * 10.0**power / 7, above * 10.0**power / 7
     coarse, fine = (
-        twins.distinct(np.linspace(*ends, n + 1).tolist()) for n in (steps, steps * finer)
+        sweeps.distinct(np.linspace(*ends, n + 1).tolist()) for n in (steps, steps * finer)
     )
-    assert len(fine) == steps * finer + 1 == len({*coarse, *twins.matched(fine, coarse)})
-    assert len(twins.distinct([*coarse, *(set(fine) - set(coarse))])) == len(fine)
+    assert len(fine) == steps * finer + 1 == len({*coarse, *sweeps.matched(fine, coarse)})
+    assert len(sweeps.distinct([*coarse, *(set(fine) - set(coarse))])) == len(fine)
 
 
 def test_rounding_near_zero_is_zero_but_small_values_are_kept():

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 from ensemble import InputError, Study
 from ensemble.engine.survey import survey
-from ensemble.study import files, settings
-from ensemble.study.growth import differences
-from ensemble.study.resolving import resolve
+from ensemble.study.record.growth import differences
+from ensemble.study.record.resolving import resolve
+from ensemble.study.schema import files, settings
 from tests.support import study
 
 CLEAN = """# Größe ± é

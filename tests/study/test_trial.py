@@ -4,8 +4,8 @@ import time
 
 import pytest
 
-from ensemble.physics import jit
-from ensemble.study.resolving import resolve
+from ensemble.physics.compiling import jit
+from ensemble.study.record.resolving import resolve
 from tests.support import study
 
 

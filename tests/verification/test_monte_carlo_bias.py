@@ -11,10 +11,10 @@ import pytest
 
 import ensemble
 from ensemble import Boundary, Chain
-from ensemble.physics.monte_carlo import blocks
+from ensemble.physics.model.observables import Measurement
+from ensemble.physics.monte_carlo.attempts import blocks
+from ensemble.physics.monte_carlo.measuring.schedule import Cadence, Protocol
 from ensemble.physics.monte_carlo.methods import Method
-from ensemble.physics.monte_carlo.schedule import Cadence, Protocol
-from ensemble.physics.observables import Measurement
 from tests.extended_reference import by_passage, steady_state
 from tests.monte_carlo_checks import force, one_group, standard_error
 from tests.scaling_reference import paper_chain

@@ -18,10 +18,10 @@ from ensemble.analysis.plots.panels import Panels
 from ensemble.analysis.plots.request import Request, selected
 from ensemble.analysis.samples import as_dataset
 from ensemble.analysis.tables import measured
-from ensemble.engine.store.folder import Location
+from ensemble.engine.store.locations import Location
 from ensemble.engine.store.reader import open_store
 from ensemble.errors import InputError, warn
-from ensemble.study.stored import specification_in
+from ensemble.study.record.recorded import specification_in
 
 _PANEL_INCHES = 5.0, 3.6
 """Small, so that the lettering stays legible when the figure is on a slide."""

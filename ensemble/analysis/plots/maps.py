@@ -12,8 +12,8 @@ from ensemble.analysis.plots.curves import Measured
 from ensemble.analysis.plots.labels import add_to_title, label, note_left_out
 from ensemble.analysis.plots.request import Request
 from ensemble.analysis.samples import Values
-from ensemble.physics.spectrum import eigenvalues
-from ensemble.study.specification import Specification
+from ensemble.physics.spectra.eigenvalues import eigenvalues
+from ensemble.study.record.specification import Specification
 
 _MOST_PIXELS = 1500
 _SPECTRUM_SITES = 400

@@ -16,7 +16,7 @@ from ensemble.analysis.resampling import jackknife
 from ensemble.analysis.samples import with_kernel
 from ensemble.analysis.tables import measured, with_error
 from ensemble.errors import InputError
-from ensemble.study.stored import dimensions_in, specification_in, with_role
+from ensemble.study.record.recorded import dimensions_in, specification_in, with_role
 
 Panel = Callable[[Axes], None]
 

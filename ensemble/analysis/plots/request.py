@@ -10,7 +10,7 @@ import xarray as xr
 from ensemble.engine.error_bars import needed_for
 from ensemble.errors import InputError, naming, suggestion
 from ensemble.physics.monte_carlo.methods import KERNEL
-from ensemble.study.stored import specification_in
+from ensemble.study.record.recorded import specification_in
 
 RELAXATION = "relaxation"
 """The name by which the distance of `density_t` from `density` is asked for."""

@@ -9,7 +9,7 @@ from typing import Any
 from ensemble.engine import signals
 from ensemble.engine.clusters.systems import SYSTEMS
 from ensemble.errors import InputError, naming, suggestion
-from ensemble.study import fields, files
+from ensemble.study.schema import fields, files
 
 _OURS = ("jobs", "n_workers", "adapt", "security", "scheduler_options", "shared_temp_directory")
 _LISTS = ("worker_extra_args", "job_script_prologue", "job_directives_skip")

@@ -18,7 +18,7 @@ import psutil
 
 from ensemble.engine.clusters.pool import Need, Pool, PoolFactory, quiet_dask
 from ensemble.errors import RunError, naming
-from ensemble.study import fields
+from ensemble.study.schema import fields
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp://"}
 LEAN = {

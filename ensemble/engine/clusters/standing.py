@@ -10,7 +10,7 @@ from typing import Any
 
 from ensemble.engine.clusters.pool import Need, Pool, PoolFactory, check_workers, quiet_dask
 from ensemble.errors import InputError, RunError
-from ensemble.study.files import read_text
+from ensemble.study.schema.files import read_text
 
 _CONNECT_SECONDS = 10
 _ADDRESS = re.compile(r"((tcp|tls|ws|wss|ucx)://)?[\w.:\[\]-]+:\d{1,5}")

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from ensemble.engine.store.layout import NOISE, Layout, Region
 from ensemble.engine.store.tiles import Tiles
 from ensemble.physics.chain import Arrays, Floats
-from ensemble.study.definitions import Point
+from ensemble.study.formulas.definitions import Point
 
 _MOST_CELLS, _MOST_BYTES = 4096, 2**26
 _AT_RANDOM = 2

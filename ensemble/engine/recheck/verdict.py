@@ -16,10 +16,10 @@ from ensemble.engine.store.tiles import Tiles
 from ensemble.engine.survey import describe
 from ensemble.engine.task import step_of
 from ensemble.errors import AccuracyWarning, InputError
-from ensemble.physics import cell_noise
 from ensemble.physics.chain import Arrays, Chain, scaled
-from ensemble.physics.monte_carlo.noise import DIAGNOSTICS
-from ensemble.physics.signature import is_same, signature
+from ensemble.physics.model.signature import is_same, signature
+from ensemble.physics.monte_carlo import cell_noise
+from ensemble.physics.monte_carlo.measuring.noise import DIAGNOSTICS
 from ensemble.study.functions.function import Function
 from ensemble.study.kinds.base import Cost, Paused
 

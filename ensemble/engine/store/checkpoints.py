@@ -10,8 +10,8 @@ import numpy as np
 from ensemble import __version__
 from ensemble.engine.store.folder import PRIVATE, Folder
 from ensemble.physics.chain import Arrays
-from ensemble.study.definitions import Point
-from ensemble.study.specification import Specification
+from ensemble.study.formulas.definitions import Point
+from ensemble.study.record.specification import Specification
 
 _PREFIX = f"{PRIVATE}/checkpoints"
 

@@ -15,7 +15,6 @@ from typing import Any, NoReturn, Protocol, TypeVar
 
 from ensemble.errors import InputError, RunError, report
 
-Location = str | os.PathLike[str]
 Result = TypeVar("Result")
 
 PRIVATE = "_ensemble"
@@ -54,19 +53,6 @@ class Folder(Protocol):
 class Overtaken(RunError):
     def __init__(self, folder: Any) -> None:
         super().__init__(f"another run has taken over {folder}, so this one stops")
-
-
-def folder_at(location: Location) -> Folder:
-    text = os.fspath(location) if isinstance(location, str | os.PathLike) else ""
-    if text.startswith("s3://"):
-        from ensemble.engine.store.bucket import Bucket
-
-        return Bucket(text)
-    if "://" in text or not text:
-        raise InputError(f"a store is a path or starts with s3://, and {location!r} is neither")
-    # A path that cannot be looked at is reported where it is first used.
-    is_zip = os.path.isfile(path := Path(text).expanduser()) and zipfile.is_zipfile(path)  # noqa: PTH113
-    return Zip(text) if is_zip else Directory(text)
 
 
 @contextlib.contextmanager

@@ -11,7 +11,7 @@ _KEY = f"{PRIVATE}/identity"
 def identity_of(folder: Folder) -> str | None:
     """The text that identifies a store, or None if there is no store.
 
-    A store of format 1, or a copy by xarray, has none of its own, and goes by the stamp of a file.
+    One that has none of its own, such as a copy by xarray, goes by the stamp of a file.
     """
     if given := folder.get(_KEY):
         return given.decode(errors="replace")

@@ -16,7 +16,7 @@ from ensemble.engine.store.folder import PRIVATE, Folder
 from ensemble.engine.store.identity import identity_of
 from ensemble.engine.store.layout import Layout
 from ensemble.errors import InputError
-from ensemble.study import growth
+from ensemble.study.record import growth
 
 _ENCODING = ("data_type", "chunk_grid", "chunk_key_encoding", "codecs", "dimension_names")
 
@@ -56,7 +56,7 @@ def _sizes(layout: Layout) -> dict[str, int]:
 
 
 def _names(layout: Layout) -> set[str]:
-    beside = ["group"] * bool(layout.groups) + [metadata.SEED] * (not layout.is_format_1)
+    beside = ["group"] * bool(layout.groups) + [metadata.SEED] * layout.has_seeds
     return {*_sizes(layout), *layout.study.variables, *beside}
 
 

@@ -16,11 +16,11 @@ from numpy.typing import NDArray
 
 from ensemble.engine.store.folder import PRIVATE
 from ensemble.physics.chain import Arrays
-from ensemble.physics.variables import Variable
-from ensemble.study import growth
-from ensemble.study.definitions import FREQUENCIES, Point
-from ensemble.study.groups import Groups
-from ensemble.study.specification import Specification
+from ensemble.physics.model.variables import Variable
+from ensemble.study.formulas.definitions import FREQUENCIES, Point
+from ensemble.study.record import growth
+from ensemble.study.record.groups import Groups
+from ensemble.study.record.specification import Specification
 
 Region = tuple[int, ...]
 """A rectangular part of the sweep, named by the number of its chunk along each swept dimension."""
@@ -49,15 +49,14 @@ class Layout:
     `gained` has each variable that was added to an existing store, with the number of realizations
     that the store had room for then. Those realizations may lack the variable.
 
-    A store that was begun in format 1 had room for `older` realizations then, which keep their
-    groups. Until it next grows, it `is_format_1`, and lacks the coordinate of seeds.
+    `older` and `has_seeds` are as in `format1.Remains`.
     """
 
     study: Specification
     chunks: dict[str, int]
     gained: dict[str, int] = dataclasses.field(default_factory=dict)
     older: int = 0
-    is_format_1: bool = False
+    has_seeds: bool = True
 
     @classmethod
     def new(cls, study: Specification) -> Self:

@@ -19,8 +19,8 @@ from ensemble.engine.store.documents import ROOT, SPARE, Document
 from ensemble.engine.store.folder import Folder
 from ensemble.engine.store.layout import Layout
 from ensemble.errors import InputError
-from ensemble.study.specification import Specification
-from ensemble.study.stored import specification_in
+from ensemble.study.record import format1
+from ensemble.study.record.recorded import specification_in
 
 FORMAT_VERSION = 3
 SEED = "disorder_seed"
@@ -95,18 +95,12 @@ def layout_in(attributes: Document, folder: Folder) -> Layout | None:
         study = specification_in(attributes)
         if study is None:
             return None
-        older = study.realizations if version == 1 else attributes["older_realizations"]
-        gained = _gained(attributes, study, older)
-        return Layout(study, json.loads(attributes["chunks"]), gained, older, version == 1)
+        older, gained, has_seeds = format1.remains(attributes, study)
+        if version >= _COVERED["gained_variables"]:
+            gained = json.loads(attributes["gained_variables"])
+        return Layout(study, json.loads(attributes["chunks"]), gained, older, has_seeds)
     except (ValueError, KeyError, TypeError):
         return None
-
-
-def _gained(attributes: Document, study: Specification, older: int) -> dict[str, int]:
-    """Before format 3, a store gained variables only on leaving format 1: all of its checks."""
-    if attributes["format_version"] >= 3:
-        return json.loads(attributes["gained_variables"])
-    return {name: older for name, v in study.variables.items() if older and v.role == "check"}
 
 
 def seeds(layout: Layout) -> Any:
@@ -122,7 +116,7 @@ def coordinates(layout: Layout) -> dict[str, tuple[str, Any]]:
     found = {n: (n, v) for n, v in {**layout.axes, "realization": realizations, **own}.items()}
     if layout.groups:
         found["group"] = "realization", layout.groups.labels(realizations)
-    return found if layout.is_format_1 else found | {SEED: ("realization", seeds(layout))}
+    return found | {SEED: ("realization", seeds(layout))} if layout.has_seeds else found
 
 
 def arrays(layout: Layout) -> tuple[dict[str, Document], dict[str, bytes]]:

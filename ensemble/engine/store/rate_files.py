@@ -6,7 +6,7 @@ from typing import Any
 from ensemble.engine.store import chunks
 from ensemble.engine.store.documents import ROOT, Document
 from ensemble.study.rate_files.source import RateFile
-from ensemble.study.specification import Specification
+from ensemble.study.record.specification import Specification
 
 GROUP = "rate-files"
 """The name of the group, which has a hyphen so that no variable can have it too."""

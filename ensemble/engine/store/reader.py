@@ -9,12 +9,13 @@ import numpy as np
 
 from ensemble.engine.store import documents, inspection, lease, metadata
 from ensemble.engine.store.documents import ROOT, SPARE
-from ensemble.engine.store.folder import Folder, Location, folder_at
+from ensemble.engine.store.folder import Folder
 from ensemble.engine.store.identity import identity_of
 from ensemble.engine.store.layout import Layout
+from ensemble.engine.store.locations import Location, folder_at
 from ensemble.engine.store.tiles import Tiles
 from ensemble.errors import InputError, warn
-from ensemble.study.stored import specification_in
+from ensemble.study.record.recorded import specification_in
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -118,7 +119,7 @@ def _through_xarray(
 
 
 def _with_seeds(dataset: "xr.Dataset", layout: Layout) -> "xr.Dataset":
-    """Add the coordinate of seeds, which format 1 lacks, unless cells have been appended."""
+    """Add the coordinate of seeds to a store that lacks it, unless cells have been appended."""
     if (
         metadata.SEED in dataset.coords
         or dataset.sizes.get("realization") != layout.study.realizations

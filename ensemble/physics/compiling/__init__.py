@@ -1,4 +1,5 @@
-"""What `jit` does beyond numba's own ways: its cache of machine code, and shorter compilations.
+"""How kernels are compiled: the decorators, the vector types and the cache of machine code.
 
-Both rest on names that numba keeps private. Each checks for them, and otherwise leaves numba be.
+`cache` and `shortcuts` rest on names that numba keeps private. Each checks for them, and otherwise
+leaves numba be.
 """

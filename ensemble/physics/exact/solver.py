@@ -4,10 +4,11 @@ import numpy as np
 
 from ensemble.errors import InputError
 from ensemble.physics.chain import Chain, Floats
-from ensemble.physics.exact import costs, fermions
-from ensemble.physics.exact.spins import Spins
-from ensemble.physics.initial import Filling, Initial
-from ensemble.physics.observables import OBSERVABLES, Measurement
+from ensemble.physics.exact.fermions import costs
+from ensemble.physics.exact.fermions import observables as fermions
+from ensemble.physics.exact.fermions.spins import Spins
+from ensemble.physics.model.initial import Filling, Initial
+from ensemble.physics.model.observables import OBSERVABLES, Measurement
 
 MASTER_SITES = 18
 """The longest chain whose master equation is solved."""
@@ -58,7 +59,7 @@ def solve(chain: Chain, measurement: Measurement, initial: Initial = "empty") ->
         results = fermions.solve(chain, measurement, initial)
     else:
         # Importing scipy takes longer than most solves, which never come here.
-        from ensemble.physics.exact import master
+        from ensemble.physics.exact.master import observables as master
 
         results = master.solve(chain, measurement, initial)
     wanted = {name: np.asarray(results[name]) for name in measurement.observables}

@@ -1,14 +1,14 @@
 """The memory and the time that a simulation takes, and how many lanes that leaves room for."""
 
-from ensemble.physics.monte_carlo.checks import BYTES_PER_LANE
-from ensemble.physics.monte_carlo.clocks import NANOSECONDS
-from ensemble.physics.monte_carlo.counting import LANES
+from ensemble.physics.monte_carlo.attempts.clocks import NANOSECONDS
+from ensemble.physics.monte_carlo.attempts.sliced import ROW_BYTES
+from ensemble.physics.monte_carlo.attempts.uniformization import FRAMES
+from ensemble.physics.monte_carlo.measuring.checks import BYTES_PER_LANE
+from ensemble.physics.monte_carlo.measuring.counting import LANES
+from ensemble.physics.monte_carlo.measuring.schedule import Protocol
 from ensemble.physics.monte_carlo.methods import Method
 from ensemble.physics.monte_carlo.passage.plan import RECORD_WORDS
 from ensemble.physics.monte_carlo.passage.waits import WIDTH
-from ensemble.physics.monte_carlo.schedule import Protocol
-from ensemble.physics.monte_carlo.sliced import ROW_BYTES
-from ensemble.physics.monte_carlo.uniformization import FRAMES
 
 KEPT_SITES = 30_000
 """Up to this length, a group's chains are kept rather than drawn again."""

@@ -9,30 +9,25 @@ import numpy as np
 
 from ensemble.errors import InputError
 from ensemble.physics.chain import Arrays, Chain
-from ensemble.physics.monte_carlo import (
-    alone,
-    checks,
-    costs,
-    rejection_free,
-    sliced,
-    uniformization,
-)
-from ensemble.physics.monte_carlo.attempts import Attempts
-from ensemble.physics.monte_carlo.clocks import (
+from ensemble.physics.monte_carlo import costs, rejection_free
+from ensemble.physics.monte_carlo.attempts import alone, sliced, uniformization
+from ensemble.physics.monte_carlo.attempts.clocks import (
     FIRST_MEMBERS,
     HIGHEST_CHANCE,
     Clocks,
     Pace,
     pace_of,
 )
-from ensemble.physics.monte_carlo.counting import LANES
-from ensemble.physics.monte_carlo.families import monomers
+from ensemble.physics.monte_carlo.attempts.own_noise import monomers
+from ensemble.physics.monte_carlo.attempts.tables import Attempts
+from ensemble.physics.monte_carlo.measuring import checks
+from ensemble.physics.monte_carlo.measuring.counting import LANES
+from ensemble.physics.monte_carlo.measuring.schedule import Cadence, Protocol
+from ensemble.physics.monte_carlo.measuring.trajectory import Kernel, Trajectory
 from ensemble.physics.monte_carlo.methods import KERNEL, PARTS, Method
 from ensemble.physics.monte_carlo.moves import Shape
 from ensemble.physics.monte_carlo.passage import runner as passage
 from ensemble.physics.monte_carlo.passage.plan import Plan, directions, plan_for
-from ensemble.physics.monte_carlo.schedule import Cadence, Protocol
-from ensemble.physics.monte_carlo.trajectory import Kernel, Trajectory
 from ensemble.physics.streams import key
 
 ChainOf = Callable[[int], Chain]

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ensemble.physics.variables import Variable
+from ensemble.physics.model.variables import Variable
 
 
 class Method(enum.IntEnum):

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ensemble.physics.chain import Boundary, Chain, Floats
-from ensemble.physics.jit import tight
+from ensemble.physics.compiling.jit import tight
 
 Rates = tuple[Floats, Floats, Floats, Floats, Floats]
 """The bonds' rates out of the states 00, 01, 10 and 11, then a table of them for the two ends.

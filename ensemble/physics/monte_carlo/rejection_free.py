@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ensemble.physics.chain import Chain, Floats
-from ensemble.physics.jit import kernel, tight
+from ensemble.physics.compiling.jit import kernel, tight
+from ensemble.physics.monte_carlo.measuring.tally import Scratch, Stops, Tally, observe
 from ensemble.physics.monte_carlo.moves import (
     Rates,
     Shape,
@@ -19,7 +20,6 @@ from ensemble.physics.monte_carlo.moves import (
     rates_of,
     sites_of,
 )
-from ensemble.physics.monte_carlo.tally import Scratch, Stops, Tally, observe
 
 _EXPONENTS = 2048
 

@@ -12,8 +12,8 @@ import numpy as np
 from numba import types
 from numba.extending import overload
 
-from ensemble.physics import simd
-from ensemble.physics.jit import inline
+from ensemble.physics.compiling import simd
+from ensemble.physics.compiling.jit import inline
 
 LANES = simd.register_lanes()
 """How many numbers a kernel takes at a time. No result depends on it."""

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ensemble.physics import simd
 from ensemble.physics.chain import Complexes, Floats
-from ensemble.physics.jit import by_type, kernel, tight
+from ensemble.physics.compiling import simd
+from ensemble.physics.compiling.jit import by_type, kernel, tight
 from ensemble.physics.scaling.arithmetic import (
     LANES,
     Complex,

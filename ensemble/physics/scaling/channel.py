@@ -13,9 +13,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ensemble.errors import InputError
-from ensemble.physics import simd
 from ensemble.physics.chain import Chain, Complexes, Floats
-from ensemble.physics.jit import tight
+from ensemble.physics.compiling import simd
+from ensemble.physics.compiling.jit import tight
 from ensemble.physics.scaling.arithmetic import LANES
 from ensemble.physics.scaling.scanning import LN2, ROUNDING, scan
 from ensemble.unwrapping import unmasked

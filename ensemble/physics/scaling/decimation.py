@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from ensemble.physics import simd
 from ensemble.physics.chain import Complexes, Floats
-from ensemble.physics.jit import inline, kernel
+from ensemble.physics.compiling import simd
+from ensemble.physics.compiling.jit import inline, kernel
 from ensemble.physics.scaling.arithmetic import LANES, Complex, lifted, normalized, product, zeros
 from ensemble.physics.scaling.channel import Channels, Indices, vector_end
 

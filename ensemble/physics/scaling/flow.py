@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ensemble.errors import warn
-from ensemble.physics import simd
 from ensemble.physics.chain import Chain, Complexes, Floats
+from ensemble.physics.compiling import simd
 from ensemble.physics.scaling import segments
 from ensemble.physics.scaling.arithmetic import LANES
 from ensemble.physics.scaling.channel import check_ring, frequencies, in_units, unit_of

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from numba.extending import overload, register_jitable
 
-from ensemble.physics import fermion_rates, simd
 from ensemble.physics.chain import Floats
-from ensemble.physics.fermion_rates import couplings, interaction
-from ensemble.physics.jit import kernel, pasted, tight
+from ensemble.physics.compiling import simd
+from ensemble.physics.compiling.jit import kernel, pasted, tight
+from ensemble.physics.model import fermion_rates
+from ensemble.physics.model.fermion_rates import couplings, interaction
 from ensemble.physics.scaling.arithmetic import larger, smaller
 
 ROUNDING = 2.0**-50

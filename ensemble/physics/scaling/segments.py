@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ensemble.physics import simd
 from ensemble.physics.chain import Floats
-from ensemble.physics.jit import helper, inline, kernel
+from ensemble.physics.compiling import simd
+from ensemble.physics.compiling.jit import helper, inline, kernel
 from ensemble.physics.scaling.arithmetic import (
     LANES,
     Complex,

@@ -10,12 +10,12 @@ from collections.abc import Iterable
 import numpy as np
 
 from ensemble.errors import InputError
-from ensemble.physics import spectrum
 from ensemble.physics.chain import Chain, Complexes, Floats
 from ensemble.physics.scaling.carrying import Cells, carry
 from ensemble.physics.scaling.channel import Channels, in_units
 from ensemble.physics.scaling.scanning import LN2
 from ensemble.physics.scaling.transfer import Lap, added, recurrences, unit_vectors
+from ensemble.physics.spectra import eigenvalues as spectrum
 
 _JUST_BELOW = 1 - 2.0**-40
 """An eigenvalue that equals omega is not below it, however it is rounded."""

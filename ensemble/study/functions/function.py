@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from ensemble.errors import InputError, suggestion
-from ensemble.physics import cell_noise
-from ensemble.study.expression import fold
+from ensemble.physics.monte_carlo import cell_noise
+from ensemble.study.formulas.expression import fold
 from ensemble.study.functions.generators import Guard
 from ensemble.unwrapping import Whole
 

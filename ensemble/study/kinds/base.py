@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 
 from ensemble.errors import Doubt
 from ensemble.physics.chain import Arrays, Chain, Complexes, Floats
-from ensemble.physics.monte_carlo.convergence import Evidence
+from ensemble.physics.model.variables import Variable
 from ensemble.physics.monte_carlo.group import ChainOf, MembersOf
-from ensemble.physics.variables import Variable
+from ensemble.physics.monte_carlo.measuring.convergence import Evidence
 
 
 @dataclasses.dataclass(frozen=True)

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 from ensemble.physics import exact
 from ensemble.physics.chain import Arrays, Chain
-from ensemble.physics.variables import Variable
+from ensemble.physics.model.variables import Variable
 from ensemble.study.kinds.base import ChainOf, Cost, Step, stacked
 from ensemble.study.kinds.measured import Measured
 

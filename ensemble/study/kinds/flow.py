@@ -8,6 +8,7 @@ import numpy as np
 
 from ensemble.errors import Doubt
 from ensemble.physics.chain import Arrays, Chain
+from ensemble.physics.model.variables import Variable
 from ensemble.physics.scaling.channel import check_ring
 from ensemble.physics.scaling.flow import (
     COEFFICIENTS,
@@ -17,7 +18,6 @@ from ensemble.physics.scaling.flow import (
     iterations,
     largest_rate,
 )
-from ensemble.physics.variables import Variable
 from ensemble.study.kinds.base import Averages, ChainOf, Cost, Kind, Labels, Step, stacked
 
 

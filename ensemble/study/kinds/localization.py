@@ -8,11 +8,11 @@ from pydantic import PlainValidator
 
 from ensemble.errors import Doubt
 from ensemble.physics.chain import Arrays, Chain, Complexes
+from ensemble.physics.model.variables import Variable
 from ensemble.physics.scaling.channel import check_ring
 from ensemble.physics.scaling.localization import LENGTHS, METHODS, localization_of
-from ensemble.physics.variables import Variable
-from ensemble.study import fields
 from ensemble.study.kinds.base import Averages, ChainOf, Cost, Kind, Step
+from ensemble.study.schema import fields
 
 _SAFE_LENGTHS = 10
 """A ring this many localization lengths long stands for an endless chain."""

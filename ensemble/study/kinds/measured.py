@@ -9,17 +9,17 @@ from pydantic import PlainValidator, model_validator
 
 from ensemble.errors import InputError
 from ensemble.physics.chain import Chain
-from ensemble.physics.initial import BOTH_GIVEN, Filling, Initial, occupation_probabilities
-from ensemble.physics.monte_carlo.schedule import Protocol
-from ensemble.physics.observables import (
+from ensemble.physics.model.initial import BOTH_GIVEN, Filling, Initial, occupation_probabilities
+from ensemble.physics.model.observables import (
     DEFAULT_DISTANCES,
     OBSERVABLES,
     Measurement,
     implied_observables,
 )
-from ensemble.physics.variables import Variable
-from ensemble.study import fields, limits
+from ensemble.physics.model.variables import Variable
+from ensemble.physics.monte_carlo.measuring.schedule import Protocol
 from ensemble.study.kinds.base import Kind, Labels
+from ensemble.study.schema import fields, limits, sweeps
 
 
 def _initial(value: Any) -> str | float | tuple[float, ...]:
@@ -50,7 +50,7 @@ def _filling(value: Any) -> float | str | None:
     return None if value is None else _number_or_formula(value)
 
 
-_Times = Annotated[tuple[float, ...], PlainValidator(lambda v: tuple(sorted(fields.series(v))))]
+_Times = Annotated[tuple[float, ...], PlainValidator(lambda v: tuple(sorted(sweeps.series(v))))]
 
 
 class Measured(Kind):

@@ -7,17 +7,17 @@ from typing import ClassVar
 import numpy as np
 
 from ensemble.errors import Doubt
-from ensemble.physics import repeated
 from ensemble.physics.chain import Arrays, Chain
-from ensemble.physics.monte_carlo import convergence, costs, group
-from ensemble.physics.monte_carlo.checks import CHECKS, TIME
-from ensemble.physics.monte_carlo.clocks import FIRST_MEMBERS, Clocks
+from ensemble.physics.model.variables import Variable
+from ensemble.physics.monte_carlo import costs, group
+from ensemble.physics.monte_carlo.attempts.clocks import FIRST_MEMBERS, Clocks
+from ensemble.physics.monte_carlo.measuring import convergence, repeated
+from ensemble.physics.monte_carlo.measuring.checks import CHECKS, TIME
+from ensemble.physics.monte_carlo.measuring.noise import DIAGNOSTICS, OF_CURRENT
+from ensemble.physics.monte_carlo.measuring.schedule import Window
 from ensemble.physics.monte_carlo.methods import RECORD, Method
 from ensemble.physics.monte_carlo.moves import Shape, monomers_by_state, rates_by_state
-from ensemble.physics.monte_carlo.noise import DIAGNOSTICS, OF_CURRENT
-from ensemble.physics.monte_carlo.schedule import Window
 from ensemble.physics.streams import key
-from ensemble.physics.variables import Variable
 from ensemble.study.kinds.base import Averages, ChainOf, Cost, Paused, Step
 from ensemble.study.kinds.measured import Measured
 

@@ -4,11 +4,13 @@ from typing import Annotated, Any, ClassVar
 
 import numpy as np
 
-from ensemble.physics import bisection, modes, spectrum
 from ensemble.physics.chain import Arrays, Chain
-from ensemble.physics.variables import Variable
-from ensemble.study import fields
+from ensemble.physics.model.variables import Variable
+from ensemble.physics.spectra import eigenvalues as spectrum
+from ensemble.physics.spectra import gap as bisection
+from ensemble.physics.spectra import modes
 from ensemble.study.kinds.base import ChainOf, Cost, Kind, Labels, Step, stacked
+from ensemble.study.schema import fields
 
 _VARIABLES = {
     "eigenvalues": Variable("eigenvalue of the spin matrix", ("mode",), "complex128"),

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ensemble.errors import InputError, naming, suggestion, warn
-from ensemble.study import files, limits
+from ensemble.study.formulas.supplied_rates import RateArray
 from ensemble.study.rate_files import columns, npy, text
 from ensemble.study.rate_files.reading import Reading
-from ensemble.study.supplied import RateArray
+from ensemble.study.schema import files, limits
 from ensemble.unwrapping import plain
 
 _LISTED_VALUES = 10_000

@@ -8,11 +8,11 @@ from collections.abc import Iterable
 import numpy as np
 
 from ensemble.physics.chain import Chain, Floats
-from ensemble.physics.monte_carlo.clocks import NANOSECONDS, pace_of
-from ensemble.physics.monte_carlo.counting import LANES
+from ensemble.physics.monte_carlo.attempts.clocks import NANOSECONDS, pace_of
+from ensemble.physics.monte_carlo.measuring.counting import LANES
+from ensemble.physics.monte_carlo.measuring.schedule import Cadence, Protocol, Schedule
 from ensemble.physics.monte_carlo.methods import Method
 from ensemble.physics.monte_carlo.moves import rates_by_state
-from ensemble.physics.monte_carlo.schedule import Cadence, Protocol, Schedule
 
 RECORD_WORDS = 2**22
 """The most words that the record of one leg takes."""

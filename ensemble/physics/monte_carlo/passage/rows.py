@@ -15,9 +15,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ensemble.physics import simd
 from ensemble.physics.chain import Floats
-from ensemble.physics.jit import kernel, tight, tight_call
+from ensemble.physics.compiling import simd
+from ensemble.physics.compiling.jit import kernel, tight, tight_call
 from ensemble.physics.monte_carlo.passage.waits import WIDTH, draw, exponential, spawn
 
 

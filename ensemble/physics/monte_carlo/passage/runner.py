@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from ensemble.physics import simd
 from ensemble.physics.chain import Chain, Floats
-from ensemble.physics.jit import kernel, tight
-from ensemble.physics.monte_carlo.counting import LANES
+from ensemble.physics.compiling import simd
+from ensemble.physics.compiling.jit import kernel, tight
+from ensemble.physics.monte_carlo.measuring.counting import LANES
+from ensemble.physics.monte_carlo.measuring.tally import MARK, Scratch, Stops, Tally, copy, observe
 from ensemble.physics.monte_carlo.moves import Shape
 from ensemble.physics.monte_carlo.passage.plan import moments_per_leg, rates_along
 from ensemble.physics.monte_carlo.passage.rows import Bundle, Record, Work, run_leg
 from ensemble.physics.monte_carlo.passage.waits import WIDTH
-from ensemble.physics.monte_carlo.tally import MARK, Scratch, Stops, Tally, copy, observe
 from ensemble.physics.streams import mixed
 
 _SHORTEST_WAIT = 1e-25

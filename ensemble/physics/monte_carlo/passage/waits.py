@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ensemble.physics import simd
-from ensemble.physics.jit import tight
+from ensemble.physics.compiling import simd
+from ensemble.physics.compiling.jit import tight
 
 WIDTH = 2 * simd.register_lanes()
 """The number of lanes that run together, as a *bundle*. No result depends on it."""

@@ -1,0 +1,1 @@
+"""Chains of any length with free-fermion rates, solved through their spin correlations."""

@@ -1,0 +1,92 @@
+"""Rough core-seconds and peak bytes of a solve, for planning. The constants are fitted timings."""
+
+import math
+
+import numpy as np
+
+from ensemble.physics.chain import Chain
+from ensemble.physics.exact.evolution import most_steps
+from ensemble.physics.exact.fermions.observables import DENSE_SITES, farthest, work_limit
+from ensemble.physics.exact.fermions.spins import Spins
+from ensemble.physics.model.observables import Measurement
+
+Cost = tuple[float, float]
+
+
+def of_fermions(chain: Chain, measurement: Measurement) -> tuple[float, int]:
+    model, wanted, parts = _Typical(chain), measurement.observables, []
+    if measurement.is_steady:
+        parts.append(model.steady(farthest(chain, measurement) + 1))
+    if "autocorrelation" in wanted:
+        parts.append(model.evolution(measurement.lags, is_steady=True))
+    if "density_t" in wanted or "profile_t" in wanted:
+        parts.append(model.evolution(measurement.times, is_steady=False))
+    if "transport_t" in wanted:
+        parts.append(model.evolution(measurement.times, is_steady=False))
+    kept = 8 * chain.sites * (14 + len(measurement.times) * ("profile_t" in wanted))
+    return sum(part[0] for part in parts), int(kept + max(part[1] for part in parts))
+
+
+class _Typical:
+    """Typical figures of a chain, found as if each spin sat in a pure chain of its own rates."""
+
+    def __init__(self, chain: Chain) -> None:
+        self.spins, self.sites = Spins.of(chain), chain.sites
+        lower, upper, loss = self.spins.rows[:, :: 1 + chain.sites // 4096]
+        diagonal = np.abs(lower) + np.abs(upper) + loss + 1e-100
+        a, b = lower / diagonal, upper / diagonal
+        passed = np.maximum(abs(a), abs(b)) * 2 / (1 + np.sqrt(np.maximum(1 - 4 * a * b, 0)))
+        self.range = 32 / max(1e-9, -np.log(np.clip(passed, 1e-14, 1)).mean())
+        self.rate = 1.25 * max(0.5, diagonal.max())
+        self.gap = max(
+            (diagonal - np.abs(lower + upper)).mean() / self.rate, (30 / self.range) ** 2 / 30
+        )
+        self.drift = abs((np.abs(upper) - np.abs(lower)).mean()) / self.rate
+
+    def _dense(self, steps: float, products: float = 0) -> Cost:
+        if self.sites > DENSE_SITES:
+            return 1.0, 0
+        n, levels = self.sites, math.log2(2 + min(steps, 30 / self.gap, 30.0 * self.sites**2))
+        one_product = 6e-11 * n**3 + 5e-9 * n**2 + 2e-5
+        return 2e-3 + 8e-7 * n**2 + (6 + products) * levels * one_product, 200 * n**2
+
+    def steady(self, width: float) -> Cost:
+        reach = min(self.range, self.sites)
+        if self.spins.is_ring and 2 * reach + width > self.sites:
+            return self._dense(math.inf)
+        nodes = min(20.0, max(1.0, reach / 40) ** 0.7)
+        stretch = min(self.sites, max(4096, 8 * reach))
+        seconds = 2e-4 + nodes * self.sites * (5e-7 + 8e-8 * width)
+        return seconds, 600 * (stretch + 2 * reach) + 40 * min(stretch * width, 2**23)
+
+    def evolution(self, times: tuple[float, ...], is_steady: bool) -> Cost:
+        mean = self.rate * self.spins.scaled(times).max()
+        steps = min(most_steps(mean), 70 / self.gap)
+        width = 16 + min(2 * steps, 11 * math.sqrt(steps) + self.drift * steps, 2 * self.sites)
+        if (self.spins.is_ring and width > self.sites) or steps * width > work_limit(self.sites):
+            return self._dense(mean, len(times))
+        seconds = 5e-4 + (self.sites + width) * steps * (width + len(times)) * 1.5e-9
+        memory = 2**20 + 20 * (min(self.sites, 2048) + width) * (width + len(times))
+        return seconds + is_steady * self.steady(width / 2)[0], memory
+
+
+def of_master_equation(chain: Chain, measurement: Measurement) -> tuple[float, int]:
+    sites, wanted = chain.sites, measurement.observables
+    states = 2.0 ** (sites - chain.is_ring)
+    rate = float(np.max(chain.rates, axis=0).sum())
+    rate += sum(vars(chain.boundary).values()) / 2 if chain.boundary else 0
+    rate += float(np.maximum(chain.adsorption, chain.desorption).sum())
+
+    def evolution(times: tuple[float, ...], columns: int) -> float:
+        steps = most_steps(min(rate * max(times), 8.0 * sites**2))
+        return steps * (1e-5 + 1e-9 * sites * states * (1 + columns / 2))
+
+    seconds = 3e-3 + 1e-6 * 2**sites + 6e-6 * states * measurement.is_steady
+    columns = sites if "autocorrelation" in wanted else 1
+    if "autocorrelation" in wanted:
+        seconds += evolution(measurement.lags, columns)
+    for names in ("density_t", "profile_t"), ("transport_t",):
+        if any(name in wanted for name in names):
+            seconds += evolution(measurement.times, 1)
+    events = sites * (1 + chain.has_monomers)
+    return seconds, int(2**20 + 2**sites * (45 * events + 48 * columns + 400))

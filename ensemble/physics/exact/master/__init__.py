@@ -1,0 +1,1 @@
+"""Any model with few enough states, solved by its master equation."""

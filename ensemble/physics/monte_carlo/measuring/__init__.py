@@ -1,0 +1,1 @@
+"""When and how a trajectory is measured, and whether it has relaxed."""

@@ -1,0 +1,133 @@
+"""Whether a trajectory has relaxed, as far as it can tell itself.
+
+It is looked at up to 128 times, over the window of the averages or the later half of the run,
+whichever is longer. The looks follow everything that is averaged: the density, the current, the
+pairs of neighbours, the longest wave of the profile, and the sites changed since the last look.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ensemble.physics.chain import Chain, Floats
+from ensemble.physics.model.initial import Filling, Initial
+from ensemble.physics.model.variables import Variable
+from ensemble.physics.monte_carlo.attempts.clocks import Pace, pace_of
+from ensemble.physics.monte_carlo.measuring import noise
+from ensemble.physics.monte_carlo.measuring.schedule import Protocol
+from ensemble.physics.monte_carlo.measuring.tally import HOPS, KEPT, PAIRS, QUARTERS
+from ensemble.physics.monte_carlo.measuring.trajectory import Trajectory
+from ensemble.physics.monte_carlo.moves import Shape, can_move
+
+DRIFTS = {
+    "check_density": "density",
+    "check_current": "current",
+    "check_pair": "pair correlation",
+    "check_wave": "longest wave of the profile",
+    "check_autocorrelation": "autocorrelation",
+}
+"""Each check is the mean over the first quarter of the looks less that over the last quarter.
+
+It is given in units of its own thermal error.
+"""
+
+TIME, STUCK = "check_time", "check_stuck"
+CHECKS = {
+    name: Variable(long_name, role="check")
+    for name, long_name in {
+        **{name: f"drift of the {what}, in thermal errors" for name, what in DRIFTS.items()},
+        TIME: "longest correlation time seen",
+        STUCK: "share of the sites that have hardly moved",
+    }.items()
+}
+
+BYTES_PER_LANE = 60_000
+"""The memory for the looks, for the batch means of the density, and for the work on both."""
+
+_FEW_CHANGES = 10
+_MANY_EVENTS = 20
+_FAR_SLOWER = 5
+"""A site counts as slow if it is this many times slower than the rest.
+
+Other checks see the others.
+"""
+_SHORTEST_SEEN = 1.5
+"""Noise alone gives correlation times up to this many intervals between looks."""
+
+
+def of(
+    trajectory: Trajectory, paces: list[Pace], chain_of: Callable[[int], Chain]
+) -> dict[str, Floats]:
+    """The `CHECKS` of each realization of a finished trajectory, which has a pace for each.
+
+    The check for being stuck is 1 if almost nothing has moved although something could. Otherwise
+    it is the share of sites that slow bonds hold in their initial state. The correlation time is 0
+    if the chain is known to be steady, because it started so or because nothing can move.
+    """
+    protocol, tally = trajectory.protocol, trajectory.tally
+    found, changes = _from_looks(tally.looks.take(tally.lanes, axis=2), protocol.watched)
+    # Particles can pass a nearly empty chain between two looks, each changing its ends twice.
+    passed = abs(np.diff(tally.looks[:, HOPS, tally.lanes], axis=0)).sum(axis=0)
+    changes = np.maximum(changes, 2 * passed / trajectory.shape.bonds)
+    time = np.maximum(found[TIME], [_least_time(pace) for pace in paces])
+    stuck = 1.0 * (changes < _FEW_CHANGES)
+    for k, (realization, pace) in enumerate(zip(trajectory.lanes, paces, strict=True)):
+        may_start_steady = not pace.exchange and not trajectory.shape.ends
+        has_slow_sites = pace.slowness * _MANY_EVENTS > protocol.burn_in
+        has_slow_sites &= pace.slowness * pace.fastest > _FAR_SLOWER
+        if stuck[k] and not can_move(chain_of(realization), trajectory.occupied(realization)):
+            time[k] = stuck[k] = 0.0
+        elif may_start_steady and _starts_steady(chain_of(realization), protocol.initial):
+            time[k] = 0.0
+        elif has_slow_sites and not stuck[k]:
+            stuck[k] = _untouched(chain_of(realization), protocol)
+    return found | {TIME: time, STUCK: stuck}
+
+
+def _untouched(chain: Chain, protocol: Protocol) -> float:
+    """The mean share of sites, during the window, on which neither move has yet been attempted."""
+    fastest = np.zeros(Shape.of(chain).moves)
+    pace_of(chain, fastest)
+    fastest += np.roll(fastest, 1)
+    rate = fastest[not chain.is_ring :] + np.maximum(chain.adsorption, chain.desorption)
+    rate = rate[(rate > 0) & (rate * protocol.burn_in < _MANY_EVENTS)]
+    in_window = -np.expm1(-rate * protocol.duration) / (rate * protocol.duration)
+    return float((np.exp(-rate * protocol.burn_in) * in_window).sum() / chain.sites)
+
+
+def _from_looks(looks: Floats, watched: float) -> tuple[dict[str, Floats], Floats]:
+    """The drifts and the longest correlation time of each lane, and its count of changed sites."""
+    first, second, third, fourth = looks[:, QUARTERS:].swapaxes(0, 1)
+    number = first + second + third + fourth
+    cosine, sine = first - second - third + fourth, first + second - third - fourth
+    changes = number[1:] + number[:-1] - 2 * looks[1:, KEPT]
+    # A travelling wave shows its slow decay only in its amplitude.
+    wave = np.sqrt(cosine**2 + sine**2)
+    hops = np.diff(looks[:, HOPS], axis=0)
+    series = np.stack(
+        [number[:-1], hops, looks[:-1, PAIRS], wave[:-1], changes, cosine[:-1], sine[:-1]], axis=1
+    )
+    count, quarter = len(series), len(series) // 4
+    error_squared, variance = noise.squared_error(series)
+    change = noise.mean_of(series[:quarter] - series[-quarter:])
+    drifts = change / np.sqrt(np.where(variance > 0, error_squared * 2 * count / quarter, 1.0))
+    time = noise.correlation_time(error_squared, variance, count).max(axis=0)
+    time = np.where(time > _SHORTEST_SEEN, time * watched / count, 0.0)
+    return dict(zip(DRIFTS, drifts, strict=False)) | {TIME: time}, changes.sum(axis=0)
+
+
+def _least_time(pace: Pace) -> float:
+    """A lower bound on the relaxation time, from how fast density or particles can change."""
+    rate = pace.exchange or pace.fastest
+    return 1 / (4 * rate) if rate else 0.0
+
+
+def _starts_steady(chain: Chain, initial: Initial) -> bool:
+    """Whether the initial state is already steady.
+
+    Particles placed at random are so on a ring that has only hops, with the same bias on all bonds.
+    """
+    is_random = isinstance(initial, Filling) or not (isinstance(initial, str) or np.ptp(initial))
+    if not is_random or chain.has_monomers:
+        return False
+    return not (chain.deposition.any() or chain.evaporation.any() or np.ptp(chain.p - chain.q))

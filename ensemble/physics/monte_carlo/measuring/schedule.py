@@ -1,0 +1,184 @@
+"""When a trajectory is measured. Its time is cut into epochs, between which it can be saved."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ensemble.errors import InputError
+from ensemble.physics.model.initial import Initial
+from ensemble.physics.model.observables import Measurement
+from ensemble.physics.monte_carlo.measuring import tally
+
+MAX_SWEEPS = 1e14
+_BATCHES = 256
+_LEAST_SAMPLES = 16
+_EPOCH_ATTEMPTS = 2**22
+_EPOCH_SWEEPS = 2**14
+_ORIGINS = 16
+_FEWEST_LOOKS, LOOKS = 32, 128
+
+
+class Window(NamedTuple):
+    """When time averages are taken. Each is a number, or an array over the points of a sweep."""
+
+    burn_in: Any
+    duration: Any
+
+    @property
+    def watched(self) -> Any:
+        """How long the checks of convergence watch: the window, or the later half of the run."""
+        return np.maximum(self.duration, (self.burn_in + self.duration) / 2)
+
+
+@dataclasses.dataclass(frozen=True)
+class Protocol:
+    """Start from `initial`, wait for `burn_in`, then take time averages over `duration`."""
+
+    measurement: Measurement
+    burn_in: float
+    duration: float
+    initial: Initial
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.burn_in < math.inf:
+            raise InputError("burn_in must be finite and not negative")
+        if not 0 < self.duration < math.inf:
+            raise InputError("duration must be finite and positive")
+
+    def wants(self, *names: str) -> bool:
+        return any(name in self.measurement.observables for name in names)
+
+    @property
+    def times(self) -> tuple[float, ...]:
+        return self.measurement.times if self.wants("density_t", "profile_t", "transport_t") else ()
+
+    @property
+    def lags(self) -> tuple[float, ...]:
+        return self.measurement.lags if self.wants("autocorrelation") else ()
+
+    @property
+    def watched(self) -> float:
+        return float(Window(self.burn_in, self.duration).watched)
+
+    @property
+    def origins_kept(self) -> int:
+        """The most earlier states that the autocorrelation has to keep at a time."""
+        return (_ORIGINS + 2) * bool(self.lags)
+
+    @property
+    def end(self) -> float:
+        steady = self.burn_in + self.duration + max(self.lags, default=0.0)
+        return max(steady * self.measurement.is_steady, max(self.times, default=0.0))
+
+    def check_length(self, pace: float) -> None:
+        """Refuse a run that could not end, at `pace` attempts per bond and unit time."""
+        if not self.end * pace <= MAX_SWEEPS:
+            raise InputError(
+                f"a time of {self.end:g} at rates of {pace:g} is more than {MAX_SWEEPS:g} sweeps;"
+                " lower duration, burn_in or times"
+            )
+
+
+class Cadence(NamedTuple):
+    """How a kernel paces a run. The first three are rates.
+
+    `steps` is the kernel's work on each bond, `sweeps` says how fast a configuration can change,
+    and `samples` how often it is sampled. An `epoch` is at most this long. A kernel that
+    `is_integrated` finds the density and the profile as integrals over time, without samples.
+    """
+
+    steps: float
+    sweeps: float
+    samples: float
+    epoch: float
+    is_integrated: bool = False
+
+    @classmethod
+    def by_sweeps(cls, pace: float, sites: int) -> "Cadence":
+        """One sample for each sweep, at `pace` sweeps in a unit of time."""
+        sweeps = min(max(_EPOCH_ATTEMPTS // sites, 32), _EPOCH_SWEEPS)
+        return cls(pace, pace, pace, sweeps / pace if pace else math.inf)
+
+
+class Schedule:
+    """Samples lie on a grid with a random `offset` in [0, 1).
+
+    The offset makes their mean an unbiased estimate of the integral over time, transients too.
+    """
+
+    def __init__(self, protocol: Protocol, cadence: Cadence, offset: float) -> None:
+        protocol.check_length(cadence.steps)
+        self.protocol, self.offset = protocol, offset
+        self.is_sampled = not cadence.is_integrated or protocol.wants("pair")
+        wanted = max(_LEAST_SAMPLES, math.ceil(protocol.duration * cadence.samples))
+        self.per_batch = -(-wanted // _BATCHES)
+        self.batches = -(-wanted // self.per_batch)
+        self.samples = self.batches * self.per_batch
+        self.step = protocol.duration / self.samples
+
+        longest = max(protocol.lags, default=0.0)
+        spacing = max(self.step * len(protocol.lags) / 4, self.step, longest / _ORIGINS)
+        self.origins = max(1, math.floor(protocol.duration / spacing))
+        overlapping = min(longest * self.origins / protocol.duration, self.origins)
+        self.slots = min(math.floor(overlapping) + 2, self.origins)
+        self.looks = int(min(max(protocol.watched * cadence.sweeps / 4, _FEWEST_LOOKS), LOOKS))
+        self.epochs = max(1, math.ceil(protocol.end / cadence.epoch))
+
+    @property
+    def moments(self) -> int:
+        """About how many different times the run has stops at."""
+        protocol = self.protocol
+        steady = self.looks * (1 + (protocol.burn_in > protocol.duration))
+        steady += self.samples * self.is_sampled
+        steady += self.origins * (len(protocol.lags) + bool(protocol.lags))
+        return len(protocol.times) + steady * protocol.measurement.is_steady
+
+    def stops(self, epoch: int) -> tally.Stops:
+        protocol = self.protocol
+        start, end = (protocol.end * (k / self.epochs) for k in (epoch, epoch + 1))
+        span = start, math.inf if epoch + 1 == self.epochs else end
+        parts = self._steady(span) if protocol.measurement.is_steady else []
+        actions = [tally.SNAPSHOT] + [tally.TRANSPORT] * protocol.wants("transport_t")
+        parts += [(np.array(protocol.times), a, np.arange(len(protocol.times))) for a in actions]
+        time = np.concatenate([part[0] for part in parts])
+        action = np.repeat([part[1] for part in parts], [len(part[0]) for part in parts])
+        slot = np.concatenate([part[2] for part in parts])
+        order = np.argsort(time, kind="stable")
+        order = order[slice(*np.searchsorted(time[order], span))]
+        edges = np.concatenate([[start], np.minimum(time[order], end), [end]])
+        closing = (protocol.burn_in + protocol.duration) * protocol.measurement.is_steady
+        return tally.Stops(
+            np.diff(edges),
+            np.append(action[order], tally.PAUSE),
+            np.append(slot[order], 0),
+            (edges[:-1] >= protocol.burn_in) & (edges[1:] <= closing),
+        )
+
+    def _steady(self, span: tuple[float, float]) -> list[tuple[Any, int, Any]]:
+        protocol, nowhere = self.protocol, np.zeros(1, np.int64)
+        closing, looks = protocol.burn_in + protocol.duration, np.arange(self.looks + 1)
+        k, time = self._grid(self.samples, 0.0, span) if self.is_sampled else (looks[:0], looks[:0])
+        marks = closing - protocol.duration * (1 - looks / self.looks)
+        parts = [
+            (np.array([protocol.burn_in]), tally.OPEN, nowhere),
+            (np.append(protocol.burn_in, marks[1:]), tally.MARK, looks),
+            (np.minimum(time, closing), tally.SAMPLE, k // self.per_batch),
+            (np.array([closing]), tally.CLOSE, nowhere),
+            (closing - protocol.watched * (1 - looks / self.looks), tally.LOOK, looks),
+        ]
+        if protocol.lags:
+            k, time = self._grid(self.origins, 0.0, span)
+            parts.append((time, tally.ORIGIN, k % self.slots))
+        for number, lag in enumerate(protocol.lags):
+            k, time = self._grid(self.origins, lag, span)
+            parts.append((time, tally.LAG, number * self.slots + k % self.slots))
+        return parts
+
+    def _grid(self, count: int, lag: float, span: tuple[float, float]) -> tuple[Any, Any]:
+        """The numbers and times of the grid points in the span, and of a few on either side."""
+        first, step = self.protocol.burn_in + lag, self.protocol.duration / count
+        low, high = (min(max((t - first) / step, -2), count) for t in span)
+        k = np.arange(max(int(low) - 2, 0), min(int(high) + 2, count))
+        return k, first + (k + self.offset) * step

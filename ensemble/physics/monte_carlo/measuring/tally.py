@@ -1,0 +1,157 @@
+"""The state of a group's trajectories, and what has been measured on them so far."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import types
+
+from ensemble.physics.chain import Floats
+from ensemble.physics.compiling import simd
+from ensemble.physics.compiling.jit import by_type, pasted, tight, tight_call
+from ensemble.physics.monte_carlo.measuring.counting import LANES, count_both
+
+PAUSE, OPEN, CLOSE, MARK, LOOK, TRANSPORT, SAMPLE, ORIGIN, LAG, SNAPSHOT = range(10)
+"""What happens at a stop. OPEN and CLOSE are the ends of the window of time averages, and
+the marks divide it evenly. Those before SAMPLE need the hops of all blocks up to that moment."""
+
+HOPS, PAIRS, KEPT, QUARTERS = range(4)
+LOOKED_AT = QUARTERS + 4
+"""What a look records for the checks of convergence: the net hops so far, the occupied pairs of
+neighbours, the sites occupied at the last look too, and the particles in each quarter."""
+
+
+class Stops(NamedTuple):
+    """The moments of measurement.
+
+    After each `wait` comes an `action`, whose result goes to a `slot`. A wait lies wholly
+    inside the window of time averages, or wholly outside.
+    """
+
+    wait: Floats
+    action: Any
+    slot: Any
+    is_in_window: Any
+
+
+class Tally(NamedTuple):
+    """Bit k of a site is its occupation in lane k. Arrays that are not wanted are empty."""
+
+    sites: Any
+    lanes: Any  # the lanes in use
+    is_ring: bool
+    hops: Any  # by lane: net hops to the right since time 0
+    marked_hops: Any  # by mark and lane
+    samples: Any  # how many samples have been taken
+    batches: Floats  # by batch and lane: sums of the particle number
+    squares: Floats  # by lane
+    recent_profile: Any  # by site and lane: bytes that count the last few samples
+    profile: Floats  # by lane in use and site
+    pair: Floats  # by distance and lane
+    origins: Any  # by slot and site
+    overlap: Floats  # by lag and lane
+    number_t: Floats  # by time and lane
+    sites_t: Any  # by time and site
+    hops_t: Any  # by time and lane
+    looks: Floats  # by look, quantity and lane
+    last_look: Any  # by site
+    # A kernel that integrates over time, in place of taking samples, keeps the rest.
+    stay: Floats  # by lane in use and site: for how long it was occupied
+    stayed: Floats  # how long that has been watched, in the same unit
+    integral: Floats  # since the window opened: of each lane's particle number, and last of 1
+    marked_integral: Floats  # the same, by mark
+    marked_number: Floats  # by mark and lane
+
+
+class Scratch(NamedTuple):
+    buffer: Any
+    counts: Any
+
+
+@tight_call
+def copy(target: Any, source: Any) -> None:
+    for i in range(len(target)):
+        target[i] = source[i]
+
+
+@tight_call
+def _add_count(s: Scratch, a: Any, b: Any, sums: Floats) -> None:
+    """Add to `sums` the sites of `a` that are occupied in `b` too, and leave that in `s.counts`."""
+    count_both(a, b, s.buffer, s.counts)
+    for lane in range(len(sums)):
+        sums[lane] += np.int32(s.counts[lane])
+
+
+@pasted
+def _sample(t: Tally, s: Scratch, sites: Any, batch: int) -> None:
+    length = len(sites)
+    _add_count(s, sites, sites, t.batches[batch])
+    for lane in range(len(t.squares)):
+        t.squares[lane] += np.float64(np.int32(s.counts[lane])) ** 2
+    for distance in range(1, len(t.pair) + 1):
+        _add_count(s, sites[distance:], sites, t.pair[distance - 1])
+        if t.is_ring:
+            _add_count(s, sites[length - distance :], sites, t.pair[distance - 1])
+    t.samples[0] += 1
+    if len(t.profile):
+        _add_to_profile(sites, t.recent_profile, t.profile)
+
+
+@tight
+def _add_words(sites: Any, recent: Any, profile: Floats) -> None:
+    for i in range(len(sites)):
+        occupied = simd.convert(simd.from_bits(sites[i], LANES), np.uint8)
+        simd.store(recent, i * LANES, simd.load(recent, i * LANES, LANES) + occupied)
+
+
+@tight
+def _add_bytes(sites: Any, recent: Any, profile: Floats) -> None:
+    for i in range(len(sites)):
+        profile[0, i] += sites[i]
+
+
+_add_to_profile = by_type(lambda sites: _add_bytes if sites.dtype == types.uint8 else _add_words)
+
+
+@tight_call
+def _empty_into(recent: Any, lanes: Any, profile: Floats) -> None:
+    for i in range(len(recent)):
+        for k in range(len(profile)):
+            profile[k, i] += recent[i, lanes[k]]
+        simd.store(recent, i * LANES, simd.splat(np.uint8(0), LANES))
+
+
+@pasted
+def _look(t: Tally, s: Scratch, sums: Floats) -> None:
+    sites, length = t.sites, len(t.sites)
+    for lane in range(sums.shape[1]):
+        sums[HOPS, lane] = t.hops[lane]
+    _add_count(s, sites[1:], sites, sums[PAIRS])
+    _add_count(s, sites, t.last_look, sums[KEPT])
+    for k in range(4):
+        quarter = sites[k * length // 4 : (k + 1) * length // 4]
+        _add_count(s, quarter, quarter, sums[QUARTERS + k])
+    copy(t.last_look, sites)
+
+
+@pasted
+def observe(t: Tally, s: Scratch, sites: Any, action: int, slot: int) -> None:
+    """Measure `sites`, which is the state at the time of the stop."""
+    if action == SAMPLE:
+        _sample(t, s, sites, slot)
+    elif action == LOOK:
+        _look(t, s, t.looks[slot])
+    elif action == MARK:
+        simd.store(t.marked_hops, slot * LANES, simd.load(t.hops, 0, LANES))
+    elif action == TRANSPORT:
+        simd.store(t.hops_t, slot * LANES, simd.load(t.hops, 0, LANES))
+    elif action == ORIGIN:
+        copy(t.origins[slot], sites)
+    elif action == LAG:
+        lag, origin = divmod(slot, len(t.origins))
+        _add_count(s, sites, t.origins[origin], t.overlap[lag])
+    elif action == SNAPSHOT:
+        _add_count(s, sites, sites, t.number_t[slot])
+        if len(t.sites_t):
+            copy(t.sites_t[slot], sites)
+    if action == CLOSE or (action == SAMPLE and t.samples[0] % 255 == 0):
+        _empty_into(t.recent_profile, t.lanes, t.profile)

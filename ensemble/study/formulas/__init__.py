@@ -1,0 +1,1 @@
+"""From a study's expressions and draws to the rates of each sample."""

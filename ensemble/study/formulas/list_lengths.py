@@ -1,0 +1,84 @@
+"""How long a list, an array or a file of rates has to be, and what its length says of the chain.
+
+A list has a value for each bond, and for monomers one for each site. On an open chain without
+`right_out`, the lists behind `p` may also have one for each site: the last is then the exit rate.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from ensemble.errors import InputError
+from ensemble.physics.chain import RATES
+from ensemble.study.formulas.definitions import Definitions
+from ensemble.study.formulas.supplied_rates import RateArray
+
+
+def _shapes(names: Definitions, behind: Iterable[str]) -> dict[str, tuple[int, ...]]:
+    """The shapes of the lists that these names need."""
+    given = {name: names.given.get(name) for name in names.needs(behind)}
+    return {n: v.shape for n, v in given.items() if isinstance(v, np.ndarray | RateArray)}
+
+
+def _may_have_exit_rate(names: Definitions) -> bool:
+    return bool(names.ends) and "right_out" not in names.ends
+
+
+def has_exit_rate(names: Definitions, sites: int) -> bool:
+    if not _may_have_exit_rate(names):
+        return False
+    return {shape[-1] for shape in _shapes(names, ["p"]).values()} == {sites}
+
+
+def sites_implied(names: Definitions) -> int | None:
+    """The number of sites that the study's lists imply, or None if it has no list."""
+    extra = int(bool(names.ends))
+    for behind, more in (
+        (["p"] * _may_have_exit_rate(names), 0),
+        ([key for key in names.monomers.values() if not hasattr(names.given[key], "tree")], 0),
+        ([*RATES, *names.ends], extra),
+        (names.monomers.values(), 0),
+        (names.given, extra),
+    ):
+        for shape in _shapes(names, behind).values():
+            return shape[-1] + more
+    return None
+
+
+def check_lengths(names: Definitions, sites: int) -> None:
+    bonds, on_sites = names.bonds(sites), names.monomers.values()
+    may_be_longer = _shapes(names, [*on_sites, *["p"] * has_exit_rate(names, sites)])
+    for name, shape in _shapes(names, names.given).items():
+        fitting = {sites} if name in on_sites else {bonds, sites if name in may_be_longer else 0}
+        if shape[-1] not in fitting:
+            raise InputError(_misfit(names, name, shape, sites))
+
+
+def _misfit(names: Definitions, name: str, shape: tuple[int, ...], sites: int) -> str:
+    is_on_sites, file = name in names.monomers.values(), getattr(names.given[name], "name", "")
+    part = "site" if is_on_sites else "bond"
+    room = f"{sites} sites have {names.bonds(sites)} bonds"
+    room = f"there are {sites} sites" if is_on_sites else room
+    field = names.field(name) + f" ({file})" * bool(file)
+    if len(shape) == 2:
+        return f"{field} has the shape {shape}, but must be over (realization, {part}), and {room}"
+    if shape[0] == sites:
+        hint = "; only p may have a value for each site, and only if right_out is not given"
+    else:
+        is_plain = not (file or is_on_sites)
+        hint = f"; to sweep {name}, put it in [sweep]" * is_plain
+    return f"{field} has {shape[0]} values, but {room}{hint}"
+
+
+def check_rows(names: Definitions, realizations: int) -> None:
+    for name, shape in _shapes(names, names.given).items():
+        if len(shape) == 2 and shape[0] < realizations:
+            raise InputError(
+                f"{names.field(name)} has {shape[0]} rows, one for each realization, but"
+                f" realizations = {realizations}"
+            )
+
+
+def realizations_implied(names: Definitions) -> int | None:
+    shapes = _shapes(names, names.given).values()
+    return min((shape[0] for shape in shapes if len(shape) == 2), default=None)

@@ -1,0 +1,77 @@
+"""From a study's definitions to the chain of one realization at one point of the sweep."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ensemble.errors import InputError
+from ensemble.physics.chain import RATES, Boundary, Chain, chain_without_copies
+from ensemble.study.formulas import list_lengths
+from ensemble.study.formulas.definitions import ENDS, FREQUENCIES, Definitions, Point
+from ensemble.study.formulas.evaluation import Sample
+
+_ROUNDING = 1e-14
+
+
+def _without_rounding(rates: dict[str, Any]) -> dict[str, Any]:
+    """Set to 0 a rate such as p + q - deposition that comes out as -1e-16 where it means 0.
+
+    A rate on the bonds is compared with the others on its bond, and any other with the largest.
+    """
+    on_bonds = functools.reduce(np.fmax, (rates[name] for name in RATES))
+    largest = np.fmax.reduce([np.fmax.reduce(np.ravel(rate)) for rate in rates.values()])
+    cleaned = {}
+    for name, rate in rates.items():
+        least = -_ROUNDING * np.nan_to_num(on_bonds if name in RATES else largest, posinf=0)
+        new = np.where((least < rate) & (rate < 0), 0.0, rate)
+        cleaned[name] = new if np.ndim(rate) else new.min()
+    return cleaned
+
+
+class Model(Definitions):
+    def chain(self, point: Point, realization: int) -> Chain:
+        sample = Sample(self, point, realization)
+        rates = dict(zip(RATES, sample.everywhere(RATES, sample.bonds), strict=True))
+        if keys := [*self.monomers.values()]:
+            rates |= zip(self.monomers, sample.everywhere(keys, sample.sites), strict=True)
+        rates |= self._at_the_ends(sample)
+
+        def built(rates: dict[str, Any]) -> Chain:
+            ends = {name: rates[name] for name in ENDS if name in rates}
+            return chain_without_copies(rates, sample.sites, Boundary(**ends) if ends else None)
+
+        try:
+            return built(rates)
+        except InputError:
+            return built(_without_rounding(rates))
+
+    def _at_the_ends(self, sample: Sample) -> dict[str, float]:
+        """The rates at the ends, where a name has its value on the nearest bond."""
+        rates = {n: sample.at(n, 0 if "left" in n else sample.bonds - 1) for n in self.ends}
+        if list_lengths.has_exit_rate(self, sample.sites):
+            rates["right_out"] = sample.at("p", sample.bonds)
+        return rates
+
+    def value(self, name: str, point: Point) -> float:
+        """The value of a name that is the same on all bonds and in all samples."""
+        return Sample(self, point, 0).at(name, 0)
+
+    def option_values(self, point: Point) -> dict[str, float]:
+        """The values at a point of the options that are given as expressions."""
+        values = {name: self.value(key, point) for name, key in self.options.items()}
+        return {name: 0.0 if -_ROUNDING < value < 0 else value for name, value in values.items()}
+
+    def frequencies(self, point: Point, shared: Mapping[str, Any]) -> Any:
+        """omega + i omega_im, each from `shared`, the point or its definition, or else 0."""
+        real, imaginary = (
+            self.value(name, point) if name in self.given else {**point, **shared}.get(name, 0)
+            for name in FREQUENCIES
+        )
+        return np.atleast_1d(real + 1j * np.asarray(imaginary))
+
+    def memory(self, sites: int) -> int:
+        """The bytes that making a chain takes, beyond those of the chain."""
+        arrays = sum(map(self.varies, self.given)) + 4
+        return 0 if self.is_local else 8 * sites * arrays * (1 + bool(self.monomers))

@@ -1,0 +1,1 @@
+"""What a store remembers of its study, and how that may grow."""

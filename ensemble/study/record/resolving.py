@@ -1,0 +1,78 @@
+"""From a Study to its specification. Functions are taken as they are at this moment."""
+
+import functools
+import uuid
+from typing import Any
+
+from ensemble.errors import InputError, naming
+from ensemble.study.formulas.definitions import Point
+from ensemble.study.formulas.model import Model
+from ensemble.study.formulas.supplied_rates import RateFunction
+from ensemble.study.kinds.base import Kind
+from ensemble.study.kinds.users_function import UsersFunction
+from ensemble.study.record.specification import Dimension, Specification, frozen
+from ensemble.study.schema import names
+from ensemble.study.schema.fields import Frozen
+from ensemble.study.study import Parts, Study
+
+
+def resolve(study: Study) -> Specification:
+    parts, tables = Parts(study, study.realizations), study._tables()
+    model, kind = parts.model, parts.kind
+    firsts = {name.lower(): values[0] for name, values in study.sweep.items()}
+    points: list[Point] = [firsts | {"sites": sites} for sites in parts.lengths]
+    run = uuid.uuid4().hex
+    _prepare_rates(model, points[0], run)
+    if parts.function:
+        with naming("kind"):
+            parts.function.prepare(run)
+            kind = UsersFunction.tried(parts.function, model, points)
+        names.check_results(kind.variables(), study.sweep, study.target)
+        tables["kind"] = parts.function.description
+    live: dict[str, dict[str, Any]] = {
+        "rates": {n: model.supplied.get(n.lower(), given) for n, given in study.rates.items()},
+        "monomers": {
+            n: model.supplied.get(model.monomers[n], v) for n, v in parts.monomers.items()
+        },
+    }
+    for name, table in live.items():
+        if table:
+            tables[name] = {n: _described(given) for n, given in table.items()}
+    resolved = Specification(
+        tables=frozen(tables),
+        options=frozen(kind.resolved_options()),
+        variables=Frozen(kind.variables()),
+        dimensions=_dimensions(kind, parts.lengths, not model.ends),
+        shared=parts.shared,
+        has_groups=kind.has_groups,
+        live=(kind, frozen(live)),
+    )
+    functions = resolved.functions.items()
+    return resolved.with_doubts(f"{field}: {text}" for field, f in functions for text in f.doubts)
+
+
+def _described(given: Any) -> Any:
+    return given.describe() if hasattr(given, "describe") else given
+
+
+def _prepare_rates(model: Model, point: Point, run: str) -> None:
+    sites, value_of = int(point["sites"]), functools.partial(model.value, point=point)
+    for name, given in model.supplied.items():
+        if isinstance(given, RateFunction):
+            with naming(model.field(name)):
+                count = sites if given.part == "site" else model.bonds(sites)
+                given.prepare(run, count, model.seed, value_of)
+
+
+def _dimensions(kind: Kind, lengths: tuple[int, ...], is_ring: bool) -> Frozen:
+    found: dict[str, Dimension] = {}
+    for sites in lengths:
+        for name, labels in kind.coordinates(sites, is_ring).items():
+            own = Dimension.of(sites, labels)
+            if (joined := found.get(name, own).joined(own)) is None:
+                raise InputError(
+                    f"the labels of {name} differ between lengths of chain, and a longer chain may"
+                    " only add to them; label it by index"
+                )
+            found[name] = joined
+    return Frozen(found)

@@ -1,0 +1,208 @@
+"""A study resolved: all that the engine, the reader and the analysis know of it.
+
+A store keeps it, so that what the store holds does not depend on later defaults or declarations.
+"""
+
+import dataclasses
+import functools
+import json
+from collections.abc import Iterable, Mapping
+from typing import Any, Self
+
+import numpy as np
+
+from ensemble.physics.model.variables import Variable
+from ensemble.study.formulas.definitions import ENDS, Point
+from ensemble.study.formulas.model import Model
+from ensemble.study.functions.function import Function
+from ensemble.study.kinds import KINDS
+from ensemble.study.kinds.base import Kind, Labels
+from ensemble.study.schema.fields import Frozen
+
+Table = Mapping[str, Any]
+
+
+@dataclasses.dataclass(frozen=True)
+class Dimension:
+    """One of the variables' own dimensions, with its size for each length of chain.
+
+    A chain has the first of the `listed` labels, or else whole numbers from `first` on.
+    """
+
+    long_name: str
+    sizes: tuple[tuple[int, int], ...]
+    first: int = 0
+    listed: tuple[Any, ...] | None = None
+
+    @classmethod
+    def of(cls, sites: int, labels: Labels) -> Self:
+        values, sizes = labels.values, ((sites, len(labels.values)),)
+        if values.dtype.kind in "iu" and (np.diff(values) == 1).all():
+            return cls(labels.long_name, sizes, int(values[0]))
+        return cls(labels.long_name, sizes, listed=tuple(values.tolist()))
+
+    def size(self, sites: int | None = None) -> int:
+        """The size for a chain of this length, or else the largest size."""
+        return dict(self.sizes)[sites] if sites else max(size for _, size in self.sizes)
+
+    def labels(self) -> Any:
+        if self.listed is None:
+            return np.arange(self.first, self.first + self.size())
+        return np.array(self.listed, object if isinstance(self.listed[0], str) else None)
+
+    def joined(self, other: "Dimension") -> "Dimension | None":
+        """The dimension for the lengths of both, or None if a size or a label disagrees."""
+        sizes, common = dict(self.sizes) | dict(other.sizes), min(self.size(), other.size())
+        is_counted = self.listed is None and other.listed is None and self.first == other.first
+        if not (is_counted or np.array_equal(self.labels()[:common], other.labels()[:common])):
+            return None
+        if not {*self.sizes} <= {*sizes.items()}:
+            return None
+        longer = max(self, other, key=Dimension.size)
+        return dataclasses.replace(longer, sizes=tuple(sizes.items()))
+
+
+@dataclasses.dataclass(frozen=True)
+class Specification:
+    """A study with nothing left to be looked up. `tables` are the study as it was given.
+
+    In them, any function or array is replaced by a description. `options` have all defaults filled
+    in. The chain stays the same along the `shared` swept frequencies. If it `has_groups`,
+    realizations share random numbers. `doubts` are the warnings about its functions.
+
+    `live` is the kind and the tables of rates, as objects that can compute. A specification that is
+    read from a store has none, so nothing in a store is ever run.
+    """
+
+    tables: Table
+    options: Table
+    variables: Mapping[str, Variable]
+    dimensions: Mapping[str, Dimension]
+    shared: tuple[str, ...]
+    has_groups: bool
+    live: tuple[Kind, Table] | None = dataclasses.field(default=None, compare=False)
+    doubts: tuple[str, ...] = ()
+
+    @property
+    def name(self) -> str:
+        kind = self.tables["kind"]
+        return kind if isinstance(kind, str) else kind["function"]
+
+    @property
+    def seed(self) -> int:
+        return self.tables["seed"]
+
+    @property
+    def realizations(self) -> int:
+        return self.tables["realizations"]
+
+    @property
+    def sweep(self) -> Mapping[str, tuple[float, ...]]:
+        return self.tables.get("sweep", {})
+
+    @property
+    def target(self) -> Mapping[str, float]:
+        return self.tables.get("target", {})
+
+    @property
+    def lengths(self) -> tuple[int, ...]:
+        return tuple(map(int, self.sweep.get("sites") or [self.tables["sites"]]))
+
+    @property
+    def is_ring(self) -> bool:
+        return not any(name in ENDS for name in (*self.tables.get("boundary", ()), *self.sweep))
+
+    @property
+    def descriptions(self) -> list[Table]:
+        """What stands in the tables for its functions, arrays and long files."""
+        rates = [v for name in ("rates", "monomers") for v in self.tables.get(name, {}).values()]
+        return [part for part in (self.tables["kind"], *rates) if isinstance(part, Mapping)]
+
+    @property
+    def has_functions(self) -> bool:
+        return any("function" in given for given in self.descriptions)
+
+    @property
+    def has_rate_functions(self) -> bool:
+        kind = self.tables["kind"]
+        return any("function" in given and given is not kind for given in self.descriptions)
+
+    @property
+    def functions(self) -> dict[str, Function]:
+        """The user's functions in a study that can compute, by the field that each stands in."""
+        rates = {self.model.field(name): given for name, given in self.model.supplied.items()}
+        parts = {"kind": self.kind, **rates}.items()
+        return {field: part.function for field, part in parts if hasattr(part, "function")}
+
+    @property
+    def is_opaque(self) -> bool:
+        """Whether its tables alone cannot give its chains and results."""
+        return bool(self.descriptions)
+
+    @property
+    def kind(self) -> Kind:
+        assert self.live, "a specification from a store cannot compute"
+        return self.live[0]
+
+    def kind_at(self, point: Point) -> Kind:
+        """The kind, with the numbers at this point for the options that are expressions."""
+        return self.kind.at(self.model.option_values(point))
+
+    @functools.cached_property
+    def reviewer(self) -> Kind | None:
+        """The shipped kind with the stored options, which gives the warnings.
+
+        A function has none.
+        """
+        known = KINDS.get(self.name) if isinstance(self.tables["kind"], str) else None
+        return known.model_construct(**self.options) if known else None
+
+    @functools.cached_property
+    def model(self) -> Model:
+        tables = {**self.tables, **(self.live[1] if self.live else {})}
+        return Model(tables, self.reviewer.formulas() if self.reviewer else {})
+
+    def point(self, swept: Table) -> dict[str, float]:
+        """What decides a chain: `sites` and the swept values, by default the first of each."""
+        names = (name for name in self.sweep if name not in self.shared)
+        values = {name.lower(): swept.get(name, self.sweep[name][0]) for name in names}
+        return {"sites": self.lengths[0]} | values
+
+    def extended(self, sweep: Table, realizations: int, **more: Any) -> Self:
+        extent = {"sweep": frozen(sweep)} if sweep else {}
+        tables = Frozen({**self.tables, **extent, "realizations": realizations})
+        return dataclasses.replace(self, tables=tables, **more)
+
+    def with_doubts(self, doubts: Iterable[str]) -> Self:
+        return dataclasses.replace(self, doubts=(*self.doubts, *doubts))
+
+    def attributes(self) -> dict[str, str]:
+        """The specification as the attributes that a store keeps."""
+        resolved = {
+            "options": self.options,
+            "variables": {name: vars(variable) for name, variable in self.variables.items()},
+            "dimensions": {name: vars(dim) for name, dim in self.dimensions.items()},
+            "shared": self.shared,
+            "has_groups": self.has_groups,
+            "doubts": self.doubts,
+        }
+        return {"study": json.dumps(self.tables), "specification": json.dumps(resolved)}
+
+    @classmethod
+    def from_json(cls, study: str, specification: str) -> Self:
+        resolved = dict(frozen(json.loads(specification)))
+        for field, part in ("variables", Variable), ("dimensions", Dimension):
+            resolved[field] = Frozen({name: part(**v) for name, v in resolved[field].items()})
+        return cls(frozen(json.loads(study)), **resolved)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+
+def frozen(value: Any) -> Any:
+    """Tables and lists, to any depth, as ones that cannot be changed."""
+    if isinstance(value, Mapping):
+        return Frozen({name: frozen(part) for name, part in value.items()})
+    if isinstance(value, list | tuple):
+        return tuple(map(frozen, value) if value and isinstance(value[0], list | tuple) else value)
+    return value

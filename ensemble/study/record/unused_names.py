@@ -1,0 +1,72 @@
+"""Names and options that nothing in a study reads. What runs is then not what was meant."""
+
+import difflib
+
+from ensemble.physics.chain import MONOMERS, RATES
+from ensemble.physics.model.observables import idle_options
+from ensemble.study.formulas.definitions import ENDS, FREQUENCIES
+from ensemble.study.kinds.measured import Measured
+from ensemble.study.record.specification import Specification
+
+_HOMES = {
+    "[monomers] adsorption": "adsorption attachment attach absorption omega_a k_on kon binding",
+    "[monomers] desorption": "desorption detachment detach omega_d k_off koff unbinding dropoff",
+    "[boundary] left_in": "left_in alpha entry initiation injection",
+    "[boundary] right_out": "right_out beta exit termination extraction",
+    "[boundary] left_out": "left_out gamma",
+    "[boundary] right_in": "right_in delta",
+    "[options] filling": "filling density rho particles n",
+    "[options] observables": "observables",
+}
+"""Where a rate belongs, with the names that the field usually gives it."""
+_MEANT = {word: home for home, words in _HOMES.items() for word in words.split()}
+
+
+def unused(study: Specification) -> list[str]:
+    """The names in `[rates]` that no rate, option or function reads."""
+    functions = [given for given in study.descriptions if "function" in given]
+    if any("takes" not in function for function in functions):
+        return []
+    kind = study.tables["kind"]
+    taken = () if isinstance(kind, str) else kind["takes"]
+    has_frequency = bool(study.reviewer and study.reviewer.has_frequency)
+    used = study.model.needs(study.model.roots(has_frequency, taken))
+    return [name for name in study.tables.get("rates", ()) if name.lower() not in used]
+
+
+def warnings_of(study: Specification) -> list[str]:
+    """The doubts about a study that are known before any work is done."""
+    return [*_about_names(study), *_about_options(study), *study.doubts]
+
+
+def _about_options(study: Specification) -> list[str]:
+    kind = study.reviewer
+    if not isinstance(kind, Measured):
+        return []
+    # What `exact` ignores may stand in its file for the sake of a simulation.
+    given = {*study.tables.get("options", ())} - {*kind.incidental}
+    return [f"options: {text}" for text in idle_options(given, kind.wanted)]
+
+
+def _about_names(study: Specification) -> list[str]:
+    names = unused(study)
+    if not names:
+        return []
+    listed = " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+    one = len(names) == 1
+    heading = (
+        f"{listed} under [rates] {'is' if one else 'are'} not used by anything, and so"
+        f" {'has' if one else 'have'} no effect on the results:"
+    )
+    return ["\n  ".join([heading, *(f"{name}: {_advice(name.lower())}" for name in names)])]
+
+
+def _advice(name: str) -> str:
+    if name in FREQUENCIES:
+        return "this kind of study has no frequency; remove it"
+    if close := difflib.get_close_matches(name, _MEANT, n=1, cutoff=0.8):
+        table, meant = _MEANT[close[0]].split()
+        return f"did you mean {meant}, under {table}?"
+    if close := difflib.get_close_matches(name, (*RATES, *MONOMERS, *ENDS), n=1):
+        return f"did you mean {close[0]}? If not, use it in a rate, or remove it"
+    return "use it in the expression for a rate, or remove it"

@@ -1,0 +1,133 @@
+"""The rules for the names that a study defines and sweeps."""
+
+import difflib
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any
+
+from ensemble.errors import InputError, suggestion
+from ensemble.physics.chain import MONOMERS, RATES
+from ensemble.physics.model.variables import Variable
+from ensemble.study.formulas.definitions import ENDS, FREQUENCIES
+from ensemble.study.formulas.expression import CALLS, NAME
+from ensemble.study.formulas.model import Model
+from ensemble.study.kinds.base import Kind
+from ensemble.study.record import format1
+from ensemble.study.schema import limits
+from ensemble.study.schema.settings import SCALARS
+
+_FIXED = (*RATES, *FREQUENCIES, *ENDS, "sites")
+_PLAIN = "a name is a letter, then letters, digits or _ (all ASCII)"
+_COORDINATES = ("realization", "group", "disorder_seed", "count")
+_IN_RESULTS = (*_COORDINATES, "groups", *format1.VARIABLES, *format1.DIMENSIONS)
+_FREE = ("beta", "correlated", "shift", "once", "filling", "observables")
+"""Functions and options whose names a study may also use for values of its own."""
+
+
+def respelt(table: Mapping[str, Any], formulas: Iterable[Any]) -> dict[str, Any]:
+    """Spell the names of a table in lower case, unless expressions use a helper's capitals too."""
+    used = {word for text in formulas if isinstance(text, str) for word in NAME.findall(text)}
+    return {
+        name if name in used and name.lower() not in _FIXED else name.lower(): value
+        for name, value in table.items()
+    }
+
+
+def check_defined(
+    rates: Iterable[str], sweep: Iterable[str], monomers: Collection[str], kind: Kind
+) -> None:
+    fixed, swept = [name.lower() for name in rates], [name.lower() for name in sweep]
+    if len(fixed) + len(swept) > limits.NAMES or len(swept) > limits.DIMENSIONS:
+        raise InputError(f"the limit is {limits.NAMES} names, {limits.DIMENSIONS} of them swept")
+    for table, names in (("rates", fixed), ("sweep", swept)):
+        for name in names:
+            if problem := _problem(table, name, kind):
+                raise InputError(f"{table}.{name}: {problem}")
+    for name in MONOMERS if monomers else ():
+        if name in fixed and name not in monomers:
+            raise InputError(f"rates.{name}: it belongs in [monomers]")
+    for name in (*RATES, *FREQUENCIES[: kind.has_frequency]):
+        if name not in fixed + swept:
+            close = difflib.get_close_matches(name, {*fixed, *swept} - {*_FIXED}, n=1)
+            hint = f"; did you mean '{name}' for '{close[0]}'?" if close else ""
+            raise InputError(f"{name} is missing from [rates] and [sweep]{hint}")
+
+
+def _problem(table: str, name: str, kind: Kind) -> str | None:
+    if not NAME.fullmatch(name):
+        return _PLAIN
+    if name == "l":
+        return "l is the bond number and L the length; give the length as sites"
+    if name == "pi" or (name in CALLS and name not in _FREE):
+        return "that name is built in"
+    if table == "rates" and name in SCALARS:
+        return "it belongs at the top of the file, before any table"
+    if table == "rates" and name in ENDS:
+        return "it belongs in [boundary]"
+    if table == "rates" and name in type(kind).model_fields and name not in _FREE:
+        return "it belongs in [options]"
+    if table == "sweep" and (name.removesuffix("_err") in _IN_RESULTS):
+        return "the results use that name; choose another"
+    return None
+
+
+def check_results(
+    variables: Mapping[str, Variable], sweep: Iterable[str], target: Iterable[str]
+) -> None:
+    """Refuse names that would clash, since variables, errors and dimensions share one Dataset."""
+    dims = {dim for variable in variables.values() for dim in variable.dims}
+    names = [*_COORDINATES, *sweep, *dims, *variables, *(f"{name}_err" for name in variables)]
+    for name in [*dims, *variables]:
+        if not NAME.fullmatch(name):
+            raise InputError(f"the results cannot have the name '{name}': {_PLAIN}")
+    for name in names:
+        # Some file systems ignore letter case.
+        if [other.lower() for other in names].count(name.lower()) > 1:
+            raise InputError(f"the results would use the name '{name}' twice; choose another")
+    for name in target:
+        if name not in variables:
+            raise InputError(f"target.{name}: no such variable; {suggestion(name, variables)}")
+
+
+def swept_monomers(
+    model: Model, sweep: Iterable[str], kind: Kind, taken: Iterable[str]
+) -> list[str]:
+    """The swept names that are monomer rates.
+
+    A swept `adsorption` is one, unless a study without monomers uses it as a helper.
+    """
+    helpers = () if model.monomers else model.needs(model.roots(kind.has_frequency, taken))
+    swept = [name.lower() for name in sweep]
+    return [n for n in MONOMERS if n in swept and n not in (*helpers, *model.monomers)]
+
+
+def check_used(model: Model, sweep: Iterable[str], kind: Kind, taken: Iterable[str]) -> None:
+    """Refuse a swept name that nothing reads.
+
+    `taken` are the names that the kind's function takes.
+    """
+    roots = model.roots(kind.has_frequency, taken)
+    used = model.needs(roots)
+    for name in (name.lower() for name in sweep):
+        if name in model.given or (name in model.monomers and name not in used):
+            field = model.field(name if name in model.given else model.monomers[name])
+            raise InputError(f"sweep.{name}: it is in {field} too; give it once")
+        if name not in used:
+            raise InputError(f"sweep.{name} is swept, but {_not_used(name, kind, roots)}")
+    for name in model.given.keys() - used:
+        if close := difflib.get_close_matches(name, {*roots} - {name, *MONOMERS}, 1, 0.8):
+            raise InputError(f"rates.{name} is not used; {suggestion(name, close)}")
+    for name in FREQUENCIES if kind.has_frequency else ():
+        if model.varies(name):
+            raise InputError(f"rates.{name}: a frequency cannot differ between bonds or samples")
+
+
+def _not_used(name: str, kind: Kind, roots: list[str]) -> str:
+    if name in kind.sweepable:
+        return f'the option does not use it; to sweep it, add {name} = "{name}" under [options]'
+    if name in ("times", "lags") and name in type(kind).model_fields:
+        return "it belongs in [options], where it takes a list or a range"
+    if name in (*type(kind).model_fields, *SCALARS):
+        hint = "; for a number of particles, sweep filling" * (name == "initial")
+        return f"that setting cannot be; run a study for each value, with --set {name}=VALUE{hint}"
+    close = difflib.get_close_matches(name, [root for root in roots if "." not in root], n=1)
+    return "no rate uses it" + (f"; {suggestion(name, close)}" if close else "")
