@@ -1,6 +1,7 @@
 import itertools
 import os
 import random
+import signal
 import sys
 import warnings
 
@@ -16,6 +17,9 @@ os.environ["MPLBACKEND"] = "agg"
 # The tests start many interpreters, which would each compile every library again.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 sys.dont_write_bytecode = False
+# A shell's background job ignores Ctrl-C, and so would every run that a test tries to interrupt.
+if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def pytest_addoption(parser):
