@@ -28,10 +28,14 @@ def _short(value: float) -> float:
     return float(f"{value:.12g}")
 
 
+def _is_nearly(value: float, short: float) -> bool:
+    """Whether a value is that short decimal, but for a rounding error."""
+    return abs(short - value) <= 2e-15 * abs(value)
+
+
 def _tidy(value: float) -> float:
-    """Round a value that is a short decimal with a rounding error to that decimal."""
     short = _short(value)
-    return short if abs(short - value) <= 2e-15 * abs(value) else value
+    return short if _is_nearly(value, short) else value
 
 
 def _range(value: Mapping[str, Any]) -> list[float]:
@@ -105,7 +109,7 @@ def distinct(values: Sequence[float]) -> tuple[float, ...]:
 
     def tidied(value: float) -> float:
         short, round_, tolerance = _short(value), round(value, decimals), line.tolerance(value)
-        if abs(value - short) <= 2e-15 * abs(value) and (value == short or abs(value) > tolerance):
+        if _is_nearly(value, short) and (value == short or abs(value) > tolerance):
             return short
         if abs(value) <= tolerance:
             return 0.0
