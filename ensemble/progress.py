@@ -8,15 +8,15 @@ from typing import Any
 
 from ensemble.engine.driver import Progress, Reporter
 from ensemble.study.rate_files.source import RateFile
+from ensemble.study.record.specification import rates_in
 from ensemble.study.study import Study
 
 
 def files_read(study: Study) -> list[str]:
     """A line for each of a study's rate files, which says what was read from it."""
     return [
-        f"{table}.{name}: {given.account}"
-        for table, entries in (("rates", study.rates), ("monomers", study.monomers))
-        for name, given in entries.items()
+        f"{field}: {given.account}"
+        for field, given in rates_in(study._tables()).items()
         if isinstance(given, RateFile) and given.account
     ]
 

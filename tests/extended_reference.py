@@ -3,11 +3,9 @@
 import numpy as np
 
 from ensemble.physics.model.observables import Measurement
+from ensemble.physics.monte_carlo.group import simulate_group
 from ensemble.physics.monte_carlo.measuring.schedule import Protocol
-from ensemble.physics.monte_carlo.measuring.trajectory import Trajectory
-from ensemble.physics.monte_carlo.moves import Shape
-from ensemble.physics.monte_carlo.passage import plan, runner
-from ensemble.physics.streams import key
+from ensemble.physics.monte_carlo.methods import KERNEL, Method
 
 
 def _transitions(chain, places):
@@ -24,17 +22,17 @@ def _transitions(chain, places):
         yield places ^ {x}, empties if x in places else fills, 0
 
 
-def _has_room(chain, size, before, after, hops):
+def _has_room(chain, before, after, hops):
     order = sorted(after)
     gaps = np.diff(order + [x + chain.sites for x in order[:1] if chain.is_ring])
-    return (gaps >= size).all() and (not hops or len(after) == len(before))
+    return (gaps >= chain.particle_size).all() and (not hops or len(after) == len(before))
 
 
-def steady_state(chain, size, start):
+def steady_state(chain, start):
     states, rates = [frozenset(np.flatnonzero(start).tolist())], []
     for i, places in enumerate(states):
         for after, rate, hops in _transitions(chain, places):
-            if rate and _has_room(chain, size, places, after, hops):
+            if rate and _has_room(chain, places, after, hops):
                 states += [after] * (after not in states)
                 rates.append((i, states.index(after), rate, hops))
     generator, flow = np.zeros((len(states), len(states))), np.zeros(len(states))
@@ -48,14 +46,9 @@ def steady_state(chain, size, start):
     return {"density": profile.mean(), "profile": profile, "current": chances @ flow / chain.bonds}
 
 
-def by_passage(chain, size, start, duration, burn_in=500, seed=0):
+def by_passage(chain, start, duration, burn_in=500, seed=0):
     """The results of 64 independent runs."""
-    measurement = Measurement(("density", "profile", "current"))
-    protocol, shape = Protocol(measurement, burn_in, duration, start), Shape.of(chain)
-    found, streams = plan.plan_for(chain, protocol), [key(seed, lane) for lane in range(64)]
-    lanes = {lane: lane for lane in range(64)}
-    trajectory = Trajectory(shape, protocol, found.cadence, seed, lanes, False)
-    trajectory.start(seed)
-    kernel = runner.Runner(shape, [chain] * 64, streams, found.direction, protocol.end, size)
-    trajectory.run(kernel, lambda: False)
-    return trajectory.results()
+    protocol = Protocol(Measurement(("density", "profile", "current")), burn_in, duration, start)
+    results = simulate_group(lambda _: chain, None, range(64), protocol, seed)[1]
+    assert (results[KERNEL] == Method.PASSAGE).all()
+    return results

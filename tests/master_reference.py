@@ -1,45 +1,90 @@
 """The master equation of a few sites, dense and plain, sharing no code with the solvers.
 
-Site i of state number `s` is bit i of `s`. Rates should lie within a few decades of each other.
+States are in the order of the numbers that have site i as digit i. Rates should lie within a few
+decades of each other.
 """
+
+import itertools
 
 import numpy as np
 import scipy.linalg
 
+from ensemble.engine.blas import one_thread
 from ensemble.physics.model.initial import Filling, occupation_probabilities
 
 
 def occupations(sites):
-    """n[state, site]."""
+    """n[state, site], for one species of small particles."""
     return (np.arange(2**sites)[:, None] >> np.arange(sites)) & 1
 
 
+def _has_room(chain, state):
+    places = [i for i, s in enumerate(state) if s]
+    places += [i + chain.sites for i in places[:1] if chain.is_ring]
+    return all(b - a >= chain.particle_size for a, b in itertools.pairwise(places))
+
+
+def states(chain):
+    every = (s[::-1] for s in itertools.product(range(chain.species + 1), repeat=chain.sites))
+    return [state for state in every if _has_room(chain, state)]
+
+
+def _rules(chain):
+    """Every (first site, before, after, rate)."""
+    named = {"10 -> 01": chain.p, "01 -> 10": chain.q, "0 -> 1": chain.adsorption}
+    named |= {"00 -> 11": chain.deposition, "11 -> 00": chain.evaporation}
+    rules = named | {"1 -> 0": chain.desorption} | chain.rules
+    left, right = rules.pop("left", {}), rules.pop("right", {})
+    if ends := chain.boundary:
+        left = left | {"0 -> 1": [ends.left_in], "1 -> 0": [ends.left_out]}
+        right = right | {"0 -> 1": [ends.right_in], "1 -> 0": [ends.right_out]}
+    for table in rules, left, right:
+        for text, rates in table.items():
+            before, after = text.split(" -> ")
+            for first, rate in enumerate(rates, (chain.sites - len(before)) * (table is right)):
+                if rate:
+                    yield first, before, after, rate
+
+
 def events(chain):
-    """Every (state, next state, rate)."""
-    for state, n in enumerate(occupations(chain.sites)):
-        for l in range(chain.bonds):
-            right = (l + 1) % chain.sites
-            rates = {
-                (1, 0): chain.p,
-                (0, 1): chain.q,
-                (0, 0): chain.deposition,
-                (1, 1): chain.evaporation,
-            }
-            yield state, state ^ (1 << l) ^ (1 << right), rates[n[l], n[right]][l]
-        if ends := chain.boundary:
-            yield state, state ^ 1, ends.left_out if n[0] else ends.left_in
-            yield state, state ^ (1 << chain.sites - 1), ends.right_out if n[-1] else ends.right_in
-        for i in range(chain.sites):
-            yield state, state ^ (1 << i), (chain.desorption if n[i] else chain.adsorption)[i]
+    """Every (state, next state, rate, displacement of each species)."""
+    numbers = {state: k for k, state in enumerate(states(chain))}
+    for first, before, after, rate in _rules(chain):
+        sites = [(first + k) % chain.sites for k in range(len(before))]
+        centres = [
+            [sum(k for k, s in enumerate(side) if s == species) for species in "123"]
+            for side in (after, before)
+        ]
+        moved = np.subtract(*centres)[: chain.species] * (sorted(before) == sorted(after))
+        for state, number in numbers.items():
+            if all(s in (".", str(state[i])) for i, s in zip(sites, before, strict=True)):
+                new = {i: int(s) for i, s in zip(sites, after, strict=True) if s != "."}
+                target = tuple(new.get(i, s) for i, s in enumerate(state))
+                # A particle may go wherever that leaves all of them far enough apart.
+                if target in numbers and not (moved.any() and _is_jammed(chain)):
+                    yield number, numbers[target], rate, moved
+
+
+def _is_jammed(chain):
+    """A single particle that covers a whole ring is in its own way."""
+    return chain.is_ring and chain.particle_size == chain.sites
 
 
 def generator(chain):
     """W, where dP/dt = W P."""
-    w = np.zeros((2**chain.sites, 2**chain.sites))
-    for state, target, rate in events(chain):
+    w = np.zeros((len(states(chain)),) * 2)
+    for state, target, rate, _ in events(chain):
         w[target, state] += rate
         w[state, state] -= rate
     return w
+
+
+def currents(chain):
+    """The net displacement per bond and unit of time, over (species, state)."""
+    flow = np.zeros((chain.species, len(states(chain))))
+    for state, _, rate, moved in events(chain):
+        flow[:, state] += rate * moved / chain.bonds
+    return flow
 
 
 def propagator(w, time):
@@ -59,35 +104,31 @@ def propagator(w, time):
 
 def start(chain, initial):
     """The probability of each state at time 0."""
+    s = np.array(states(chain))
     if isinstance(initial, Filling):
-        fits = occupations(chain.sites).sum(axis=1) == round(initial.share * chain.sites)
+        numbers = enumerate(np.round(np.ravel(initial.share) * chain.sites), 1)
+        fits = np.all([(s == species).sum(axis=1) == count for species, count in numbers], axis=0)
         return fits / fits.sum()
     chances = occupation_probabilities(initial, chain.sites)
-    return np.where(occupations(chain.sites), chances, 1 - chances).prod(axis=1)
+    return np.where(s, chances * (s == 1), 1 - chances).prod(axis=1)
 
 
-def steady_observables(chain, steady, max_distance):
+def steady_observables(chain, steady, max_distance, species=1):
     """The equal-time observables of a distribution over states."""
-    n = occupations(chain.sites)
-    here, right = n[:, : chain.bonds], np.roll(n, -1, axis=1)[:, : chain.bonds]
-    hops = chain.p * here * (1 - right) - chain.q * (1 - here) * right
-    pair = []
+    n, pair = np.array(states(chain)) == species, []
     for distance in range(1, max_distance + 1):
         count = chain.sites if chain.is_ring else chain.sites - distance
         pair.append((steady @ (n * np.roll(n, -distance, axis=1)))[:count].mean())
     return {
         "density": (steady @ n).mean(),
-        "current": (steady @ hops).mean(),
+        "current": steady @ currents(chain)[species - 1],
         "profile": steady @ n,
         "pair": pair,
     }
 
 
-def transport(chain, w, first, time):
-    """The mean net hops per bond, as one more variable that grows at the rate of the current."""
-    n = occupations(chain.sites)
-    here, right = n[:, : chain.bonds], np.roll(n, -1, axis=1)[:, : chain.bonds]
-    row = (chain.p * here * (1 - right) - chain.q * (1 - here) * right).mean(axis=1)
+def transport(row, w, first, time):
+    """The mean net hops per bond, as one more variable that grows at the rates in the `row`."""
     doublings = int(np.ceil(np.log2(max(1.0, time * np.abs(w).max()))))
     larger = np.block([[w, np.zeros((len(w), 1))], [row, 0]])
     whole = scipy.linalg.expm(larger * (time / 2.0**doublings))
@@ -98,16 +139,24 @@ def transport(chain, w, first, time):
     return row @ first
 
 
+# Threads only slow down such small products, and by far if another test runs beside this one.
+@one_thread()
 def measure(chain, measurement, initial="empty"):
     """The requested observables; the steady state is the long-time limit from `initial`."""
-    w, n, first = generator(chain), occupations(chain.sites), start(chain, initial)
+    w, first, results = generator(chain), start(chain, initial), []
     steady = propagator(w, 1e18 / (np.abs(w).max() or 1)) @ first
-    found = steady_observables(chain, steady, min(measurement.max_distance, chain.sites - 1))
-    found["autocorrelation"] = [
-        (n * (propagator(w, lag) @ (n * steady[:, None]))).sum() / chain.sites
-        for lag in measurement.lags
-    ]
-    found["profile_t"] = [propagator(w, time) @ first @ n for time in measurement.times]
-    found["density_t"] = [profile.mean() for profile in found["profile_t"]]
-    found["transport_t"] = [transport(chain, w, first, time) for time in measurement.times]
-    return {name: np.asarray(found[name]) for name in measurement.observables}
+    distance = min(measurement.max_distance, chain.sites - 1)
+    after = {time: propagator(w, time) for time in (*measurement.lags, *measurement.times)}
+    for species, row in enumerate(currents(chain), 1):
+        n = np.array(states(chain)) == species
+        found = steady_observables(chain, steady, distance, species)
+        found["autocorrelation"] = [
+            (n * (after[lag] @ (n * steady[:, None]))).sum() / chain.sites
+            for lag in measurement.lags
+        ]
+        found["profile_t"] = [after[time] @ first @ n for time in measurement.times]
+        found["density_t"] = [profile.mean() for profile in found["profile_t"]]
+        found["transport_t"] = [transport(row, w, first, time) for time in measurement.times]
+        results.append(found)
+    chosen = slice(None) if chain.species > 1 else 0
+    return {name: np.array([r[name] for r in results])[chosen] for name in measurement.observables}

@@ -56,11 +56,12 @@ def standard_error(means):
     return means.std(axis=0, ddof=1) / np.sqrt(len(means))
 
 
-def worst_deviation(means, expected):
+def worst_deviation(means, expected, least_error=1e-9):
     """A NaN anywhere is an error: as a deviation, it would pass or fail by its place."""
+    errors = {name: standard_error(means[name]) + least_error for name in expected}
     deviations = np.hstack(
         [
-            np.ravel(abs(means[name].mean(axis=0) - value) / (standard_error(means[name]) + 1e-9))
+            np.ravel(abs(means[name].mean(axis=0) - value) / errors[name])
             for name, value in expected.items()
         ]
     )

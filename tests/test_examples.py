@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 import xarray as xr
+from scipy.special import ive
 
 import ensemble
 
@@ -13,7 +14,16 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::ensemble.Accu
 
 @pytest.fixture
 def averages(client, store):
-    return lambda name: ensemble.average(ensemble.run(name, store, client, progress=False))
+    def averages(name, changes=None):
+        study = ensemble.Study.load(name, changes)
+        place = store.with_name(study.kind)
+        return ensemble.average(ensemble.run(study, place, client, progress=False))
+
+    return averages
+
+
+def exactly(sites, **changes):
+    return {"kind": "exact", "sites": sites, "realizations": 1} | changes
 
 
 def deviations(found, name, expected):
@@ -81,6 +91,102 @@ def test_the_shocks_of_monomers_and_dimers(averages):
         lines = xr.where(x < shock, 0.15 + slope * x, 0.8 - slope * (1 - x))
         assert abs(profile - lines).where(abs(x - shock) > 0.2).max() < 0.004
         assert np.interp(0.5, profile, x) == pytest.approx(shock, abs=0.01)
+
+
+def test_extended_particles_carry_the_current_of_lakatos_and_chou(averages):
+    found = averages("extended")
+    size, entry = found.particle_size, found.left_in
+    critical = 1 / (1 + np.sqrt(size))
+    low = deviations(found, "current", entry * (1 - entry) / (1 + (size - 1) * entry))
+    assert abs(low).where(entry < 0.7 * critical).max() < 4 < abs(low).where(entry > critical).min()
+    # The maximal current is approached from above, as one over the number of particles.
+    excess = (found.current / critical**2 - 1).sel(left_in=0.8)
+    assert (excess > 0).all() and (excess < 2 * size / 200).all()
+    short = averages("extended", exactly(9)).current
+    assert short.sel(particle_size=1, left_in=0.3) == pytest.approx(open_tasep_current(9, 0.3, 1))
+    # With room for one particle, each waits to enter, and then makes nine steps.
+    np.testing.assert_allclose(short.sel(particle_size=9), 1 / (1 / entry + 9), atol=1e-10)
+
+
+def ring_current(share, sites):
+    return share * (1 - share) * sites / (sites - 1)
+
+
+def test_second_class_particles_carry_the_difference_of_two_currents(averages):
+    """The first class moves as if it were alone, and so do both classes taken together."""
+
+    def expected(found, sites):
+        first, both = (ring_current(found.first + more, sites) for more in (0, 0.2))
+        return xr.concat([first, both - first], found.species).transpose(*found.current.dims)
+
+    found, short = averages("second_class"), averages("second_class", exactly(10))
+    assert abs(deviations(found, "current", expected(found, 60))).max() < 4
+    assert abs(deviations(found, "current", expected(found, 40))).max() > 4
+    np.testing.assert_allclose(short.current, expected(short, 10), atol=1e-10)
+
+
+def test_pausing_particles(averages):
+    found = averages("pausing")
+    active, paused = found.sel(species=1), found.sel(species=2, pause=0.1)
+    assert abs(deviations(active, "current", ring_current(found.rho, 40)).sel(pause=0)).max() < 4
+    # Each particle pauses for a third of the time, whatever the others do.
+    assert abs(deviations(paused, "density", found.rho / 3)).max() < 4
+    assert abs(deviations(paused, "density", found.rho / 3.1)).max() > 4
+    assert (active.current.sel(pause=0.1) < 2 / 3 * active.current.sel(pause=0)).all()
+    short = averages("pausing", exactly(8, rho=[0.5])).current.sel(species=1, pause=0.1)
+    assert short.item() == pytest.approx(0.11691863279, abs=1e-10)
+
+
+def ising_current(sites, rho, eps):
+    """In the steady state, each pair of neighbours has the weight (1 - eps) / (1 + eps)."""
+    weight, others = (1 - eps) / (1 + eps), round(rho * sites)
+
+    def ways(first, length, last, particles):
+        """The weight of so many particles on `length` sites that lie between two given ones."""
+        empty, full = np.eye(sites + 1)[0] * (1 - first), np.eye(sites + 1)[0] * first
+        for _ in range(length):
+            empty, full = empty + full, np.roll(empty + weight * full, 1)
+        return (empty + weight**last * full)[particles] if particles >= 0 else 0
+
+    rates = {(0, 0): 1.2, (1, 0): (1 + eps) * weight, (0, 1): 1 - eps, (1, 1): 0.8 * weight}
+    flow = sum(r * ways(d, sites - 4, a, others - 1 - a - d) for (a, d), r in rates.items())
+    return flow / sum(ways(n, sites - 1, n, others - n) for n in (0, 1))
+
+
+def test_the_gas_of_katz_lebowitz_and_spohn_has_the_current_of_an_ising_chain(averages):
+    def expected(found, sites):
+        return xr.apply_ufunc(ising_current, sites, found.rho, found.eps, vectorize=True).T
+
+    found, short = (averages("katz_lebowitz_spohn", changes) for changes in (None, exactly(10)))
+    assert abs(deviations(found, "current", expected(found, 40))).max() < 4
+    assert abs(deviations(found, "current", expected(found, 30))).max() > 4
+    np.testing.assert_allclose(short.current, expected(short, 10), atol=1e-10)
+    assert short.current.sel(rho=0.4, eps=0.5) == pytest.approx(0.300662983425, abs=1e-10)
+
+
+def test_coagulation_decays_as_two_bessel_functions(averages):
+    def expected(time):
+        return ive(0, 4 * time) + ive(1, 4 * time)
+
+    found = averages("coagulation")
+    assert abs(deviations(found, "density_t", expected(found.time))).max() < 4
+    assert abs(deviations(found, "density_t", expected(1.1 * found.time))).max() > 4
+    short = averages("coagulation", exactly(12, times=[0.1, 0.3, 1000])).density_t
+    np.testing.assert_allclose(short, [expected(0.1), expected(0.3), 1 / 12], atol=1e-9)
+
+
+def test_the_contact_process_is_critical_where_jensen_and_dickman_found_it(averages):
+    """There the density decays with directed percolation's exponent, 0.1595."""
+    found = averages("contact")
+    late = found.density_t.sel(time=[10, 1000]) + 1e-9
+    exponent = np.log(late.isel(time=0) / late.isel(time=1)) / np.log(100)
+    below, critical, above = exponent.sel(weak=0)
+    assert critical == pytest.approx(0.1595, abs=0.015) and above < 0.05 and below > 0.5
+    # Weak bonds raise the critical point.
+    assert exponent.sel({"weak": 0.2, "lambda": 3.29785}) > 0.3
+    # Until the chain feels its length, a short one decays in the same way.
+    short = averages("contact", exactly(12, weak=[0], times=[0.1, 1]))
+    assert abs(deviations(found, "density_t", short.density_t)).max() < 4
 
 
 def test_correlated_disorder_follows_the_theory_of_weak_disorder(averages):

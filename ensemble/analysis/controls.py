@@ -113,7 +113,7 @@ class Controls:
             # bonds.
             count = 1 if use.offset is None and use.distribution != "correlated" else bonds
             which = use.name, use.number, use.distribution
-            draws.append(_Draw(*which, last if is_fixed else None, count, not model.ends))
+            draws.append(_Draw(*which, last if is_fixed else None, count, not model.is_open))
         joins = () if self.samples.seeds is None else self.samples.seeds.dims
         place = tuple((d, k) for d, k in zip(self.samples.swept, index, strict=True) if d in joins)
         return tuple(dict.fromkeys(draws)), place

@@ -13,6 +13,7 @@ from ensemble.analysis.tables import measured
 from ensemble.engine.error_bars import needed_for
 from ensemble.errors import Doubt
 from ensemble.physics.chain import Chain, Floats
+from ensemble.physics.monte_carlo.measuring.convergence import most_telling
 from ensemble.study.formulas import rare_disorder
 from ensemble.study.formulas.model import Model
 from ensemble.study.kinds.base import Averages
@@ -126,14 +127,22 @@ class _Sweep:
         kind = self.study.reviewer
         return kind.review(self._for_review(kind.reviewed)) if kind else ()
 
+    def _telling(self, name: str) -> Any:
+        """A mean and its error. Of several species, each point takes the one that is largest."""
+        both = self.averages[name], self.averages[f"{name}_err"]
+        if "species" in self.study.sweep or "species" not in both[0].dims:
+            return both
+        dims: Any = {"input_core_dims": [["species"]] * 2, "output_core_dims": [[], []]}
+        return xr.apply_ufunc(most_telling, *both, **dims)
+
     def _for_review(self, reviewed: tuple[str, ...]) -> Averages:
-        names = [name for name in reviewed if f"{name}_err" in self.averages]
+        found = {name: self._telling(name) for name in reviewed if f"{name}_err" in self.averages}
         count = self.count.values
         sites = self.averages.coords.get("sites", xr.DataArray(self.study.lengths[0]))
         least_groups = np.maximum(np.minimum(count, groups.WAYS), count // groups.SIZE)
         return Averages(
-            mean={name: self._worst(self.averages[name]) for name in names},
-            error={name: self._worst(self.averages[f"{name}_err"]) for name in names},
+            mean={name: self._worst(mean) for name, (mean, _) in found.items()},
+            error={name: self._worst(error) for name, (_, error) in found.items()},
             count=count,
             groups=np.where(self.without_errors().applies, 1, least_groups),
             sites=self._worst(sites),

@@ -1,8 +1,8 @@
-"""One sample of the model: the rates on the bonds and the sites of a ring or an open chain."""
+"""One sample of the model: the rates of its moves along a ring or an open chain."""
 
 import dataclasses
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from ensemble.errors import InputError, naming
 from ensemble.physics.model.fermion_rates import interaction
-from ensemble.unwrapping import number, plain, unmasked
+from ensemble.physics.model.rules import LARGEST_PARTICLE, Rule, Table, named_rules, species_in
+from ensemble.unwrapping import number, plain, unmasked, whole
 
 Floats: TypeAlias = NDArray[np.float64]
 Complexes: TypeAlias = NDArray[np.complexfloating[Any, Any]]
@@ -19,9 +20,11 @@ Arrays: TypeAlias = dict[str, Any]
 
 RATES = ("p", "q", "deposition", "evaporation")
 MONOMERS = ("adsorption", "desorption")
+ENDS = ("left_in", "left_out", "right_in", "right_out")
 
 _INFINITY_BITS = np.float64(np.inf).view(np.uint64)
 _ZERO = np.zeros(())
+_NAMES = {rule: name for name, (rule, _) in named_rules(1).items()}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,8 +60,9 @@ class Boundary:
 class Chain:
     """One sample of the model, in which bond l joins the sites l and l + 1.
 
-    Each rate is a number, or has one number for each bond or site. The attributes of the same names
-    are read-only copies, as arrays.
+    Each rate is a number, or has one number for each bond or site, and is 0 if it is left out. The
+    attributes of the same names are read-only copies, as arrays. A rule that has a name, as
+    "10 -> 01" has in `p`, is added to that attribute, and `rules` keeps the others.
 
     Args:
         p: The rate of a hop to the right, which turns 10 into 01.
@@ -69,60 +73,124 @@ class Chain:
         boundary: The ends of an open chain, which has `sites - 1` bonds. By default it is a ring.
         adsorption: The rate at which a single site fills (Langmuir kinetics).
         desorption: The rate at which a single site empties.
+        particle_size: The least distance between two particles.
+        rules: Further moves with their rates, such as {"10 -> 01": 1, "left": {"0 -> 1": 0.4}}. A
+            rate is a number, or has one for each site on which the pattern can start. The tables
+            "left" and "right" apply at that end only, and either of them opens the chain.
 
     Example:
         >>> chain = ensemble.Chain(p=0.5, q=0.5, deposition=0.8, evaporation=0.2, sites=100)
         >>> chain.is_free_fermion
         True
+        >>> ensemble.Chain(p=1, rules={"1 -> 2": 0.1, "2 -> 1": 0.2}, sites=8).species
+        2
     """
 
-    _monomers = _ZERO, _ZERO
+    # A chain that an earlier release has pickled lacks these.
+    _monomers, particle_size = (_ZERO, _ZERO), 1
+    _rules: Mapping[Rule, Floats] = {}
 
     def __init__(
         self,
-        p: ArrayLike,
-        q: ArrayLike,
-        deposition: ArrayLike,
-        evaporation: ArrayLike,
+        p: ArrayLike = 0.0,
+        q: ArrayLike = 0.0,
+        deposition: ArrayLike = 0.0,
+        evaporation: ArrayLike = 0.0,
         *,
         sites: int | None = None,
         boundary: Boundary | None = None,
         adsorption: ArrayLike = _ZERO,
         desorption: ArrayLike = _ZERO,
+        particle_size: int = 1,
+        rules: Mapping[str, Any] | None = None,
     ) -> None:
         given = p, q, deposition, evaporation, adsorption, desorption
-        self._take(map(_copied, (*RATES, *MONOMERS), given), plain(sites), boundary)
+        rates = {n: _copied(n, v) for n, v in zip((*RATES, *MONOMERS), given, strict=True)}
+        table = Table.read({} if rules is None else rules)
+        of_rules = {rule: _copied(f"the rate of {rule}", v) for rule, v in table.values.items()}
+        boundary = boundary or (Boundary() if table.sides else None)
+        self._take(rates, plain(sites), boundary, of_rules, particle_size)
 
-    def _take(self, given: Iterable[Any], sites: int | None, boundary: Boundary | None) -> None:
-        *on_bonds, adsorption, desorption = given
-        rates = {name: _checked(name, v, "bond") for name, v in zip(RATES, on_bonds, strict=True)}
-        self._monomers = (
-            _checked("adsorption", adsorption, "site"),
-            _checked("desorption", desorption, "site"),
-        )
-        missing_bonds = int(boundary is not None)
-        if sites is None:
-            lengths = [len(rate) + missing_bonds for rate in rates.values() if rate.ndim]
-            lengths += [len(rate) for rate in self._monomers if rate.ndim]
-            if not lengths:
-                raise InputError("give sites, since every rate is a single number")
-            sites = lengths[0]
-        if sites < 2 or sites != int(sites):
-            raise InputError(f"sites is {sites}; a chain needs a whole number, at least 2")
+    def _take(
+        self,
+        given: Mapping[str, Any],
+        sites: int | None,
+        boundary: Boundary | None,
+        rules: Mapping[Rule, Any],
+        size: Any,
+    ) -> None:
+        rates = {name: _checked(name, given.get(name, _ZERO), "bond") for name in RATES}
+        rates |= {name: _checked(name, given.get(name, _ZERO), "site") for name in MONOMERS}
+        rules = {rule: _checked(f"the rate of {rule}", v, "site") for rule, v in rules.items()}
         self.boundary = boundary
-        self.sites = int(sites)
-        self.bonds = self.sites - missing_bonds
-        for name, rate in rates.items():
-            if rate.ndim and len(rate) != self.bonds:
-                raise InputError(
-                    f"{name} has {len(rate)} values, but {self} has {self.bonds} bonds"
-                )
-        for name, rate in zip(MONOMERS, self._monomers, strict=True):
-            if rate.ndim and len(rate) != self.sites:
-                raise InputError(f"{name} has {len(rate)} values, but this is {self}")
+        self.sites = _length(sites, rates, rules, self.is_ring)
+        self.bonds = self.sites - (not self.is_ring)
+        self._check_lengths(rates, rules)
+        if not (type(size) is int and size == 1):
+            self._take_size(size, rates, rules)
+        if rules:
+            self._take_rules(rules, rates)
+        self._monomers = rates["adsorption"], rates["desorption"]
         self.p, self.q, self.deposition, self.evaporation = (
-            _spread(rate, self.bonds) for rate in rates.values()
+            _spread(rates[name], self.bonds) for name in RATES
         )
+
+    def _check_lengths(self, rates: dict[str, Floats], rules: Mapping[Rule, Floats]) -> None:
+        for name, rate in rates.items():
+            if rate.ndim and len(rate) != (self.bonds if name in RATES else self.sites):
+                room = f"{self} has {self.bonds} bonds" if name in RATES else f"this is {self}"
+                raise InputError(f"{name} has {len(rate)} values, but {room}")
+        for rule, rate in rules.items():
+            places = len(rule.places(self.sites, self.is_ring))
+            if rate.ndim and len(rate) != places:
+                raise InputError(
+                    f"{rule} has {len(rate)} rates, but fits at {places} place(s) on {self}"
+                )
+
+    def _take_size(self, size: Any, rates: dict[str, Floats], rules: Mapping[Rule, Floats]) -> None:
+        with naming("particle_size"):
+            self.particle_size = size = whole(size, 1, LARGEST_PARTICLE)
+        others = [*(name for name in RATES[2:] if rates[name].any()), *rules]
+        if size > 1 and others:
+            raise InputError(
+                f"particle_size is {size}, but {others[0]} is for particles of one site; large"
+                " particles may hop, enter, leave, adsorb and desorb"
+            )
+        if self.is_ring and size > self.sites:
+            raise InputError(f"particle_size is {size}, which is more than fits on {self}")
+
+    def _take_rules(self, rules: Mapping[Rule, Floats], rates: dict[str, Floats]) -> None:
+        """Add the rules that have names to the `rates` and to the boundary, and keep the others."""
+        self._rules = {rule: rate for rule, rate in rules.items() if rule not in _NAMES}
+        for name, rate in ((_NAMES[rule], v) for rule, v in rules.items() if rule in _NAMES):
+            if name in rates:
+                rates[name] = _checked(name, rates[name] + rate, "site")
+            elif self.boundary:
+                total = getattr(self.boundary, name) + rate.item()
+                self.boundary = dataclasses.replace(self.boundary, **{name: total})
+
+    def named_rate(self, name: str) -> Floats:
+        """The rate that has this name, with one number for each bond or site, or for an end."""
+        if name in RATES or name in MONOMERS:
+            return getattr(self, name)
+        return _spread(np.array(getattr(self.boundary, name, 0.0), np.float64), 1)
+
+    @property
+    def other_rules(self) -> dict[Rule, Floats]:
+        """The rate at each place of the rules that have no name."""
+        counts = {rule: len(rule.places(self.sites, self.is_ring)) for rule in self._rules}
+        return {rule: _spread(rate, counts[rule]) for rule, rate in self._rules.items()}
+
+    @property
+    def rules(self) -> dict[str, Any]:
+        """The rules that have no name, as a table of the kind that `Chain` takes."""
+        sides = dict.fromkeys(rule.side for rule in self._rules if rule.side)
+        return Table(self.other_rules, tuple(sides)).written()
+
+    @property
+    def species(self) -> int:
+        """The number of species of particle, which is the highest state in the rules."""
+        return species_in(self._rules)
 
     @property
     def adsorption(self) -> Floats:
@@ -151,19 +219,36 @@ class Chain:
 
     @property
     def is_free_fermion(self) -> bool:
-        """Whether p + q = deposition + evaporation on every bond, and there are no monomers."""
-        return not (self.has_monomers or self._interacting_bonds().any())
+        """Whether it has just the four rates, and p + q = deposition + evaporation on all bonds."""
+        return not (self.beyond_the_four_rates() or self._interacting_bonds().any())
+
+    def beyond_the_four_rates(self) -> str:
+        """What the chain has in the bulk or at its ends that the paper's model lacks, if any."""
+        if self.has_monomers:
+            return (
+                "monomers break the free-fermion condition, which allows no adsorption or"
+                " desorption on single sites"
+            )
+        if self.particle_size > 1:
+            return (
+                f"particle_size is {self.particle_size}, but the free-fermion condition needs"
+                " particles of one site"
+            )
+        for rule, rate in self._rules.items():
+            if rate.any() or species_in([rule]) > 1:
+                return (
+                    f"{rule} breaks the free-fermion condition, which allows only hops, and the"
+                    " deposition and evaporation of dimers"
+                )
+        return ""
 
     def _interacting_bonds(self) -> NDArray[np.bool_]:
         return interaction(*self.rates) > 0
 
     def require_free_fermion(self) -> None:
-        """Refuse rates that break the free-fermion condition, naming the first such bond."""
-        if self.has_monomers:
-            raise InputError(
-                "monomers break the free-fermion condition, which allows no adsorption or"
-                " desorption on single sites"
-            )
+        """Refuse rates that break the free-fermion condition, naming a move or bond that does."""
+        if reason := self.beyond_the_four_rates():
+            raise InputError(reason)
         if (broken := self._interacting_bonds()).any():
             l = int(broken.argmax())
             raise InputError(
@@ -172,10 +257,16 @@ class Chain:
             )
 
 
-def chain_without_copies(rates: Mapping[str, Any], sites: int, boundary: Boundary | None) -> Chain:
+def chain_without_copies(
+    rates: Mapping[str, Any],
+    sites: int,
+    boundary: Boundary | None,
+    rules: Mapping[Rule, Any],
+    particle_size: float,
+) -> Chain:
     """A chain that keeps these very arrays, for a caller that will not change them."""
     chain = Chain.__new__(Chain)
-    chain._take((rates.get(name, _ZERO) for name in (*RATES, *MONOMERS)), sites, boundary)
+    chain._take(rates, sites, boundary, rules, particle_size)
     return chain
 
 
@@ -186,7 +277,24 @@ def scaled(chain: Chain, factor: float) -> Chain:
     given = {name: getattr(chain, name) for name in (*RATES, *MONOMERS)}
     rates = {name: factor * (v if v.strides[0] else v[0]) for name, v in given.items()}
     ends = chain.boundary and Boundary(*(factor * v for v in dataclasses.astuple(chain.boundary)))
-    return chain_without_copies(rates, chain.sites, ends)
+    rules = {rule: factor * rate for rule, rate in chain._rules.items()}
+    return chain_without_copies(rates, chain.sites, ends, rules, chain.particle_size)
+
+
+def _length(
+    sites: int | None, rates: dict[str, Floats], rules: Mapping[Rule, Floats], is_ring: bool
+) -> int:
+    """The number of sites, as it is given or as the first list of rates implies it."""
+    if sites is None:
+        spans = [(rate, 1 + (name in RATES)) for name, rate in rates.items()]
+        spans += [(rate, rule.span) for rule, rate in rules.items() if not rule.side]
+        lengths = [len(rate) + (span - 1) * (not is_ring) for rate, span in spans if rate.ndim]
+        if not lengths:
+            raise InputError("give sites, since every rate is a single number")
+        sites = lengths[0]
+    if sites < 2 or sites != int(sites):
+        raise InputError(f"sites is {sites}; a chain needs a whole number, at least 2")
+    return int(sites)
 
 
 def _copied(name: str, given: ArrayLike) -> Any:

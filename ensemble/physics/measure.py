@@ -21,9 +21,10 @@ from ensemble.physics.monte_carlo import cell_noise
 from ensemble.physics.monte_carlo.group import simulate_group
 from ensemble.physics.monte_carlo.measuring import convergence
 from ensemble.physics.monte_carlo.measuring.checks import CHECKS
+from ensemble.physics.monte_carlo.measuring.noise import DIAGNOSTICS
 from ensemble.physics.monte_carlo.measuring.schedule import Protocol, Window
 from ensemble.physics.monte_carlo.methods import RECORD
-from ensemble.unwrapping import plain, unmasked, whole
+from ensemble.unwrapping import number, plain, unmasked, whole
 
 _BURN_IN, _DURATION = 100.0, 1000.0
 
@@ -57,12 +58,15 @@ def _measurement(
     return measurement
 
 
-def _start(initial: Independent | None, filling: float | None) -> Initial:
+def _start(initial: Independent | None, filling: ArrayLike | None) -> Initial:
     if filling is None:
         return "empty" if initial is None else plain(initial)
     if initial is not None:
         raise InputError(BOTH_GIVEN)
-    return Filling(plain(filling))
+    with naming("filling"):
+        shares = plain(filling)
+        shares = tuple(map(number, shares)) if np.ndim(shares) else number(shares)
+    return Filling(shares)
 
 
 def solve(
@@ -70,7 +74,7 @@ def solve(
     observables: Iterable[str] | None = None,
     *,
     initial: Independent | None = None,
-    filling: float | None = None,
+    filling: ArrayLike | None = None,
     times: ArrayLike = (),
     lags: ArrayLike = (),
     max_distance: int | None = None,
@@ -78,19 +82,21 @@ def solve(
     """Compute the observables of one chain exactly, as the kind `exact` does.
 
     Args:
-        chain: A `Chain` with free-fermion rates, or with any rates and up to 18 sites.
+        chain: A `Chain` with free-fermion rates, or any that can reach at most 2^18 states.
         observables: Some of "density", "current", "profile", "pair", "autocorrelation",
             "density_t", "profile_t" and "transport_t". The default is the first two, and those
             that the other arguments are given for.
         initial: "empty" (the default), "full", "alternating", or the chance of being occupied, for
             all sites or for each.
         filling: In place of `initial`, the share of the sites that get a particle, at random.
+            With several species it is a list, with a share for each.
         times: The times of the observables that end in `_t`.
         lags: The lags of `autocorrelation`.
         max_distance: The largest distance of `pair`.
 
     Returns:
-        A dict with a number or an array for each observable.
+        A dict with a number or an array for each observable. If the chain has several species,
+        they make the first axis.
 
     Example:
         >>> ends = ensemble.Boundary(left_in=0.3, right_out=0.7)
@@ -110,7 +116,7 @@ def simulate(
     burn_in: float = _BURN_IN,
     duration: float = _DURATION,
     initial: Independent | None = None,
-    filling: float | None = None,
+    filling: ArrayLike | None = None,
     times: ArrayLike = (),
     lags: ArrayLike = (),
     max_distance: int | None = None,
@@ -131,6 +137,7 @@ def simulate(
         initial: "empty" (the default), "full", "alternating", or the chance of being occupied, for
             all sites or for each.
         filling: In place of `initial`, the share of the sites that get a particle, at random.
+            With several species it is a list, with a share for each.
         times: The times of the observables that end in `_t`.
         lags: The lags of `autocorrelation`.
         max_distance: The largest distance of `pair`.
@@ -141,7 +148,7 @@ def simulate(
     Returns:
         A dict with a number or an array for each observable. With the density come its
         `thermal_error`, `autocorrelation_time` and `density_drift`, and with the current its
-        `current_thermal_error`.
+        `current_thermal_error`. If the chain has several species, they make the axis after `runs`.
 
     Example:
         >>> ends = ensemble.Boundary(left_in=0.3, right_out=0.7)
@@ -163,9 +170,11 @@ def simulate(
 
 
 def _evidence(results: dict[str, Any], runs: int) -> convergence.Evidence:
-    scalars = {name: values for name, values in results.items() if values.ndim == 1}
-    mean = {name: values.mean() for name, values in scalars.items()}
-    # The root of a sum of squares is taken by hypot, since the squares may under- or overflow.
-    roots = {name: np.hypot.reduce(abs(values - mean[name])) for name, values in scalars.items()}
-    error = {name: root / (runs * max(runs - 1, 1)) ** 0.5 for name, root in roots.items()}
+    mean, error = {}, {}
+    for name in results.keys() & {"density", *DIAGNOSTICS, *CHECKS}:
+        values = results[name].reshape(runs, -1)
+        # The root of a sum of squares is taken by hypot, since the squares may under- or overflow.
+        root = np.hypot.reduce(abs(values - values.mean(axis=0)), axis=0)
+        scatter = root / (runs * max(runs - 1, 1)) ** 0.5
+        mean[name], error[name] = convergence.most_telling(values.mean(axis=0), scatter)
     return convergence.Evidence(mean, error, np.array(runs), np.array(runs))

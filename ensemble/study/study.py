@@ -12,9 +12,10 @@ import pydantic
 from pydantic import BeforeValidator, PlainValidator
 
 from ensemble.errors import InputError, naming
-from ensemble.physics.chain import MONOMERS, Chain
+from ensemble.physics.chain import ENDS, MONOMERS, Chain
+from ensemble.physics.model.rules import LARGEST_PARTICLE, Table
 from ensemble.study.formulas import list_lengths
-from ensemble.study.formulas.definitions import ENDS, FREQUENCIES
+from ensemble.study.formulas.definitions import FREQUENCIES, SIZE
 from ensemble.study.formulas.model import Model
 from ensemble.study.functions.function import Function, written_values
 from ensemble.study.kinds import KINDS
@@ -43,6 +44,14 @@ def _sites(value: Any) -> int | None:
     return None if value is None else fields.whole(value, 2, limits.SITES)
 
 
+def _size(value: Any) -> float | str | None:
+    if fields.is_list(value) or isinstance(value, Mapping):
+        raise InputError(f"expected one number; to sweep {SIZE}, put it in [sweep]")
+    if value is None or isinstance(fields.plain(value), str):
+        return fields.plain(value)
+    return fields.formula(fields.whole(value, 1, LARGEST_PARTICLE))
+
+
 class Study(pydantic.BaseModel):
     """Everything that decides a result: the keys and tables of a study file, as keywords.
 
@@ -53,19 +62,20 @@ class Study(pydantic.BaseModel):
         sites: The length of the chain, unless it is swept or follows from a list of rates.
         realizations: The number of samples of the disorder at each point of the sweep.
         seed: The whole number from which all random numbers follow.
-        rates: `p`, `q`, `deposition`, `evaporation` and any helpers. Each is a number, an
-            expression, a list, a file, a function of (rng, bonds), or an array over
-            (realization, bond).
+        particle_size: The least distance between two particles, which is 1 by default.
+        rates: `p`, `q`, `deposition` and `evaporation`, which are 0 if left out, and any helpers.
+            Each is a number, an expression, a list, a file, a function of (rng, bonds), or an
+            array over (realization, bond).
         boundary: The rates `left_in`, `left_out`, `right_in` and `right_out` of an open chain.
         monomers: The rates `adsorption` and `desorption` on each site.
+        rules: Further moves with their rates, such as {"10 -> 01": 1, "left": {"0 -> 1": 0.4}}.
         sweep: A list or a range of values for each name that is to be a dimension of the results.
         options: The options of the kind, such as `observables` and `duration`.
         target: For some variables, the error at which a point needs no more realizations.
 
     Example:
-        >>> rates = {"p": "uniform(0.5, 1)", "q": 0, "deposition": 0, "evaporation": 0}
         >>> study = ensemble.Study(
-        ...     kind="simulation", sites=100, realizations=64, rates=rates,
+        ...     kind="simulation", sites=100, realizations=64, rates={"p": "uniform(0.5, 1)"},
         ...     boundary={"right_out": 1}, sweep={"left_in": [0.1, 0.5]},
         ... )
         >>> study.chain(left_in=0.5).bonds
@@ -78,9 +88,11 @@ class Study(pydantic.BaseModel):
     sites: Annotated[int | None, PlainValidator(_sites)] = None
     realizations: Annotated[int, fields.counting(1, limits.REALIZATIONS)] = 1
     seed: Annotated[int, fields.counting(0, 2**128)] = 0
+    particle_size: Annotated[Any, PlainValidator(_size)] = None
     rates: Annotated[dict[str, _Definition], _Table] = {}
     boundary: Annotated[dict[str, _Formula], _Ends] = {}
     monomers: Annotated[dict[str, _Definition], _Monomers] = {}
+    rules: Annotated[Any, PlainValidator(fields.rules)] = {}
     sweep: Annotated[dict[str, _Swept], _Table] = {}
     options: Annotated[dict[str, Any], _Table] = {}
     target: Annotated[dict[str, fields.Positive], _Table] = {}
@@ -91,9 +103,10 @@ class Study(pydantic.BaseModel):
         except pydantic.ValidationError as error:
             raise fields.plainly(error) from None
         # Each table is put into its one spelling, and then frozen.
-        defining = self.rates, self.boundary, self.monomers
+        defining = self.rates, self.boundary, self.monomers, Table.read(self.rules).values
         formulas, state = [given for table in defining for given in table.values()], vars(self)
-        formulas += [v for name, v in self.options.items() if name.lower() in settings.SWEEPABLE]
+        formulas += [str(v) for n, v in self.options.items() if n.lower() in settings.SWEEPABLE]
+        formulas.append(self.particle_size)
         state.update(
             rates=names.respelt(self.rates, formulas), sweep=names.respelt(self.sweep, formulas)
         )
@@ -160,15 +173,15 @@ class Study(pydantic.BaseModel):
             (1000,)
         """
         given = fields.table(point, [name.lower() for name in self.sweep] or ["nothing swept"])
-        parts = self._parts
-        used = {"sites", *parts.model.needs([*parts.model.in_bulk, *ENDS])}
+        parts, model = self._parts, self._parts.model
+        used = {"sites", *model.needs([*model.in_bulk, *model.at_ends, *model.size, *ENDS])}
         for name, values in self.sweep.items():
             if name.lower() in used - {*given} and len(values) > 1:
                 raise InputError(f"{name} is swept; say which value, as {name}={values[0]}")
         values = {name.lower(): values[0] for name, values in self.sweep.items()}
         values |= {name: fields.number(value) for name, value in given.items()}
         number = fields.whole(realization, 0, limits.REALIZATIONS)
-        return parts.model.chain({"sites": parts.lengths[0]} | values, number)
+        return model.chain({"sites": parts.lengths[0]} | values, number)
 
     @functools.cached_property
     def _parts(self) -> "Parts":
@@ -218,8 +231,8 @@ class Parts:
     """The parts of a study, as objects. No function of the user's is called to make them.
 
     `shared` are the swept frequencies along which the chain stays the same. `implied` names those
-    of `sites` and `realizations` that follow from the size of a list, and `monomers` is the table
-    of that name with the swept monomer rates added.
+    of `sites` and `realizations` that follow from the size of a list. `tables` are the study's,
+    with an entry added for each monomer rate and for the size of the particles if those are swept.
     """
 
     def __init__(self, study: Study, realizations: int | None) -> None:
@@ -229,9 +242,16 @@ class Parts:
         self.function = _function(study, model) if callable(study.kind) else None
         taken = [*self.function.keywords.values()] if self.function else []
         swept = names.swept_monomers(model, study.sweep, self.kind, taken)
-        self.monomers = study.monomers | {name: name for name in swept}
+        self.tables = dict(tables)
         if swept:
-            model = Model(tables | {"monomers": self.monomers}, self.kind.formulas())
+            self.tables["monomers"] = study.monomers | {name: name for name in swept}
+        if is_size_swept := names.is_size_swept(model, study.sweep, self.kind, taken):
+            self.tables[SIZE] = SIZE
+        if swept or is_size_swept:
+            model = Model(self.tables, self.kind.formulas())
+        names.check_size(model, study.sweep)
+        names.check_rates(model, study.rates, study.sweep, self.kind, taken)
+        self.kind = self.kind.for_species(model.species)
         self.model, self.lengths = model, _lengths(study, model)
         rows = None if realizations else list_lengths.realizations_implied(model)
         self.realizations = realizations or rows or 1

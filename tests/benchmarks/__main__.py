@@ -11,7 +11,10 @@ from pathlib import Path
 
 MODULES = {
     "kernels": ("transfer", "states", "one_frequency", "decimation"),
-    "monte_carlo": ("small", "pure", "open_chains", "monomers", "large", "single", "uneven"),
+    "monte_carlo": (
+        *("small", "pure", "open_chains", "ribosomes", "rules"),
+        *("monomers", "large", "single", "uneven"),
+    ),
     "service": ("exact_solver", "doubling", "two_workers", "start_up", "driver", "growth"),
     "connections": ("many_workers",),
 }

@@ -7,7 +7,9 @@
  *   baselines sweeps SITES SWEEPS             random-sequential updates, density every sweep
  *   baselines pure SITES SWEEPS               the same loop without disorder
  *   baselines open CHAIN_FILE TIME            the same loop for an open chain of hops and monomers
- *   baselines gillespie CHAIN_FILE TIME       that chain by Gillespie's direct method
+ *   baselines gillespie CHAIN_FILE TIME SIZE  that chain by Gillespie's direct method
+ *   baselines kls RATE_FILE TIME              random-sequential hops that depend on two neighbours
+ *   baselines species RATE_FILE TIME          the same for swaps of two species and empty sites
  *   baselines events RATE_FILE TIME           rejection-free, on a binary tree of rates
  */
 #include <math.h>
@@ -211,8 +213,9 @@ static inline void refresh(const Chain *chain, int bond, int left, int right) {
         disable(possible.place[bond]);
 }
 
-/* Site 0 is always full and the site beyond the end always empty. It keeps the profile too. */
-static void gillespie(const Chain *chain, double duration) {
+/* Site 0 is always full and the site beyond the end always empty. It keeps the profile too.
+ * Particles of a size over 1 must hop one way only. */
+static void gillespie(const Chain *chain, double duration, int size) {
     const int sites = chain->sites;
     static uint8_t n[MOST_BONDS + 1] = {1};
     static double stay[MOST_BONDS + 1];
@@ -240,8 +243,8 @@ static void gillespie(const Chain *chain, double duration) {
         if (is_one_way) {
             stay[i] += time, stay[i + 1] -= time;
             n[i] = !i, n[i + 1] = i < sites;
-            if (i && n[i - 1]) enable(i - 1, chain->hop[i - 1][0]);
-            if (i < sites && !n[i + 2]) enable(i + 1, chain->hop[i + 1][0]);
+            if (i >= size && n[i - size]) enable(i - size, chain->hop[i - size][0]);
+            if (i < sites && !n[i + 1 + size]) enable(i + 1, chain->hop[i + 1][0]);
             continue;
         }
         double change = n[i] ? time : -time;
@@ -294,8 +297,67 @@ static void events(const char *path, double duration) {
     printf("%g %g\n", (now() - start) / sites / duration, integral / sites / time);
 }
 
+/* A ring with the chances of four moves at each place, from a file of their rates as doubles. Its
+ * sites are shuffled, with these shares of the species 1 and 2. */
+static struct {
+    uint64_t sites;
+    double clock;
+    uint32_t chances[MOST_BONDS][4];
+    uint8_t state[MOST_BONDS];
+} ring;
+
+static void read_ring(const char *path, double first, double second) {
+    static double rates[MOST_BONDS][4];
+    FILE *file = fopen(path, "rb");
+    if (!file) exit(2);
+    ring.sites = fread(rates, 32, MOST_BONDS, file);
+    for (uint64_t k = 0; k < 4 * ring.sites; k++) ring.clock = fmax(ring.clock, rates[k / 4][k % 4]);
+    for (uint64_t i = 0; i < ring.sites; i++) {
+        for (int k = 0; k < 4; k++) ring.chances[i][k] = rates[i][k] / ring.clock * UINT32_MAX;
+        uint64_t other = lrand48() % (i + 1);
+        ring.state[i] = ring.state[other];
+        ring.state[other] = i < first * ring.sites ? 1 : i < (first + second) * ring.sites ? 2 : 0;
+    }
+}
+
+static inline uint64_t after(uint64_t site, uint64_t sites) { return site + 1 == sites ? 0 : site + 1; }
+
+/* The moves are a10d -> a01d, for ad = 00, 01, 10 and 11. It prints the current. */
+static void kls(double duration) {
+    const uint64_t sites = ring.sites, count = duration * ring.clock * sites;
+    uint64_t counter = 1, hops = 0;
+    double start = now();
+    for (uint64_t attempt = 0; attempt < count; attempt++) {
+        uint64_t word = bits(&counter), a = (word >> 32) * sites >> 32;
+        uint64_t b = after(a, sites), c = after(b, sites), d = after(c, sites);
+        uint8_t from = ring.state[b], to = ring.state[c];
+        uint8_t accepted = ((uint32_t)word < ring.chances[a][2 * ring.state[a] + ring.state[d]]) & from & ~to;
+        ring.state[b] = from ^ accepted;
+        ring.state[c] = to ^ accepted;
+        hops += accepted;
+    }
+    printf("%g %g\n", (now() - start) / sites / duration, hops / duration / sites);
+}
+
+/* The moves swap 10, 20 and 12, and the fourth has rate 0. It prints the current of species 1. */
+static void species(double duration) {
+    static const uint8_t move_of[9] = {3, 3, 3, 0, 3, 2, 1, 3, 3};
+    const uint64_t sites = ring.sites, count = duration * ring.clock * sites;
+    uint64_t counter = 1, made[4] = {0};
+    double start = now();
+    for (uint64_t attempt = 0; attempt < count; attempt++) {
+        uint64_t word = bits(&counter), i = (word >> 32) * sites >> 32, j = after(i, sites);
+        uint8_t left = ring.state[i], right = ring.state[j], move = move_of[3 * left + right];
+        uint8_t accepted = (uint32_t)word < ring.chances[i][move], swap = (left ^ right) & -accepted;
+        ring.state[i] = left ^ swap;
+        ring.state[j] = right ^ swap;
+        made[move] += accepted;
+    }
+    printf("%g %g\n", (now() - start) / sites / duration, (made[0] + made[2]) / duration / sites);
+}
+
 int main(int argc, char **argv) {
-    if (argc != 4) return 2;
+    if (argc != 4 + (argc > 1 && !strcmp(argv[1], "gillespie"))) return 2;
     long size = atol(argv[2]), count = atol(argv[3]);
     if (!strcmp(argv[1], "transfer")) transfer(size, count);
     else if (!strcmp(argv[1], "drawing")) drawing(size, count);
@@ -303,7 +365,9 @@ int main(int argc, char **argv) {
     else if (!strcmp(argv[1], "sweeps")) sweeps(size, count, 0.2);
     else if (!strcmp(argv[1], "pure")) sweeps(size, count, 0);
     else if (!strcmp(argv[1], "open")) open_sweeps(read_chain(argv[2]), count);
-    else if (!strcmp(argv[1], "gillespie")) gillespie(read_chain(argv[2]), count);
+    else if (!strcmp(argv[1], "gillespie")) gillespie(read_chain(argv[2]), count, atoi(argv[4]));
+    else if (!strcmp(argv[1], "kls")) read_ring(argv[2], 0.4, 0), kls(count);
+    else if (!strcmp(argv[1], "species")) read_ring(argv[2], 0.25, 0.375), species(count);
     else if (!strcmp(argv[1], "events")) events(argv[2], atof(argv[3]));
     else return 2;
     return 0;

@@ -8,27 +8,35 @@ import functools
 
 import numpy as np
 
+from ensemble import Study
 from tests.benchmarks.bench import medians, study
 from tests.benchmarks.kernels import against, agree, per_step
 
 
+def _of_first_species(values):
+    return values.isel(species=0, missing_dims="ignore")
+
+
 def inflation(dataset, name):
     """The variance of a group's mean, over what it would be for independent lanes."""
-    values = dataset[name].load()
+    values = _of_first_species(dataset[name]).load()
+    if np.ptp(values.values) < 1e-12:
+        return np.nan
     by_group = values.groupby(dataset.group.load())
     return float(by_group.mean().var(ddof=1) * by_group.count().mean() / values.var(ddof=1))
 
 
-def _row(bench, work, whole, loops, many=None, rounds=5):
+def _row(bench, work, whole, loops, many=None, rounds=5, checked=("density", 0.008)):
     """`loops` has the arguments of each rival, of which the faster counts.
 
-    `many` is a like study with enough groups to measure the inflation.
+    `many` is a like study with enough groups to measure the inflation. `checked` is the variable
+    that a rival prints, and how near to ours it must be.
     """
     steps = whole.sites * whole.options["duration"] * whole.realizations
 
     def rival(*arguments):
         nanoseconds = bench.c(*arguments)
-        agree(bench.result.density.mean(), bench.c_result, 0.008)
+        agree(_of_first_species(bench.result[checked[0]]).mean(), bench.c_result, checked[1])
         return nanoseconds
 
     with bench.workers() as timed:
@@ -40,7 +48,7 @@ def _row(bench, work, whole, loops, many=None, rounds=5):
         if many:
             timed(many)
         factors = [inflation(bench.result, n) if many else 1 for n in ("density", "current")]
-    per_sample = [f"{c / ours / factor:.1f}× (inflation {factor:.1f})" for factor in factors]
+    per_sample = [f"{c / ours / f:.1f}× (inflation {f:.1f})" if f > 0 else "" for f in factors]
     return *against(work + peak, ours, c, name), *per_sample
 
 
@@ -89,19 +97,65 @@ OPEN_CHAINS = {
 }
 
 
-def open_chains(bench):
+def _open_row(bench, work, whole):
     """Against the faster of random-sequential updates and Gillespie's method."""
+    chain, file = whole.chain(0), bench.folder / "chain"
+    ends, on_sites = chain.boundary, (chain.adsorption[0], chain.desorption[0])
+    hops = [(ends.left_in, 0), *zip(chain.p, chain.q, strict=True), (ends.right_out, 0)]
+    np.array([on_sites, *hops]).tofile(file)
+    loops = {"Gillespie in C": ("gillespie", file, 500_000, chain.particle_size)}
+    if chain.particle_size == 1:
+        loops["random-sequential C"] = "open", file, int(1e8 / chain.sites / chain.p.max())
+    many = whole.set(realizations=400 * 64, burn_in=2000, duration=10000)
+    return _row(bench, work, whole, loops, many, checked=("density", 0.008 / chain.particle_size))
+
+
+def open_chains(bench):
     for work, whole in OPEN_CHAINS.items():
-        chain, file = whole.chain(0), bench.folder / "chain"
-        ends, on_sites = chain.boundary, (chain.adsorption[0], chain.desorption[0])
-        hops = [(ends.left_in, 0), *zip(chain.p, chain.q, strict=True), (ends.right_out, 0)]
-        np.array([on_sites, *hops]).tofile(file)
-        loops = {
-            "random-sequential C": ("open", file, int(1e8 / chain.sites / chain.p.max())),
-            "Gillespie in C": ("gillespie", file, 500_000),
-        }
-        many = whole.set(realizations=400 * 64, burn_in=2000, duration=10000)
-        yield _row(bench, work, whole, loops, many)
+        yield _open_row(bench, work, whole)
+
+
+def ribosomes(bench):
+    gene = next(iter(OPEN_CHAINS.values())).set(particle_size=9, duration=2e5)
+    yield _open_row(bench, "the gene, with particles of size 9", gene)
+
+
+RINGS = {
+    "kls": (
+        "Katz-Lebowitz-Spohn ring, 1,000 sites",
+        {"0100 -> 0010": 1.2, "0101 -> 0011": 0.5, "1100 -> 1010": 1.5, "1101 -> 1011": 0.8},
+        0.4,
+    ),
+    "species": (
+        "ring of two species, 1,000 sites",
+        {"10 -> 01": 1, "20 -> 02": 1, "12 -> 21": 1},
+        [0.25, 0.375],
+    ),
+}
+
+
+def disordered_ring(name, realizations=512, duration=15000):
+    """Each rule has its rate times a factor between 0.5 and 1, which is drawn for each place."""
+    _, rates, filling = RINGS[name]
+    return Study(
+        kind="simulation",
+        sites=1000,
+        realizations=realizations,
+        rates={"s": "uniform(0.5, 1)"},
+        rules={rule: f"{rate} * s" for rule, rate in rates.items()},
+        options={"burn_in": 0, "duration": duration, "filling": filling},
+    )
+
+
+def rules(bench):
+    """The C loop runs realization 0. Neither ring changes its density."""
+    for name, (work, rates, _) in RINGS.items():
+        whole, file = disordered_ring(name), bench.folder / name
+        chain, table = whole.chain(0), np.zeros((1000, 4))
+        table[:, : len(rates)] = np.column_stack([chain.rules.get(r, chain.p) for r in rates])
+        table.tofile(file)
+        many = whole.set(realizations=400 * 64, duration=600)
+        yield _row(bench, work, whole, {"C": (name, file, 60000)}, many, checked=("current", 0.006))
 
 
 def monomers(bench):

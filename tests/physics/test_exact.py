@@ -121,7 +121,7 @@ def precise_profiles(chain, doublings):
     """The profile of the empty chain after 2**k units of time, to 60 digits."""
     with mpmath.workdps(60):
         w = mpmath.zeros(2**chain.sites)
-        for state, target, rate in master_reference.events(chain):
+        for state, target, rate, _ in master_reference.events(chain):
             w[target, state] += rate
             w[state, state] -= rate
         step, profiles = mpmath.expm(w), []
@@ -196,13 +196,13 @@ def test_a_mode_hidden_by_rounding_is_solved_directly_or_refused():
 
 
 def test_refusals_known_in_advance():
-    evaporation = np.r_[np.full(7, 0.2), 0.3, np.full(11, 0.2)]
+    evaporation = np.r_[np.full(7, 0.2), 0.3, np.full(12, 0.2)]
     for call in (exact.check, exact.solve):
-        with pytest.raises(InputError, match=r"bond 7 breaks.*18 sites.*'simulation'"):
+        with pytest.raises(InputError, match=r"bond 7 breaks.*262,144 states.*'simulation'"):
             call(Chain(0.5, 0.5, 0.8, evaporation), STEADY)
         with pytest.raises(InputError, match="max_distance is 5"):
             call(Chain(P, Q, E, E), Measurement(("pair",), max_distance=5))
-    exact.check(Chain(0.5, 0.5, 0.8, evaporation[:18]), STEADY)
+    exact.check(Chain(0.5, 0.5, 0.8, evaporation[:19]), STEADY)
 
 
 @pytest.mark.parametrize("rates", [(0.5, 0.5, 0.8, 0.2), (0.5, 0.5, 1, 0), (0, 0, 0, 0)])

@@ -228,7 +228,8 @@ protocol = Protocol(Measurement(tuple(OBSERVABLES), (2,), (1,), 2), 100, 300, 0.
 tasep = ensemble.Chain(1, 0, 0, 0, sites=70, boundary=ensemble.Boundary(0.3, 0, 0, 1))
 ring = ensemble.Chain(0, np.linspace(0.2, 1, 50), 0, 0)
 langmuir = ensemble.Chain(1, 0, 0, 0, sites=70, boundary=tasep.boundary, desorption=0.002)
-for chain in paper_chain(5000), free_fermion_chain(300, 1, 2), tasep, ring, langmuir:
+pausing = ensemble.Chain(1, sites=70, rules={"1 -> 2": 0.1, "2. -> 1.": 0.2})
+for chain in paper_chain(5000), free_fermion_chain(300, 1, 2), tasep, ring, langmuir, pausing:
     alone = ensemble.simulate(chain, duration=300, lags=[1], max_distance=2)
     for name, values in [*one_group(chain, protocol, 0).items(), *alone.items()]:
         # The times go through a logarithm of NumPy's, which may differ in its last bit.

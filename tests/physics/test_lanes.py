@@ -7,10 +7,11 @@ from hypothesis import strategies as st
 
 from ensemble import Boundary, Chain
 from ensemble.physics.compiling import simd
+from ensemble.physics.model.moves import moves_of
 from ensemble.physics.monte_carlo.attempts import picks, sliced
+from ensemble.physics.monte_carlo.attempts.clocks import Clocks
 from ensemble.physics.monte_carlo.attempts.tables import Attempts
 from ensemble.physics.monte_carlo.measuring import counting
-from ensemble.physics.monte_carlo.moves import Shape
 
 
 def lanes_of(words):
@@ -18,20 +19,26 @@ def lanes_of(words):
 
 
 @numba.njit
-def counted(words, count, alternate):
+def counted(words, count, weights):
     totals = np.zeros(64, np.int64)
-    counting.add_bits(words, count, alternate, totals)
+    counting.add_bits(words, count, weights, totals)
     return totals
 
 
-@given(st.integers(0, counting.BUFFER_WORDS), st.booleans(), st.sampled_from([0, 2**64 - 1]))
-def test_bits_are_counted_lane_by_lane(count, alternate, background):
+@given(
+    st.integers(0, counting.BUFFER_WORDS),
+    st.tuples(*[st.integers(-1, 1)] * 4),
+    st.sampled_from([1, 2, 15]),
+    st.sampled_from([0, 2**64 - 1]),
+)
+def test_bits_are_counted_lane_by_lane(count, signs, factor, background):
     words = np.random.default_rng(count).integers(
         2**64, size=counting.BUFFER_WORDS, dtype=np.uint64
     )
     words |= np.uint64(background)
-    signs = np.resize([1, -1 if alternate else 1], count)
-    assert np.array_equal(signs @ lanes_of(words[:count]), counted(words, count, alternate))
+    plus, minus = (sum(2**k for k in range(4) if signs[k] == sign) for sign in (1, -1))
+    expected = factor * np.resize(signs, count) @ lanes_of(words[:count])
+    assert np.array_equal(expected, counted(words, count, (factor, plus, minus)))
 
 
 def test_the_generators_are_numpys_sfc64():
@@ -54,24 +61,16 @@ def test_the_generators_are_numpys_sfc64():
 def test_the_digits_add_up_to_the_chances(sites, is_open, varying, lane):
     rng = np.random.default_rng(lane)
     rates = [rng.random(sites - is_open if k in varying else ()) ** 8 for k in range(4)]
-    ends = rng.random(4)
-    chain = Chain(*rates, sites=sites, boundary=Boundary(*ends) if is_open else None)
-    shape = Shape.of(chain)
-    attempts = Attempts(chain, np.full(shape.moves, 1.25), [], 1)
-    attempts.put(0, chain)
-    chances, table = attempts.on_moves, sliced.tables(attempts, [lane], False).digits[:, :-1]
-
-    expected = np.array([chain.p, chain.q, chain.deposition, chain.evaporation]).T
-    if is_open:
-        expected = np.vstack([[0, 0, *ends[:2]], expected, [0, 0, *ends[2:]]])
+    chain = Chain(*rates, sites=sites, boundary=Boundary() if is_open else None)
+    model = moves_of(chain)
+    attempts = Attempts(Clocks([model], model.shape), np.full(chain.bonds, 1.25), [], 1)
+    attempts.put(0, model)
+    table = sliced.tables(attempts, [lane], False).digits[:, :-1]
     digits = lanes_of(table.swapaxes(0, 1).reshape(-1, 18, 4))[:, :17, :, lane]
     digits[:, 1] ^= digits[:, 0]
     digits[:, 2:] ^= digits[:, 1:2]
     assert not digits[:, 16].any()
-
-    def by_move(rows):
-        return rows if len(rows) == shape.moves else np.repeat(rows, [1, shape.moves - 2, 1], 0)
-
-    high = by_move(np.einsum("rks,k->rs", digits, 2.0 ** -np.arange(1, 18)))
-    low = np.array([by_move(chances.low[state][0]) for state in (2, 1, 0, 3)]).T
-    np.testing.assert_allclose(high + low * 2.0**-48, expected / 1.25, rtol=0, atol=2.0**-48)
+    high = np.einsum("rks,k->sr", digits, 2.0 ** -np.arange(1, 18))
+    for column, rate in enumerate(chain.rates):
+        chance = high[column] + attempts.on_row.low[column][0] * 2.0**-48
+        np.testing.assert_allclose(chance - rate / 1.25, 0, atol=2.0**-48)

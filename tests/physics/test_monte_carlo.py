@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 import ensemble
 from ensemble import Boundary, Chain
 from ensemble.physics.model.initial import Filling
+from ensemble.physics.model.moves import Shape, moves_of
 from ensemble.physics.model.observables import Measurement
 from ensemble.physics.monte_carlo import costs, group
 from ensemble.physics.monte_carlo.attempts import blocks, clocks
@@ -17,7 +18,6 @@ from ensemble.physics.monte_carlo.attempts.clocks import Clocks
 from ensemble.physics.monte_carlo.attempts.poisson import poisson
 from ensemble.physics.monte_carlo.measuring.schedule import Protocol
 from ensemble.physics.monte_carlo.methods import KERNEL, Method
-from ensemble.physics.monte_carlo.moves import Shape
 from tests import master_reference
 from tests.monte_carlo_checks import (
     everything,
@@ -298,7 +298,7 @@ def test_instalments_go_on_through_a_second_pass(monkeypatch):
 
 def test_each_kind_of_rates_goes_to_the_kernel_that_suits_it():
     def method(chains):
-        return Clocks(chains, Shape.of(chains[0])).cheapest(may_share=True)
+        return Clocks(map(moves_of, chains), Shape.of(chains[0])).cheapest(may_share=True)
 
     p = np.where(np.arange(500) % 100, 0.7, 1e5)
     assert method([Chain(p, 0.3, 0.8, 0.2)]) is Method.EVENTS
@@ -329,7 +329,7 @@ def test_memory_stays_within_its_estimate(sites, measurement, duration, width):
     simulate(sites)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    estimate = costs.memory(protocol, sites, width, 2 if width > 1 else None)
+    estimate = costs.memory(protocol, costs.Load(sites), width, 2 if width > 1 else None)
     assert peak < estimate < 2 * peak + 2e7
 
 

@@ -7,13 +7,12 @@ from hypothesis import strategies as st
 
 import ensemble
 from ensemble import Boundary, Chain
+from ensemble.physics.model.moves import Shape, moves_of
 from ensemble.physics.model.observables import Measurement
-from ensemble.physics.monte_carlo.attempts import blocks
-from ensemble.physics.monte_carlo.attempts import own_noise as families
+from ensemble.physics.monte_carlo.attempts import blocks, own_noise
 from ensemble.physics.monte_carlo.attempts.clocks import Clocks
 from ensemble.physics.monte_carlo.group import simulate_group
 from ensemble.physics.monte_carlo.measuring.schedule import Protocol
-from ensemble.physics.monte_carlo.moves import Shape, rates_by_state
 from tests import master_reference
 from tests.monte_carlo_checks import everything, group_means, inflation, worst_deviation
 from tests.scaling_reference import paper_chain
@@ -36,8 +35,12 @@ MODELS = {
 }
 
 
-def families_of(*chains):
-    return Clocks(chains, Shape.of(chains[0])).shared()[1]
+def clocks_of(chain):
+    return Clocks([moves_of(chain)], Shape.of(chain))
+
+
+def most_ways(chain):
+    return max((section.ways for section in clocks_of(chain).shared()[1]), default=1)
 
 
 @pytest.mark.parametrize("block", [1024, 2], ids=["one block", "listed moves on cuts"])
@@ -45,7 +48,7 @@ def families_of(*chains):
 def test_every_observable_matches_the_master_equation_and_no_other(name, block, monkeypatch):
     monkeypatch.setattr(blocks, "BLOCK", block)
     chain, other = MODELS[name](6, 0.1), MODELS[name](6, 0.11)
-    assert max(family.ways for family in families_of(chain)) == 64
+    assert most_ways(chain) == 64
     protocol = everything(chain, duration=600, burn_in=300)
     means = group_means(chain, protocol, 40)
     right, wrong = (
@@ -61,7 +64,7 @@ def test_a_group_is_worth_many_more_samples_than_on_shared_clocks(name, monkeypa
     # A slow bond carries the noise of the current, and the other moves that of the density.
     which = int(name == "bond")
     with_own_noise = inflation(chain, protocol, 60)[which]
-    monkeypatch.setattr(families, "of_group", lambda e, _, sites, __: families.monomers(sites))
+    monkeypatch.setattr(own_noise, "_EXTRA_ATTEMPTS", 0)
     assert with_own_noise < 4 and inflation(chain, protocol, 60)[which] > 2 * with_own_noise
 
 
@@ -82,15 +85,15 @@ def test_a_late_member_with_a_faster_entry_keeps_its_own_rate():
 def test_rare_attempts_on_a_listed_move_are_shared_out_too():
     """Beside the adsorption, this desorption has no high bits at all."""
     chain = Chain(1, 1, 0, 0, sites=400, adsorption=[0.1] + [0] * 399, desorption=1e-6)
-    assert families_of(chain)[0].ways > 1
+    assert most_ways(chain) > 1
     protocol = Protocol(Measurement(("density_t",), (20,)), 0, 1, "full")
     lost = {"lost": 1 - group_means(chain, protocol, 400)["density_t"]}
     assert worst_deviation(lost, {"lost": 2e-5}) < 4 < worst_deviation(lost, {"lost": 4e-5})
 
 
 def test_chains_that_exchange_particles_everywhere_pay_nothing():
-    assert not families_of(paper_chain(100))
-    assert not families_of(Chain(0.7, 0.3, 0.8, 0.2, sites=50, boundary=Boundary(0.1, 0, 0, 0.1)))
+    assert not clocks_of(paper_chain(100)).shared()[1]
+    assert most_ways(Chain(0.7, 0.3, 0.8, 0.2, sites=50, boundary=Boundary(0.1, 0, 0, 0.1))) == 1
 
 
 @settings(max_examples=40)
@@ -103,21 +106,17 @@ def test_the_row_and_the_list_together_have_the_rates_of_the_chain(sites, is_ope
         ends = Boundary(*rng.random(4) ** 4) if is_open else None
         return Chain(*rates, sites=sites, boundary=ends)
 
-    listed, chain = families_of(chain_of(0)), chain_of(1)
-    on_row, on_list = families.split(chain, listed)
-
-    def table(rates):
-        on_bonds = np.column_stack([np.broadcast_to(rate, chain.bonds) for rate in rates[:4]])
-        return {"bonds": on_bonds, "ends": rates[4].copy()}
-
-    found, first = table(on_row), 0
-    for family in listed:
-        rows, places = slice(first, first + len(family.clock)), family.places
-        for state in family.states:
-            assert (on_list[state][rows] < family.clock + 1e-300).all()
-            found[family.on][slice(None) if places is None else places, state] += on_list[state][
-                rows
-            ]
-        first = rows.stop
-    for name, expected in table(rates_by_state(chain)).items():
-        np.testing.assert_allclose(found[name], expected, rtol=1e-14)
+    clocks, model = clocks_of(chain_of(0)), moves_of(chain_of(1))
+    sections, first = clocks.shared()[1], 0
+    on_row, on_list = own_noise.split(model, clocks.row, sections)
+    found = {move.name: np.zeros(len(move.places)) for move in model}
+    for column, name in clocks.row.names.items():
+        found[name] += on_row[column]
+    for section in sections:
+        rows = slice(first, first := first + len(section.rate))
+        places = slice(None) if section.places is None else section.places
+        for column in section.columns:
+            assert section.family is not clocks.row or (on_list[column][rows] <= section.rate).all()
+            found[section.family.names[column]][places] += on_list[column][rows]
+    for move in model:
+        np.testing.assert_allclose(found[move.name] - move.rate, 0, atol=1e-14 * move.rate.min())

@@ -13,6 +13,7 @@ import ensemble
 from ensemble import Boundary, Chain
 from ensemble.physics.compiling import simd
 from ensemble.physics.model.initial import Filling
+from ensemble.physics.model.moves import moves_of
 from ensemble.physics.model.observables import Measurement
 from ensemble.physics.monte_carlo import costs
 from ensemble.physics.monte_carlo.group import simulate_group
@@ -63,7 +64,8 @@ def test_every_observable_matches_the_master_equation(name, initial):
 
 
 @pytest.mark.parametrize("wrong", range(7))
-def test_any_one_rate_that_is_off_by_a_tenth_is_caught(wrong):
+def test_any_one_rate_that_is_off_by_a_tenth_is_caught(wrong, monkeypatch):
+    monkeypatch.setattr(plan, "is_quicker", lambda *_: True)
     entry, *rates, exit = np.array([0.7, *RATES, 0.3]) * (1 + 0.1 * (np.arange(7) == wrong))
     other = Chain(rates, 0, 0, 0, boundary=Boundary(left_in=entry, right_out=exit))
     assert deviation(other, everything(other, 1000), 320, truth=CHAINS["open"]) > 4.5
@@ -110,9 +112,10 @@ def test_rates_that_span_a_million_keep_their_digits_in_a_long_run(slow):
     ("size", "current"), [(1, 0.176687854796), (2, 0.155242566060), (3, 0.138908816287)]
 )
 def test_extended_particles_carry_the_known_current(size, current):
-    chain = Chain([1.88, 1.52, 1.09], 0, 0, 0, boundary=Boundary(left_in=0.2, right_out=1.38))
-    found = by_passage(chain, size, np.zeros(4), 2e4)
-    assert steady_state(chain, size, np.zeros(4))["current"] == pytest.approx(current, rel=1e-10)
+    ends = Boundary(left_in=0.2, right_out=1.38)
+    chain = Chain([1.88, 1.52, 1.09], boundary=ends, particle_size=size)
+    found = by_passage(chain, np.zeros(4), 2e4)
+    assert steady_state(chain, np.zeros(4))["current"] == pytest.approx(current, rel=1e-10)
     assert worst_deviation(found, {"current": current}) < 4
     assert worst_deviation(found, {"current": 1.01 * current}) > 4
 
@@ -126,18 +129,17 @@ def test_particles_of_any_size_match_a_plain_master_equation(sites, size, is_ope
     start = start if is_open else np.roll(start, seed)
     rates, (entry, exit) = rng.uniform(0.5, 2, sites - is_open), rng.uniform(0.3, 2, 2)
     ends = Boundary(0, exit, entry, 0) if leftward else Boundary(entry, 0, 0, exit)
-    chain = Chain(
-        rates * (not leftward), rates * leftward, 0, 0, boundary=ends if is_open else None
-    )
-    expected = steady_state(chain, size, start)
-    assert worst_deviation(by_passage(chain, size, start, 2000), expected) < 4.8
+    ends = ends if is_open else None
+    chain = Chain(rates * (not leftward), rates * leftward, boundary=ends, particle_size=size)
+    expected = steady_state(chain, start)
+    assert worst_deviation(by_passage(chain, start, 2000), expected) < 4.8
 
 
 def test_a_long_ring_of_large_particles_has_the_known_current():
     sites, size, particles = 400, 9, 30
     start, holes = np.zeros(sites), sites - particles * size
     start[: particles * size : size] = 1
-    found = by_passage(Chain(1, 0, 0, 0, sites=sites), size, start, 2e4, burn_in=2e4)
+    found = by_passage(Chain(1, sites=sites, particle_size=size), start, 2e4, burn_in=2e4)
     current = particles / sites * holes / (holes + particles - 1)
     assert worst_deviation(found, {"current": current}) < 4
     assert worst_deviation(found, {"current": 1.005 * current}) > 4
@@ -192,7 +194,7 @@ def test_a_run_in_instalments_equals_one_in_one_go(chain_of, monkeypatch):
 def test_it_is_chosen_unless_the_run_is_short_against_the_chain():
     def is_chosen(sites, duration, q=0, **more):
         protocol = Protocol(Measurement(), 0, duration, 0.5)
-        return plan.plan_for(Chain(1, q, 0, 0, sites=sites, **more), protocol) is not None
+        return plan.plan_for(moves_of(Chain(1, q, sites=sites, **more)), protocol) is not None
 
     assert is_chosen(100, 1000) and is_chosen(8, 1) and is_chosen(10**4, 10**5)
     assert not is_chosen(10**6, 1000)

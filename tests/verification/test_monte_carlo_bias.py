@@ -25,6 +25,9 @@ BIAS, SHORT_BIAS = 1e-5, 2e-4
 LEAST_GROUPS = 24
 LANGMUIR = {"adsorption": 0.3, "desorption": 0.1}
 SLOW_ENDS = Boundary(0.05, 0.9, 0.02, 0.9)
+KLS = {"0100 -> 0010": 1.2, "1100 -> 1010": 1.5, "0101 -> 0011": 0.5, "1101 -> 1011": 0.8}
+TWO_SPECIES = {"10 -> 01": 1, "20 -> 02": 0.7, "12 -> 21": 0.4, "1 -> 2": 0.2}
+TWO_SPECIES |= {"left": {"0 -> 1": 0.8}, "right": {"1 -> 0": 0.9, "2 -> 0": 0.7}}
 MEASUREMENT = Measurement(("density", "current", "pair"), max_distance=1)
 
 
@@ -81,6 +84,13 @@ CASES = {
         1024,
         2,
     ),
+    "rules of four sites, on cuts too": (
+        Chain(sites=12, rules=KLS | {"0.0 -> 1.0": 0.3, "1.1 -> 1.0": 0.2, "1 -> 0": 0.2}),
+        Method.SLICED,
+        2,
+        10,
+    ),
+    "two species on an open chain": (Chain(sites=7, rules=TWO_SPECIES), Method.SLICED, 1024, 3),
     "1,000 sites": (paper_chain(1000, 0.7), Method.SLICED, 1024, 1),
     "blocks of 50": (paper_chain(1000, 0.7), Method.SLICED, 50, 1),
     "uneven clocks": (uneven(3000), Method.SLICED, 1024, 1),
@@ -119,7 +129,9 @@ def deviations(name, bias, monkeypatch, wrong_by=0.0):
     means = []
     for number in itertools.count():
         results = one_group(simulated, protocol, number, lanes)
-        means.append([results[name].mean() - np.mean(value) for name, value in expected.items()])
+        # Of several species, the last is judged.
+        off = [results[name].mean(axis=0) - value for name, value in expected.items()]
+        means.append([np.ravel(value)[-1] for value in off])
         if len(means) >= LEAST_GROUPS and not (4 * standard_error(np.array(means)) >= bias).any():
             break
     off, error = np.mean(means, axis=0), standard_error(np.array(means)) + 1e-12
@@ -148,20 +160,22 @@ def test_a_short_run_notices_a_rate_that_is_off_by_three_in_a_thousand(name, mon
     assert (deviations(name, SHORT_BIAS, monkeypatch, wrong_by=3e-3) > 4).any()
 
 
-def exactly(chain, size):
-    found = steady_state(chain, size, np.zeros(chain.sites))
-    return chain, size, {name: found[name] for name in ("density", "current")}
+def exactly(chain):
+    found = steady_state(chain, np.zeros(chain.sites))
+    return chain, {name: found[name] for name in ("density", "current")}
 
 
 SPANNING = np.array([1e6, 3e5, 1e3, 1, 1e6, 30, 1e6])
 BY_RATIO = {
     "rates that span a million": lambda: exactly(
-        Chain(SPANNING, 0, 0, 0, boundary=Boundary(left_in=1e5, right_out=1e6)), 1
+        Chain(SPANNING, 0, 0, 0, boundary=Boundary(left_in=1e5, right_out=1e6))
     ),
     "a nearly empty chain": lambda: exactly(
-        Chain(1e6, 0, 0, 0, sites=3, boundary=Boundary(1, 0, 0, 2e6)), 1
+        Chain(1e6, 0, 0, 0, sites=3, boundary=Boundary(1, 0, 0, 2e6))
     ),
-    "particles of size 3": lambda: exactly(tasep(12, 1, 0, 0, 1), 3),
+    "particles of size 3": lambda: exactly(
+        Chain(1, sites=12, boundary=Boundary(1, 0, 0, 1), particle_size=3)
+    ),
 }
 
 
@@ -175,10 +189,10 @@ BY_RATIO = {
 @pytest.mark.parametrize("name", BY_RATIO)
 def test_passage_times_have_no_relative_bias(name, bias):
     """Here two standard errors fall below the bias as a share of the value, however small it is."""
-    chain, size, expected = BY_RATIO[name]()
+    chain, expected = BY_RATIO[name]()
     ratios = np.empty((0, len(expected)))
     for seed in itertools.count():
-        found = by_passage(chain, size, np.zeros(chain.sites), 2e-3 / bias**2, seed=seed)
+        found = by_passage(chain, np.zeros(chain.sites), 2e-3 / bias**2, seed=seed)
         ratios = np.vstack([ratios, np.column_stack([found[n] / v for n, v in expected.items()])])
         if (2 * standard_error(ratios) < bias).all():
             break

@@ -69,7 +69,8 @@ class Panels:
         names += [RELAXATION] * (has_relaxation(self.dataset) and not request.histogram)
         fitting = [name for name in names if not self._misfit(name)]
         if request.histogram:
-            fitting = [name for name in fitting if not {*self._dims(name)} & {*self.own}]
+            own = {*self.own} - {"species"}
+            fitting = [name for name in fitting if not {*self._dims(name)} & own]
         return fitting or names[:1]
 
     def _dims(self, name: str) -> list[str]:
@@ -77,6 +78,12 @@ class Panels:
         is_derived = name == RELAXATION and name not in self.averages
         sizes = self.averages["density_t" if is_derived else name].sizes
         return [str(dim) for dim, size in sizes.items() if size > 1]
+
+    def _is_one_by_species(self, name: str) -> bool:
+        """Whether each species has one number, which scatters over the realizations."""
+        if not (self.has_samples and self._dims(name) == ["species"] and "species" in self.own):
+            return False
+        return self.dataset.sizes["realization"] > 1 and bool(self.averages[f"{name}_err"].any())
 
     def _is_constant(self, name: str) -> bool:
         if self._dims(name) or self.request.histogram:
@@ -113,7 +120,7 @@ class Panels:
             yield from self._drawn(
                 self._parts(name)[0], dataclasses.replace(request, x="eigenvalues")
             )
-        elif request.histogram or not dims:
+        elif request.histogram or not dims or (is_free and self._is_one_by_species(name)):
             yield from self._histograms(name)
         elif name == "log_magnitude" and is_free and {"coefficient", "iteration"} <= {*dims}:
             yield from self._flows()
@@ -147,10 +154,14 @@ class Panels:
             yield _titled(panel, describe(where), family.remark)
 
     def _ranked(self, mean: xr.DataArray) -> list[str]:
-        """The dimensions, the best abscissa first: the variable's own, then the longest sweep."""
+        """The dimensions, the best abscissa first: the variable's own, then the longest sweep.
+
+        The species come last, so that each gets a curve.
+        """
         dims = [str(dim) for dim in reversed(mean.dims)]
         swept = sorted((dim for dim in dims if dim not in self.own), key=lambda d: -mean.sizes[d])
-        return [dim for dim in dims if dim in self.own] + swept
+        own = [dim for dim in dims if dim in self.own]
+        return [dim for dim in own if dim != "species"] + swept + ["species"] * ("species" in own)
 
     def _axes(self, mean: xr.DataArray, request: Request) -> tuple[str, str | None]:
         """The horizontal dimension, and the vertical one if the panel is to be a map."""

@@ -10,6 +10,7 @@ import numpy as np
 from ensemble import __version__
 from ensemble.engine.store.folder import PRIVATE, Folder
 from ensemble.physics.chain import Arrays
+from ensemble.physics.monte_carlo.cell_noise import EDITION
 from ensemble.study.formulas.definitions import Point
 from ensemble.study.record.specification import Specification
 
@@ -23,14 +24,14 @@ def _name(point: Point) -> str:
 class Checkpoints:
     """The saved states of a study, with one file for each point and range of realizations.
 
-    A state is valid for one version of the package. With an array of rates it is also valid only
-    for the same rows, since the clocks of a group depend on members that may not have been asked
-    for.
+    A state is valid for one version of the package and of its thermal noise. With an array of rates
+    it is also valid only for the same rows, since the clocks of a group depend on members that may
+    not have been asked for.
     """
 
     def __init__(self, folder: Folder, study: Specification) -> None:
         arrays = [given["fingerprint"] for given in study.descriptions if "rows" in given]
-        self.folder, self.version = folder, " ".join([__version__, *arrays])
+        self.folder, self.version = folder, " ".join([__version__, str(EDITION), *arrays])
         self.kept: dict[str, set[range]] = defaultdict(set)
         for key in folder.keys(_PREFIX):
             name, *ends = key.rpartition("/")[2].removesuffix(".npz").split("-")

@@ -7,30 +7,39 @@ from ensemble.physics.chain import Chain, Floats
 from ensemble.physics.exact.fermions import costs
 from ensemble.physics.exact.fermions import observables as fermions
 from ensemble.physics.exact.fermions.spins import Spins
-from ensemble.physics.model.initial import Filling, Initial
+from ensemble.physics.model.initial import Filling, Initial, check_start
+from ensemble.physics.model.moves import Shape, moves_of
 from ensemble.physics.model.observables import OBSERVABLES, Measurement
-
-MASTER_SITES = 18
-"""The longest chain whose master equation is solved."""
 
 
 def check(chain: Chain, measurement: Measurement, initial: Initial = "empty") -> None:
     """Raise the refusals that can be known without solving."""
     measurement.check_fits(chain.sites)
-    if chain.sites > MASTER_SITES:
-        try:
-            chain.require_free_fermion()
-        except InputError as broken:
-            raise InputError(
-                f"{broken}. Such rates can be solved exactly up to {MASTER_SITES} sites, and this"
-                f" is {chain}; use kind 'simulation'"
-            ) from None
-        if _lacks_wicks_theorem(chain, measurement, initial):
-            raise InputError(
-                "this chain falls into pieces that remember how filling shared the particles among"
-                f" them. Then pair and autocorrelation can be solved up to {MASTER_SITES} sites;"
-                " use initial in place of filling, or kind 'simulation'"
-            )
+    check_start(initial, Shape.of(chain))
+    if _by_fermions(chain, measurement, initial):
+        return
+    # Importing scipy takes longer than most solves, which never come here.
+    from ensemble.physics.exact.master import states
+
+    try:
+        states.count(moves_of(chain), initial)
+    except states.TooMany as many:
+        raise InputError(_refusal(chain, str(many))) from None
+
+
+def _refusal(chain: Chain, too_many: str) -> str:
+    try:
+        chain.require_free_fermion()
+    except InputError as broken:
+        return (
+            f"{broken}. So the master equation is needed, and on {chain} {too_many}; use fewer"
+            " sites, or kind 'simulation'"
+        )
+    return (
+        "this chain falls into pieces that remember how filling shared the particles among them."
+        f" Then pair and autocorrelation need the master equation, and {too_many}; use initial in"
+        " place of filling, or kind 'simulation'"
+    )
 
 
 def _lacks_wicks_theorem(chain: Chain, measurement: Measurement, initial: Initial) -> bool:
@@ -44,9 +53,7 @@ def _lacks_wicks_theorem(chain: Chain, measurement: Measurement, initial: Initia
 
 
 def _by_fermions(chain: Chain, measurement: Measurement, initial: Initial) -> bool:
-    return chain.sites > MASTER_SITES or (
-        chain.is_free_fermion and not _lacks_wicks_theorem(chain, measurement, initial)
-    )
+    return chain.is_free_fermion and not _lacks_wicks_theorem(chain, measurement, initial)
 
 
 def solve(chain: Chain, measurement: Measurement, initial: Initial = "empty") -> dict[str, Floats]:
@@ -58,10 +65,9 @@ def solve(chain: Chain, measurement: Measurement, initial: Initial = "empty") ->
     if _by_fermions(chain, measurement, initial):
         results = fermions.solve(chain, measurement, initial)
     else:
-        # Importing scipy takes longer than most solves, which never come here.
         from ensemble.physics.exact.master import observables as master
 
-        results = master.solve(chain, measurement, initial)
+        results = master.solve(moves_of(chain), measurement, initial)
     wanted = {name: np.asarray(results[name]) for name in measurement.observables}
     for name, value in wanted.items():
         # Rounding can carry a probability just past 0 or 1.
@@ -74,4 +80,6 @@ def cost(chain: Chain, measurement: Measurement, initial: Initial = "empty") -> 
     """The core-seconds and peak bytes of one solve, roughly."""
     if _by_fermions(chain, measurement, initial):
         return costs.of_fermions(chain, measurement)
-    return costs.of_master_equation(chain, measurement)
+    from ensemble.physics.exact.master import observables as master
+
+    return master.cost(moves_of(chain), measurement, initial)

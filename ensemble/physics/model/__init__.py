@@ -1,1 +1,1 @@
-"""What all solvers share: where a chain starts from, what is measured on it, and its signature."""
+"""What all solvers share: a chain as a list of local moves, its start, and what is measured."""

@@ -1,18 +1,19 @@
-"""The state that a chain starts from: independent sites, or a fixed number of particles."""
+"""The state that a chain starts from: independent sites, or fixed numbers of particles."""
 
 import dataclasses
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ensemble.errors import InputError, suggestion
 from ensemble.physics.chain import Floats
+from ensemble.physics.model.moves import Shape
 from ensemble.unwrapping import plain, unmasked
 
 Independent: TypeAlias = str | float | Sequence[float] | NDArray[np.generic]
-"""The name of a pattern, or the chance of being occupied, for all sites or for each."""
+"""The name of a pattern, or the chance of holding species 1, for all sites or for each."""
 
 
 _ROUNDING = 1e-14
@@ -20,19 +21,37 @@ _ROUNDING = 1e-14
 
 @dataclasses.dataclass(frozen=True)
 class Filling:
-    """A fixed number of particles, of which every arrangement is equally likely."""
+    """Fixed numbers of particles, of which every arrangement is equally likely.
 
-    share: float
+    `share` is the number of particles over the number of sites, or has that for each species.
+    """
+
+    share: float | tuple[float, ...]
 
     def __post_init__(self) -> None:
-        if not -_ROUNDING <= self.share <= 1 + _ROUNDING:
-            raise InputError(
-                f"filling is {self.share:g}, but must lie between 0 and 1; it is the number of"
-                " particles over the number of sites"
-            )
+        for share in self.shares:
+            if not -_ROUNDING <= share <= 1 + _ROUNDING:
+                raise InputError(
+                    f"filling is {share:g}, but must lie between 0 and 1; it is the number of"
+                    " particles over the number of sites"
+                )
+
+    @property
+    def shares(self) -> tuple[float, ...]:
+        return self.share if isinstance(self.share, tuple) else (self.share,)
+
+    def numbers(self, sites: int) -> list[int]:
+        """The number of particles of each species."""
+        return [round(share * sites) for share in self.shares]
 
     def particles(self, sites: int) -> int:
-        return round(self.share * sites)
+        return sum(self.numbers(sites))
+
+    def slots(self, shape: Shape) -> int:
+        """The number of particles and empty sites in a row, with a large particle counted once."""
+        # The last particle of an open chain needs no room beyond itself.
+        crowding = max(self.particles(shape.sites) - shape.ends, 0)
+        return shape.sites - crowding * (shape.size - 1)
 
 
 Initial: TypeAlias = Independent | Filling
@@ -54,3 +73,46 @@ def occupation_probabilities(initial: Independent, sites: int) -> Floats:
     if not ((chances >= 0) & (chances <= 1)).all():
         raise InputError("initial must lie between 0 and 1")
     return np.broadcast_to(chances, sites)
+
+
+def spread_out(slots: Any, size: int) -> Any:
+    """The sites of particles of a size that stand in these rising slots, along the last axis."""
+    return slots + (size - 1) * np.arange(slots.shape[-1])
+
+
+def check_shares(count: int, species: int) -> None:
+    """Refuse a filling that has `count` numbers, unless that is one for each species."""
+    if count == species:
+        return
+    if species == 1:
+        raise InputError(
+            f"filling has {count} numbers, but there is one species; to sweep it, give the values"
+            " a name in [sweep], and write that name here in quotes"
+        )
+    raise InputError(
+        f"filling needs a number for each of the {species} species that the rules have, as in"
+        f" filling = {[0.25] + [0] * (species - 1)}"
+    )
+
+
+def check_start(initial: Initial, shape: Shape) -> None:
+    """Refuse an initial state that does not fit on the chain."""
+    if isinstance(initial, Filling):
+        check_shares(len(initial.shares), shape.species)
+        if (particles := initial.particles(shape.sites)) > initial.slots(shape):
+            most = (shape.sites + shape.ends * (shape.size - 1)) // shape.size
+            of_size = f" of size {shape.size}" * (shape.size > 1)
+            raise InputError(
+                f"filling asks for {particles} particles{of_size}, but {shape.sites} sites have"
+                f" room for {most}"
+            )
+        return
+    chances = occupation_probabilities(initial, shape.sites)
+    if shape.size > 1 and len(places := np.flatnonzero(chances)):
+        beyond = np.inf if shape.ends else places[0] + shape.sites
+        if (is_near := np.diff(places, append=beyond) < shape.size).any():
+            raise InputError(
+                f"initial may put another particle within {shape.size - 1} sites of the one on site"
+                f" {places[is_near.argmax()]}, but particle_size is {shape.size}; use filling,"
+                " which keeps them apart"
+            )

@@ -1,13 +1,12 @@
 """One number for a chain, which moves when any rate does and hardly at all with their rounding."""
 
-import dataclasses
 import functools
 import math
 from typing import Any
 
 import numpy as np
 
-from ensemble.physics.chain import Chain, Floats
+from ensemble.physics.chain import ENDS, Chain, Floats
 from ensemble.physics.streams import mixed
 
 _TOLERANCE = 1e-6
@@ -32,8 +31,9 @@ def _weights(count: int) -> Floats:
 def signature(chain: Chain) -> float:
     """A weighted sum of the logarithms of the mean rates, and of each rate over its mean."""
     rates = [*chain.rates, chain.adsorption, chain.desorption]
+    rates += map(chain.named_rate, ENDS)
+    rates += [rate for _, rate in sorted(chain.other_rules.items())]
     means = [rate.mean() if rate.strides[0] else rate[0] for rate in rates]
-    means += dataclasses.astuple(chain.boundary) if chain.boundary else (0.0,) * 4
     floor = _FLOOR * sum(means)
     terms = _logarithm(np.array(means) + floor)
     for k, rate in enumerate(rates):

@@ -21,3 +21,7 @@ class Variable:
     bounds: tuple[float | None, float | None] = (None, None)
     error: Literal["scatter", "thermal", "occupation"] = "scatter"
     role: Literal["result", "diagnostic", "check"] = "result"
+
+    def by_species(self) -> "Variable":
+        """The same variable in a model that has several species."""
+        return dataclasses.replace(self, dims=("species", *self.dims))

@@ -9,8 +9,11 @@ from collections.abc import Iterator
 from ensemble.errors import warn
 from ensemble.physics.streams import key
 
-EDITION = 1
-"""Raise this whenever a seed's thermal noise changes, so that older cells need not be repeated."""
+EDITION = 2
+"""Raise this whenever a seed's thermal noise changes.
+
+Older cells then need not be repeated, and older checkpoints are not taken up.
+"""
 
 
 @dataclasses.dataclass

@@ -9,28 +9,29 @@ import numpy as np
 
 from ensemble.errors import InputError
 from ensemble.physics.chain import Arrays, Chain
+from ensemble.physics.model.initial import check_start
+from ensemble.physics.model.moves import MoveList, moves_of
 from ensemble.physics.monte_carlo import costs, rejection_free
 from ensemble.physics.monte_carlo.attempts import alone, sliced, uniformization
 from ensemble.physics.monte_carlo.attempts.clocks import (
     FIRST_MEMBERS,
     HIGHEST_CHANCE,
     Clocks,
-    Pace,
-    pace_of,
+    pure_hop,
 )
-from ensemble.physics.monte_carlo.attempts.own_noise import monomers
 from ensemble.physics.monte_carlo.attempts.tables import Attempts
 from ensemble.physics.monte_carlo.measuring import checks
 from ensemble.physics.monte_carlo.measuring.counting import LANES
 from ensemble.physics.monte_carlo.measuring.schedule import Cadence, Protocol
 from ensemble.physics.monte_carlo.measuring.trajectory import Kernel, Trajectory
 from ensemble.physics.monte_carlo.methods import KERNEL, PARTS, Method
-from ensemble.physics.monte_carlo.moves import Shape
+from ensemble.physics.monte_carlo.pace import Pace, pace_of
 from ensemble.physics.monte_carlo.passage import runner as passage
 from ensemble.physics.monte_carlo.passage.plan import Plan, directions, plan_for
 from ensemble.physics.streams import key
 
 ChainOf = Callable[[int], Chain]
+ModelOf = Callable[[int], MoveList]
 MembersOf = Callable[[int], range]
 """The members of the group that a realization belongs to."""
 
@@ -92,16 +93,16 @@ def _put(new: Arrays, places: list[int], count: int, results: Arrays) -> None:
         results[name][places] = values
 
 
-def valid_chains(chain_of: ChainOf, members: range, wanted: range) -> Iterator[Chain]:
-    """The chains of the members, passing over one with a bad rate unless it is wanted."""
+def valid_models(model_of: ModelOf, members: range, wanted: range) -> Iterator[MoveList]:
+    """The moves of the members, passing over one with a bad rate unless it is wanted."""
     for member in members:
         with contextlib.suppress(*(() if member in wanted else (InputError,))):
-            yield chain_of(member)
+            yield model_of(member)
 
 
-def passage_plan(first: Chain, chain_of: ChainOf, protocol: Protocol) -> Plan | None:
+def passage_plan(first: MoveList, model_of: ModelOf, protocol: Protocol) -> Plan | None:
     """The first realizations decide this for all, whichever of them are wanted."""
-    return plan_for(first, protocol, valid_chains(chain_of, range(1, _PACEMAKERS), range(0)))
+    return plan_for(first, protocol, valid_models(model_of, range(1, _PACEMAKERS), range(0)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -117,18 +118,21 @@ class _Point:
 
     def __init__(self, chain_of: ChainOf, wanted: range, protocol: Protocol, seed: int) -> None:
         self.wanted, self.protocol, self.seed = wanted, protocol, seed
-        self.chain_of: ChainOf = functools.lru_cache(1)(chain_of)
-        self.shape = Shape.of(self.chain_of(0))
+        # Realizations without disorder have one and the same chain, and then share its moves too.
+        moves = functools.lru_cache(1)(moves_of)
+        self.model_of: ModelOf = functools.lru_cache(1)(lambda r: moves(chain_of(r)))
+        self.shape, load = self.model_of(0).shape, costs.Load.of(self.model_of(0))
         protocol.measurement.check_fits(self.shape.sites)
+        check_start(protocol.initial, self.shape)
         if self.shape.sites <= costs.KEPT_SITES:
-            self.chain_of = functools.lru_cache(LANES)(self.chain_of)
-        self.plan = passage_plan(self.chain_of(0), self.chain_of, protocol)
-        attempts = pace_of(self.chain_of(0)).fastest * self.shape.sites * protocol.end
-        self.is_cheap = attempts < _CHEAP_ATTEMPTS
-        self._lone: tuple[Chain, Clocks, Kernel] | None = None
+            self.model_of = functools.lru_cache(LANES)(self.model_of)
+        self.plan = passage_plan(self.model_of(0), self.model_of, protocol)
+        attempts = pace_of(self.model_of(0)).fastest * self.shape.sites * protocol.end
+        self.is_cheap, self.may_share = attempts < _CHEAP_ATTEMPTS, costs.may_share(protocol, load)
+        self._lone: tuple[MoveList, Clocks, Kernel] | None = None
 
     def _clocks(self, members: range) -> Clocks:
-        return Clocks(valid_chains(self.chain_of, members, self.wanted), self.shape)
+        return Clocks(valid_models(self.model_of, members, self.wanted), self.shape)
 
     def _first_members(self, members: range) -> tuple[int, Clocks]:
         """How many members set the clocks of the first pass, and those clocks.
@@ -169,11 +173,11 @@ class _Point:
         others, found = [], dict[int, Pace]()
 
         @functools.lru_cache(1)
-        def pace_if_one_way(chain: Chain) -> Pace | None:
-            return pace_of(chain) if plan.direction in directions(chain) else None
+        def pace_if_one_way(model: MoveList) -> Pace | None:
+            return pace_of(model) if plan.direction in directions(model) else None
 
         for realization in todo:
-            if (pace := pace_if_one_way(self.chain_of(realization))) is None:
+            if (pace := pace_if_one_way(self.model_of(realization))) is None:
                 others.append(realization)
             else:
                 found[realization] = pace
@@ -185,7 +189,7 @@ class _Point:
     def _passage_job(self, plan: Plan, paces: dict[int, Pace]) -> _Job:
         lanes = {realization: lane for lane, realization in enumerate(paces)}
         streams = [key(self.seed, realization, "waits") for realization in lanes]
-        chains, unit = map(self.chain_of, lanes), self.protocol.end or 1.0
+        chains, unit = map(self.model_of, lanes), self.protocol.end or 1.0
         runner = passage.Runner(self.shape, chains, streams, plan.direction, unit)
         stream = key(self.seed, "passage")
         trajectory = Trajectory(self.shape, self.protocol, plan.cadence, stream, lanes, False)
@@ -198,7 +202,7 @@ class _Point:
         """
         lone = [r for r in todo if r == 0 and self.shape.sites > _LONE_FIRST_SITES]
         todo = todo[len(lone) :]
-        if todo and members and costs.may_share(self.protocol, self.shape.sites):
+        if todo and members and self.may_share:
             first, clocks = self._first_members(members)
             if clocks.cheapest(may_share=True) is Method.SLICED:
                 todo = yield from self._together(members, record, todo, clocks, "first pass")
@@ -211,13 +215,11 @@ class _Point:
         self, members: range, record: int, todo: list[int], clocks: Clocks, name: str
     ) -> Generator[_Job, None, list[int]]:
         """Yield a job for those that fit under the clocks, if any do, and return the others."""
-        lanes, like = dict[int, int](), self.chain_of(todo[0])
-        attempts = Attempts(like, *clocks.shared(), len(todo))
-        del like
+        lanes, attempts = dict[int, int](), Attempts(clocks, *clocks.shared(), len(todo))
         for realization in todo:
-            chain = self.chain_of(realization)
-            fits = attempts.put(len(lanes), chain) <= HIGHEST_CHANCE
-            if fits and (not clocks.tasep or pace_of(chain).tasep == clocks.tasep):
+            model = self.model_of(realization)
+            fits = attempts.put(len(lanes), model) <= HIGHEST_CHANCE
+            if fits and (not clocks.tasep or pure_hop(model) == clocks.tasep):
                 lanes[realization] = members.index(realization)
         if lanes:
             stream = key(self.seed, members.start, members.stop, members.step, name)
@@ -231,11 +233,11 @@ class _Point:
         return [realization for realization in todo if realization not in lanes]
 
     def _alone(self, realization: int) -> _Job:
-        if self._lone is None or self._lone[0] is not self.chain_of(realization):
+        if self._lone is None or self._lone[0] is not self.model_of(realization):
             self._lone = None
-            chain = self.chain_of(realization)
-            clocks = Clocks([chain], self.shape)
-            self._lone = chain, clocks, _lone_kernel(chain, clocks)
+            model = self.model_of(realization)
+            clocks = Clocks([model], self.shape)
+            self._lone = model, clocks, _lone_kernel(model, clocks)
         _, clocks, kernel = self._lone
         stream = key(self.seed, realization, "noise")
         method = clocks.cheapest(may_share=False)
@@ -246,13 +248,13 @@ class _Point:
     def results(self, job: _Job) -> Arrays:
         results = job.trajectory.results()
         if self.protocol.measurement.is_steady:
-            results |= checks.of(job.trajectory, job.paces, self.chain_of)
+            results |= checks.of(job.trajectory, job.paces, self.model_of, self.seed)
         return results | {KERNEL: np.full(len(job.trajectory.lanes), float(job.record))}
 
 
-def _lone_kernel(chain: Chain, clocks: Clocks) -> Kernel:
+def _lone_kernel(model: MoveList, clocks: Clocks) -> Kernel:
     if clocks.cheapest(may_share=False) is Method.EVENTS:
-        return functools.partial(rejection_free.run, rejection_free.classes(chain))
-    attempts = Attempts(chain, clocks.own(), monomers(clocks.on_sites), 1)
-    attempts.put(0, chain)
+        return functools.partial(rejection_free.run, rejection_free.classes(model))
+    attempts = Attempts(clocks, *clocks.own(), 1)
+    attempts.put(0, model)
     return uniformization.Runner(alone.tables(attempts), np.uint8)

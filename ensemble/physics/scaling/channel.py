@@ -82,7 +82,7 @@ class Channels:
         if not 1 / 4 <= summary[1] <= 4:
             unit = unit_of(max(rate.max() for rate in rates))
             is_free, summary = scan(rates, self.sites, unit, arrays)
-        if not is_free or chain.has_monomers:
+        if not is_free or chain.beyond_the_four_rates():
             chain.require_free_fermion()
         return unit, *summary
 

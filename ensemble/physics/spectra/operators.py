@@ -1,37 +1,47 @@
 """The model's matrices, sparse. Equations are those of Harris and Stinchcombe (2007)."""
 
+import math
+
 import numpy as np
 import scipy.sparse
 
 from ensemble.errors import InputError
 from ensemble.physics.chain import Chain, Floats
 from ensemble.physics.exact.fermions.spins import spin_rates
-from ensemble.physics.exact.master.states import transition_rates
+from ensemble.physics.exact.master.states import among_all_states
+from ensemble.physics.model.moves import moves_of
 
-HAMILTONIAN_SITES = 22
-"""The longest chain whose Hamiltonian is built: it takes over a gigabyte."""
+HAMILTONIAN_STATES = 2**22
+"""The most states of a Hamiltonian, which then takes over a gigabyte."""
 
 
 def hamiltonian(chain: Chain) -> scipy.sparse.csr_array:
     """Build the spin Hamiltonian H of the master equation dP/dt = -H P.
 
     Args:
-        chain: A `Chain` with any rates and up to 22 sites.
+        chain: A `Chain` with any rates and rules, particles of one site, and up to 2^22 states.
 
     Returns:
-        A sparse matrix over the 2^L states. Site i is bit i of the number of a state.
+        A sparse matrix over the 2^L states. Site i is bit i of the number of a state. With several
+        species it is digit i, in the base that is one more than their number.
 
     Example:
         >>> chain = ensemble.Chain(p=0.5, q=0.5, deposition=0.8, evaporation=0.2, sites=4)
         >>> ensemble.hamiltonian(chain).shape
         (16, 16)
     """
-    if chain.sites > HAMILTONIAN_SITES:
+    if chain.particle_size > 1:
         raise InputError(
-            f"{chain} has 2^{chain.sites} states; a Hamiltonian can have at most"
-            f" {HAMILTONIAN_SITES} sites"
+            f"particle_size is {chain.particle_size}, but a Hamiltonian is over all states of the"
+            " sites, and so needs particles of one site"
         )
-    rates = transition_rates(chain)
+    base = chain.species + 1
+    most = int(math.log2(HAMILTONIAN_STATES) / math.log2(base))
+    if chain.sites > most:
+        raise InputError(
+            f"{chain} has {base}^{chain.sites} states; a Hamiltonian can have at most {most} sites"
+        )
+    rates = among_all_states(moves_of(chain))
     return (scipy.sparse.diags_array(rates.sum(axis=0)) - rates).tocsr()
 
 

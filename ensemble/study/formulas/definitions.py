@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from ensemble.errors import InputError, naming, suggestion
-from ensemble.physics.chain import RATES
+from ensemble.physics.chain import ENDS, RATES
+from ensemble.physics.model.rules import Rule, Table, species_in
 from ensemble.study.formulas.expression import CALLS, Expression
 from ensemble.study.formulas.supplied_rates import Described, RateArray, RateFunction, Supplied
 from ensemble.study.functions.function import Function, written_values
@@ -17,7 +18,7 @@ Point = Mapping[str, float]
 """A value for `sites` and for each swept name, in lower case."""
 
 FREQUENCIES = ("omega", "omega_im")
-ENDS = ("left_in", "left_out", "right_in", "right_out")
+SIZE = "particle_size"
 BUILT_IN = ("pi", "l", "L", "sites")
 
 
@@ -32,13 +33,25 @@ def _parsed(given: Any) -> Any:
     return RateArray(values) if values.ndim == 2 else values[()]
 
 
+def _key_of(rule: Rule) -> str:
+    """The name of a rule's rate. Its draws depend on that, so it must never change."""
+    pattern = f"{rule.before}_to_{rule.after}".replace(".", "x")
+    return ".".join(filter(None, ["rules", rule.side, pattern]))
+
+
+def field_of(rule: Rule) -> str:
+    """A rule as its key in a study file."""
+    return ".".join(filter(None, ["rules", rule.side, f'"{rule.text}"']))
+
+
 class Definitions:
     """The names that a study's `tables` define, with the `formulas` among its options.
 
     `given` has a number, an array, an `Expression` or a `Supplied` under the name by which
     expressions read it. An option stands there under its field, and so does a monomer rate that
     shares its name with a helper, as "monomers.adsorption". `monomers` and `options` give those
-    names.
+    names. So does `rules` for each rule, and `size` for the size of the particles if that is given.
+    A rate on the bonds that is left out stands there as 0.
     """
 
     def __init__(self, tables: Mapping[str, Any], formulas: Mapping[str, str]) -> None:
@@ -46,25 +59,34 @@ class Definitions:
         swept, boundary = [name.lower() for name in spelt], tables.get("boundary", {})
         self.seed, self.ends = tables["seed"], (*boundary, *(n for n in swept if n in ENDS))
         known = [*map(str.lower, (*tables.get("rates", ()), *boundary)), *swept, *BUILT_IN]
+        left_out = [name for name in RATES if name not in known]
         self.monomers = {
             name: f"monomers.{name}" if name in known else name
             for name in tables.get("monomers", ())
         }
+        self.size = [f"top.{SIZE}" if SIZE in known else SIZE] * (SIZE in tables)
+        rules = Table.read(tables.get("rules", {}))
+        self.rules, self.sides = {rule: _key_of(rule) for rule in rules.values}, rules.sides
+        self.is_open, self.species = bool(self.ends or rules.sides), species_in(rules.values)
         self.options = {name: f"options.{name}" for name in formulas}
-        known += [name for name in self.monomers if name not in known]
+        known += [n for n in (*left_out, *self.monomers.values(), *self.size) if "." not in n]
         entries = {
+            **{n: (f"rates.{n}", 0.0) for n in left_out},
             **{n.lower(): (f"rates.{n}", v) for n, v in tables.get("rates", {}).items()},
             **{n: (f"boundary.{n}", v) for n, v in boundary.items()},
             **{key: (f"monomers.{n}", tables["monomers"][n]) for n, key in self.monomers.items()},
+            **{key: (field_of(rule), rules.values[rule]) for rule, key in self.rules.items()},
+            **dict.fromkeys(self.size, (SIZE, tables.get(SIZE))),
             **{key: (key, formulas[n]) for n, key in self.options.items()},
         }
+        self._rule_of = {key: rule for rule, key in self.rules.items()}
         self._fields = {name: field.lower() for name, (field, _) in entries.items()}
         self.given: dict[str, Any] = {}
         for name, (field, given) in entries.items():
             with naming(field):
                 if callable(given):
                     wanted = [name for name in spelt if name not in FREQUENCIES]
-                    part = "site" if name in self.monomers.values() else "bond"
+                    part = self.part(name)
                     leading, offered = ("rng", f"{part}s"), {*known} - {name, "l", "pi"}
                     function = Function(given, leading, offered, wanted, written_values(tables))
                     given = RateFunction(name, function, part)
@@ -79,22 +101,53 @@ class Definitions:
         for name, given in self.supplied.items():
             with naming(self.field(name)):
                 self.require_constant(given.names)
-        for key in self.options.values():
+        for key in (*self.options.values(), *self.size):
             if self.varies(key):
-                raise InputError(f"{key}: it cannot differ between bonds or between samples")
+                raise InputError(
+                    f"{self.field(key)}: it cannot differ between bonds or between samples"
+                )
 
     def field(self, name: str) -> str:
         return self._fields.get(name, f"sweep.{name}")
 
     @property
     def in_bulk(self) -> tuple[str, ...]:
-        """The names of the rates on the bonds and on the sites."""
-        return (*RATES, *self.monomers.values())
+        """The names of the rates that have a value at each of many places."""
+        of_rules = (key for rule, key in self.rules.items() if not rule.side)
+        return (*RATES, *self.monomers.values(), *of_rules)
+
+    @property
+    def at_ends(self) -> tuple[str, ...]:
+        """The names of the rates at the ends of an open chain."""
+        return (*self.ends, *(key for rule, key in self.rules.items() if rule.side))
 
     def roots(self, has_frequency: bool, taken: Iterable[str]) -> list[str]:
         """The names that a study reads for its results, with those `taken` by its function."""
-        frequencies = FREQUENCIES if has_frequency else ()
-        return [*taken, *self.in_bulk, *self.ends, *self.options.values(), "sites", *frequencies]
+        of_chain = *self.in_bulk, *self.at_ends, *self.size, "sites"
+        return [*taken, *of_chain, *self.options.values(), *FREQUENCIES * has_frequency]
+
+    def part(self, name: str) -> str:
+        """What a list under this name has a value for."""
+        return (
+            "site"
+            if name in self.monomers.values()
+            else "place"
+            if name in self._rule_of
+            else "bond"
+        )
+
+    def places(self, name: str, sites: int) -> range:
+        """The values of `l` at which a name is read. For a boundary rate it is the nearest bond."""
+        if name in self._rule_of:
+            return self._rule_of[name].places(sites, not self.is_open)
+        everywhere = range(sites if name in self.monomers.values() else self.bonds(sites))
+        return (
+            everywhere
+            if name not in ENDS
+            else everywhere[:1]
+            if "left" in name
+            else everywhere[-1:]
+        )
 
     def _in_order(self, known: list[str]) -> list[str]:
         graph = {name: sorted(getattr(given, "names", ())) for name, given in self.given.items()}
@@ -142,4 +195,4 @@ class Definitions:
                 )
 
     def bonds(self, sites: int) -> int:
-        return sites - bool(self.ends)
+        return sites - self.is_open

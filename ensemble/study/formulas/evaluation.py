@@ -18,7 +18,7 @@ _STRETCH = 2**16
 
 
 class Sample:
-    """One realization at one point. A place is the number of a bond, or for monomers of a site.
+    """One realization at one point. A place is the number of a bond, or else of a site.
 
     A model with `shift` or `correlated` is evaluated on the whole chain at once, and any other
     stretch by stretch.
@@ -36,7 +36,8 @@ class Sample:
     def everywhere(self, names: Sequence[str], count: int) -> list[Any]:
         """Each name as a number, or as an array over the first `count` places."""
         if not self.names.is_local:
-            return self.kept(range(count)).values_of(names)
+            values = self.kept(range(max(count, self.bonds))).values_of(names)
+            return [value[:count] if value.ndim else value for value in values]
         first = _Stretch(self, range(min(count, _STRETCH))).values_of(names)
         if count <= _STRETCH or not any(value.ndim for value in first):
             return first
@@ -48,6 +49,13 @@ class Sample:
                 if array.ndim:
                     array[start : places.stop] = value
         return whole
+
+    def rate(self, name: str) -> Any:
+        """The values of a rate at all the places where it is read, or one number for them."""
+        places = self.names.places(name, self.sites)
+        if name in self.names.at_ends:
+            return np.float64(self.at(name, places[0]))
+        return self.everywhere([name], len(places))[0]
 
     def at(self, name: str, place: int) -> float:
         scope = self.around(place)
@@ -70,7 +78,7 @@ class Sample:
         A function is called once for a sample.
         """
         if name not in self._supplied:
-            count = self.sites if name in self.names.monomers.values() else self.bonds
+            count = len(self.names.places(name, self.sites))
             with naming(self.names.field(name)):
                 self._supplied[name] = self.names.supplied[name].on_bonds(
                     count, self.names.seed, self.realization, lambda n: scope.values[n].item()
@@ -150,7 +158,8 @@ class _Stretch(Scope):
 
     def draw(self, owner: str, node: Draw, arguments: list[Any]) -> Any:
         names, realization = self.sample.names, self.sample.realization
-        stream = stream_of(names.seed, realization, owner, node.number, self.places, not names.ends)
+        is_ring = not names.is_open
+        stream = stream_of(names.seed, realization, owner, node.number, self.places, is_ring)
         with naming(names.field(owner)):
             return DRAWS[node.distribution][0](stream, *arguments)
 
@@ -162,7 +171,7 @@ class _Stretch(Scope):
                 " the same everywhere"
             )
         value = self.evaluate(owner, node)
-        if not value.ndim or not names.ends:
+        if not value.ndim or not names.is_open:
             return np.roll(value, -(int(by) % bonds)) if value.ndim else value
         here = self._numbers()
         there = here + min(max(int(by), -bonds), bonds)

@@ -1,7 +1,8 @@
 """How long a list, an array or a file of rates has to be, and what its length says of the chain.
 
-A list has a value for each bond, and for monomers one for each site. On an open chain without
-`right_out`, the lists behind `p` may also have one for each site: the last is then the exit rate.
+A list has a value for each bond, for monomers one for each site, and for a rule one for each place
+where it fits. On an open chain with no way out at the right, the lists behind `p` may also have one
+for each site: the last is then the exit rate.
 """
 
 from collections.abc import Iterable
@@ -21,7 +22,7 @@ def _shapes(names: Definitions, behind: Iterable[str]) -> dict[str, tuple[int, .
 
 
 def _may_have_exit_rate(names: Definitions) -> bool:
-    return bool(names.ends) and "right_out" not in names.ends
+    return names.is_open and "right_out" not in names.ends and "right" not in names.sides
 
 
 def has_exit_rate(names: Definitions, sites: int) -> bool:
@@ -32,10 +33,12 @@ def has_exit_rate(names: Definitions, sites: int) -> bool:
 
 def sites_implied(names: Definitions) -> int | None:
     """The number of sites that the study's lists imply, or None if it has no list."""
-    extra = int(bool(names.ends))
+    extra = int(names.is_open)
+    of_rules = [(key, rule) for rule, key in names.rules.items() if key in _shapes(names, [key])]
     for behind, more in (
         (["p"] * _may_have_exit_rate(names), 0),
         ([key for key in names.monomers.values() if not hasattr(names.given[key], "tree")], 0),
+        *(([key], extra * (rule.span - 1)) for key, rule in of_rules),
         ([*RATES, *names.ends], extra),
         (names.monomers.values(), 0),
         (names.given, extra),
@@ -46,26 +49,29 @@ def sites_implied(names: Definitions) -> int | None:
 
 
 def check_lengths(names: Definitions, sites: int) -> None:
-    bonds, on_sites = names.bonds(sites), names.monomers.values()
+    own = {name: len(names.places(name, sites)) for name in (*names.in_bulk, *names.at_ends)}
+    on_sites = [name for name, count in own.items() if count == sites]
     may_be_longer = _shapes(names, [*on_sites, *["p"] * has_exit_rate(names, sites)])
     for name, shape in _shapes(names, names.given).items():
-        fitting = {sites} if name in on_sites else {bonds, sites if name in may_be_longer else 0}
-        if shape[-1] not in fitting:
+        fitting = {names.bonds(sites), sites if name in may_be_longer else 0}
+        if shape[-1] not in (fitting if names.part(name) == "bond" else {own[name]}):
             raise InputError(_misfit(names, name, shape, sites))
 
 
 def _misfit(names: Definitions, name: str, shape: tuple[int, ...], sites: int) -> str:
-    is_on_sites, file = name in names.monomers.values(), getattr(names.given[name], "name", "")
-    part = "site" if is_on_sites else "bond"
-    room = f"{sites} sites have {names.bonds(sites)} bonds"
-    room = f"there are {sites} sites" if is_on_sites else room
+    part, file = names.part(name), getattr(names.given[name], "name", "")
+    room = {
+        "bond": f"{sites} sites have {names.bonds(sites)} bonds",
+        "site": f"there are {sites} sites",
+        "place": f"the rule fits at {len(names.places(name, sites))} places on {sites} sites",
+    }[part]
     field = names.field(name) + f" ({file})" * bool(file)
     if len(shape) == 2:
         return f"{field} has the shape {shape}, but must be over (realization, {part}), and {room}"
-    if shape[0] == sites:
+    if shape[0] == sites and part == "bond":
         hint = "; only p may have a value for each site, and only if right_out is not given"
     else:
-        is_plain = not (file or is_on_sites)
+        is_plain = not file and part == "bond"
         hint = f"; to sweep {name}, put it in [sweep]" * is_plain
     return f"{field} has {shape[0]} values, but {room}{hint}"
 

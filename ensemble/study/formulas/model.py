@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from ensemble.errors import InputError
-from ensemble.physics.chain import RATES, Boundary, Chain, chain_without_copies
+from ensemble.physics.chain import ENDS, RATES, Boundary, Chain, chain_without_copies
 from ensemble.study.formulas import list_lengths
-from ensemble.study.formulas.definitions import ENDS, FREQUENCIES, Definitions, Point
+from ensemble.study.formulas.definitions import FREQUENCIES, Definitions, Point
 from ensemble.study.formulas.evaluation import Sample
 
 _ROUNDING = 1e-14
 
 
-def _without_rounding(rates: dict[str, Any]) -> dict[str, Any]:
+def _without_rounding(rates: dict[Any, Any]) -> dict[Any, Any]:
     """Set to 0 a rate such as p + q - deposition that comes out as -1e-16 where it means 0.
 
     A rate on the bonds is compared with the others on its bond, and any other with the largest.
@@ -33,26 +33,27 @@ def _without_rounding(rates: dict[str, Any]) -> dict[str, Any]:
 class Model(Definitions):
     def chain(self, point: Point, realization: int) -> Chain:
         sample = Sample(self, point, realization)
-        rates = dict(zip(RATES, sample.everywhere(RATES, sample.bonds), strict=True))
+        rates: dict[Any, Any] = dict(
+            zip(RATES, sample.everywhere(RATES, sample.bonds), strict=True)
+        )
         if keys := [*self.monomers.values()]:
             rates |= zip(self.monomers, sample.everywhere(keys, sample.sites), strict=True)
-        rates |= self._at_the_ends(sample)
+        rates |= {name: sample.rate(name) for name in self.ends}
+        rates |= {rule: sample.rate(key) for rule, key in self.rules.items()}
+        if list_lengths.has_exit_rate(self, sample.sites):
+            rates["right_out"] = sample.at("p", sample.bonds)
+        size = sample.at(self.size[0], 0) if self.size else 1
 
-        def built(rates: dict[str, Any]) -> Chain:
+        def built(rates: dict[Any, Any]) -> Chain:
             ends = {name: rates[name] for name in ENDS if name in rates}
-            return chain_without_copies(rates, sample.sites, Boundary(**ends) if ends else None)
+            boundary = Boundary(**ends) if self.is_open else None
+            rules = {rule: rates[rule] for rule in self.rules}
+            return chain_without_copies(rates, sample.sites, boundary, rules, size)
 
         try:
             return built(rates)
         except InputError:
             return built(_without_rounding(rates))
-
-    def _at_the_ends(self, sample: Sample) -> dict[str, float]:
-        """The rates at the ends, where a name has its value on the nearest bond."""
-        rates = {n: sample.at(n, 0 if "left" in n else sample.bonds - 1) for n in self.ends}
-        if list_lengths.has_exit_rate(self, sample.sites):
-            rates["right_out"] = sample.at("p", sample.bonds)
-        return rates
 
     def value(self, name: str, point: Point) -> float:
         """The value of a name that is the same on all bonds and in all samples."""
@@ -74,4 +75,4 @@ class Model(Definitions):
     def memory(self, sites: int) -> int:
         """The bytes that making a chain takes, beyond those of the chain."""
         arrays = sum(map(self.varies, self.given)) + 4
-        return 0 if self.is_local else 8 * sites * arrays * (1 + bool(self.monomers))
+        return 0 if self.is_local else 8 * sites * arrays * (1 + bool(self.monomers or self.rules))

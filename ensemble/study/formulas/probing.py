@@ -62,7 +62,7 @@ class _Probe(Scope):
         if self.offset is None or by.ndim or not abs(by) < self.sample.bonds:
             return self.evaluate(owner, node)
         places, bonds = self.places + int(by), self.sample.bonds
-        places = np.clip(places, 0, bonds - 1) if self.sample.names.ends else places % bonds
+        places = np.clip(places, 0, bonds - 1) if self.sample.names.is_open else places % bonds
         return self._at(self.offset + int(by), places).evaluate(owner, node)
 
     def once(self, owner: str, node: Node) -> Any:

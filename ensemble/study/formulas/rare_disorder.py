@@ -58,7 +58,7 @@ class Rarity:
             for name, given in model.supplied.items()
             if given.is_random and not isinstance(given, Described)
         }
-        rates = [n for n in (*model.in_bulk, *model.ends) if model.varies(n)] * model.is_random
+        rates = [n for n in (*model.in_bulk, *model.at_ends) if model.varies(n)] * model.is_random
         self._tried = [name for name in rates if supplied & {*model.needs([name])}]
         self.reads = {"sites", *model.needs(rates)} if rates else set()
         self._chances: dict[Any, Floats] = {}
@@ -88,13 +88,7 @@ class Rarity:
 
     def _extremes(self, sample: Sample) -> list[tuple[float, float]]:
         """The least and the greatest value of each rate that is supplied."""
-
-        def values(name: str) -> Any:
-            if name in self.model.ends:
-                return np.float64(sample.at(name, 0 if "left" in name else sample.bonds - 1))
-            return sample.everywhere([name], sample.bonds if name in RATES else sample.sites)[0]
-
-        return [(rate.min(), rate.max()) for rate in map(values, self._tried)]
+        return [(rate.min(), rate.max()) for rate in map(sample.rate, self._tried)]
 
 
 _rarity_of = functools.lru_cache(1)(Rarity)
@@ -149,13 +143,11 @@ class _Tails(Stream):
 
 def _chances_of_draws(model: Model, point: Point) -> Iterator[float]:
     """For each step in the rates that a draw can make, the chance that a sample has one."""
-    bonds = model.bonds(int(point["sites"]))
-    # Each bond of a short chain stands here several times, and only some of a long one.
-    probed = np.linspace(0, bonds - 1, _BONDS).round().astype(int)
-    places: list[tuple[Any, Any, int]] = [(RATES, probed, bonds)]
-    places += [([key], probed, bonds) for key in model.monomers.values()]
-    places += [([n], np.full(_BONDS, 0 if "left" in n else bonds - 1), 1) for n in model.ends]
-    for names, where, count in places:
+    others = [[name] for name in (*model.in_bulk, *model.at_ends) if name not in RATES]
+    for names in [[*RATES], *others]:
+        places = model.places(names[0], int(point["sites"]))
+        # Each place of a short chain stands here several times, and only some of a long one.
+        where, count = np.linspace(places[0], places[-1], _BONDS).round().astype(int), len(places)
         for use in probing.uses(model, names, point):
             chances = _chances_of_steps(
                 probing.with_stream(model, names, point, where, use, _Tails)

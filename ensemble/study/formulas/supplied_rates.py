@@ -42,7 +42,7 @@ class Supplied(abc.ABC):
 
 
 class RateFunction(Supplied):
-    """A rate that a user's function gives. `part` says whether it is for each bond or each site."""
+    """A rate that a user's function gives. `part` says what it has a value for."""
 
     def __init__(self, name: str, function: Function, part: str) -> None:
         self.name, self.function, self.part = name, function, part

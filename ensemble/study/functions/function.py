@@ -18,6 +18,7 @@ def written_values(tables: Mapping[str, Any]) -> dict[str, tuple[Any, ...]]:
     """The values that a study's tables give to each name, as they were written."""
     single = (tables.get(table, {}) for table in ("monomers", "boundary", "rates"))
     found = {fold(name): (value,) for table in single for name, value in table.items()}
+    found.setdefault("particle_size", (tables.get("particle_size"),))
     return found | {fold(name): values for name, values in tables.get("sweep", {}).items()}
 
 

@@ -107,6 +107,10 @@ class Kind(pydantic.BaseModel, abc.ABC):
     reviewed: ClassVar[tuple[str, ...]] = ()
     """The variables that `review` needs."""
 
+    def for_species(self, species: int) -> Self:
+        """The kind for a model that has this many species."""
+        return self
+
     @abc.abstractmethod
     def variables(self) -> dict[str, Variable]: ...
 

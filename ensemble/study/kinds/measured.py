@@ -5,11 +5,12 @@ from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
-from pydantic import PlainValidator, model_validator
+from pydantic import PlainValidator, PrivateAttr, model_validator
 
-from ensemble.errors import InputError
+from ensemble.errors import InputError, naming
 from ensemble.physics.chain import Chain
-from ensemble.physics.model.initial import BOTH_GIVEN, Filling, Initial, occupation_probabilities
+from ensemble.physics.model.initial import BOTH_GIVEN, Filling, Initial, check_shares, check_start
+from ensemble.physics.model.moves import Shape
 from ensemble.physics.model.observables import (
     DEFAULT_DISTANCES,
     OBSERVABLES,
@@ -46,7 +47,9 @@ def _duration(value: Any) -> float | str:
     return value if isinstance(value, str) else fields.positive(value)
 
 
-def _filling(value: Any) -> float | str | None:
+def _filling(value: Any) -> float | str | tuple[float | str, ...] | None:
+    if fields.is_list(value := fields.plain(value)):
+        return tuple(map(_number_or_formula, value))
     return None if value is None else _number_or_formula(value)
 
 
@@ -68,12 +71,38 @@ class Measured(Kind):
     incidental: ClassVar[tuple[str, ...]] = ("checkpoint_seconds",)
     sweepable: ClassVar[tuple[str, ...]] = ("burn_in", "duration", "filling")
 
+    _species: int = PrivateAttr(1)
+
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
         if self.filling is not None and "initial" in self.model_fields_set:
             raise InputError(BOTH_GIVEN)
         self.at(dict.fromkeys(self.formulas(), 1.0)).protocol(2)
         return self
+
+    def for_species(self, species: int) -> Self:
+        if self.filling is not None:
+            with naming("options"):
+                check_shares(len(self._shares or [self.filling]), species)
+        kind = self.model_copy()
+        kind._species = species
+        return kind
+
+    @property
+    def _shares(self) -> dict[str, float | str]:
+        """The entries of a filling that is a list, under names that have their species."""
+        listed = self.filling if isinstance(self.filling, tuple) else ()
+        return {f"filling of species {k}": share for k, share in enumerate(listed, 1)}
+
+    def formulas(self) -> dict[str, str]:
+        return super().formulas() | {n: v for n, v in self._shares.items() if isinstance(v, str)}
+
+    def at(self, values: Mapping[str, Any]) -> Self:
+        shares = self._shares
+        if shares.keys() & values.keys():
+            filling = tuple(values.get(name, share) for name, share in shares.items())
+            values = {n: v for n, v in values.items() if n not in shares} | {"filling": filling}
+        return super().at(values)
 
     @property
     def wanted(self) -> tuple[str, ...]:
@@ -102,18 +131,23 @@ class Measured(Kind):
         return super().resolved_options() | implied
 
     def variables(self) -> dict[str, Variable]:
-        return {name: OBSERVABLES[name] for name in self.wanted}
+        return self._by_species({name: OBSERVABLES[name] for name in self.wanted})
+
+    def _by_species(self, variables: Mapping[str, Variable]) -> dict[str, Variable]:
+        return {name: v.by_species() if self._species > 1 else v for name, v in variables.items()}
 
     def coordinates(self, sites: int, is_ring: bool) -> dict[str, Labels]:
         distances = self.measurement(sites).max_distance
         labels = {
+            "species": lambda: Labels("species", np.arange(self._species) + 1),
             "site": lambda: Labels("site", np.arange(sites)),
             "distance": lambda: Labels("distance in sites", np.arange(distances) + 1),
             "time": lambda: Labels("time since the initial state", np.array(self.times)),
             "lag": lambda: Labels("time lag", np.array(self.lags)),
         }
-        return {dim: labels[dim]() for name in self.wanted for dim in OBSERVABLES[name].dims}
+        declared = Measured.variables(self).values()
+        return {dim: labels[dim]() for variable in declared for dim in variable.dims}
 
     def check(self, chain: Chain) -> None:
         self.protocol(chain.sites).measurement.check_fits(chain.sites)
-        occupation_probabilities(self.initial, chain.sites)
+        check_start(self.start, Shape.of(chain))

@@ -8,15 +8,15 @@ import numpy as np
 
 from ensemble.errors import Doubt
 from ensemble.physics.chain import Arrays, Chain
+from ensemble.physics.model.moves import moves_of
 from ensemble.physics.model.variables import Variable
 from ensemble.physics.monte_carlo import costs, group
 from ensemble.physics.monte_carlo.attempts.clocks import FIRST_MEMBERS, Clocks
 from ensemble.physics.monte_carlo.measuring import convergence, repeated
-from ensemble.physics.monte_carlo.measuring.checks import CHECKS, TIME
+from ensemble.physics.monte_carlo.measuring.checks import CHECKS, DRIFTS, TIME
 from ensemble.physics.monte_carlo.measuring.noise import DIAGNOSTICS, OF_CURRENT
 from ensemble.physics.monte_carlo.measuring.schedule import Window
 from ensemble.physics.monte_carlo.methods import RECORD, Method
-from ensemble.physics.monte_carlo.moves import Shape, monomers_by_state, rates_by_state
 from ensemble.physics.streams import key
 from ensemble.study.kinds.base import Averages, ChainOf, Cost, Paused, Step
 from ensemble.study.kinds.measured import Measured
@@ -33,8 +33,9 @@ class Simulation(Measured):
         diagnostics = DIAGNOSTICS if "density" in self.wanted else {}
         checks = CHECKS if self.measurement(2).is_steady else {}
         of_current = OF_CURRENT if "current" in self.wanted else {}
-        checks = checks | of_current | repeated.declared(self.wanted) | RECORD
-        return super().variables() | diagnostics | checks
+        drifts = {name: check for name, check in checks.items() if name in DRIFTS}
+        of_species = diagnostics | drifts | of_current | repeated.declared(self.wanted)
+        return super().variables() | diagnostics | checks | self._by_species(of_species) | RECORD
 
     @property
     def effort(self) -> float:
@@ -45,26 +46,28 @@ class Simulation(Measured):
         if not repeated.declared(self.wanted):
             return once
         # The results of the first run are kept during the second, and their difference is taken.
-        kept = 8 * once.lanes * chain.sites * (2 + len(self.times) * ("profile_t" in self.wanted))
+        profiles = chain.species * (2 + len(self.times) * ("profile_t" in self.wanted))
+        kept = 8 * once.lanes * chain.sites * profiles
         return dataclasses.replace(once, setup=2 * once.setup, memory=once.memory + kept)
 
     def _cost_of_run(self, chain: Chain, chain_of: ChainOf) -> Cost:
-        protocol, shape = self.protocol(chain.sites), Shape.of(chain)
-        if plan := group.passage_plan(chain, chain_of, protocol):
+        protocol, model = self.protocol(chain.sites), moves_of(chain)
+        load, model_of = costs.Load.of(model), lambda realization: moves_of(chain_of(realization))
+        if plan := group.passage_plan(model, model_of, protocol):
             lanes, seconds, memory = costs.of_passage(protocol, chain.sites, plan.nanoseconds)
             return Cost(seconds, 0.0, memory, lanes, self.effort)
-        clocks, may_share = Clocks([chain], shape), costs.may_share(protocol, chain.sites)
+        clocks, may_share = Clocks([model], model.shape), costs.may_share(protocol, load)
         if may_share and not clocks.is_even:
-            clocks = Clocks(group.valid_chains(chain_of, range(FIRST_MEMBERS), range(1)), shape)
-        method = clocks.cheapest(may_share)
+            first = group.valid_models(model_of, range(FIRST_MEMBERS), range(1))
+            clocks = Clocks(first, model.shape)
+        method, varying = clocks.cheapest(may_share), None
         protocol.check_length(clocks.steps(method))
-        varying, on_sites = None, sum(len(rate) > 1 for rate in monomers_by_state(chain)[:4])
         if method is Method.SLICED:
-            rates = rates_by_state(chain)[:4]
+            rates = map(model.rate, clocks.row.names.values())
             varying = sum(len(rate) > 1 or not clocks.is_even for rate in rates)
-        lanes = costs.lanes_at_once(protocol, chain.sites, varying, on_sites)
-        seconds = costs.seconds(protocol, chain.sites, lanes, method, clocks.steps(method))
-        memory = costs.memory(protocol, chain.sites, lanes, varying, on_sites)
+        lanes = costs.lanes_at_once(protocol, load, varying)
+        seconds = costs.seconds(protocol, load, lanes, method, clocks.steps(method))
+        memory = costs.memory(protocol, load, lanes, varying)
         return Cost(seconds, 0.0, memory, lanes, self.effort, is_grouped=True)
 
     def compute(self, step: Step) -> Arrays | Paused:

@@ -52,7 +52,7 @@ class UsersFunction(Kind):
         for sites, trial in kind._trials.items():
             kind._require_names(trial.answer, answer, f"for {sites} sites")
         kind._variables = _with_checks(
-            {name: kind._declare(name, not model.ends) for name in answer}
+            {name: kind._declare(name, not model.is_open) for name in answer}
         )
         return kind
 

@@ -9,9 +9,10 @@ import numpy as np
 
 from ensemble.errors import InputError
 from ensemble.physics.model.variables import Variable
+from ensemble.study.formulas.definitions import SIZE
 from ensemble.study.formulas.expression import Expression
 from ensemble.study.formulas.supplied_rates import RateArray, Supplied
-from ensemble.study.record.specification import Dimension, Specification
+from ensemble.study.record.specification import Dimension, Specification, rates_in
 from ensemble.study.record.unused_names import unused
 from ensemble.study.schema import sweeps
 from ensemble.study.schema.fields import Frozen
@@ -42,17 +43,15 @@ def _identity(study: Specification, incidental: tuple[str, ...]) -> dict[str, An
     # A store that is older than an option was made as by that option's default.
     defaults = study.reviewer.resolved_options() if study.reviewer else {}
     found |= {f"options.{name}": value for name, value in {**defaults, **study.options}.items()}
-    described = {
-        f"{table}.{name.lower()}": given
-        for table in ("rates", "monomers")
-        for name, given in study.tables.get(table, {}).items()
-    }
+    found |= {f"rules.{side}": "given" for side in study.model.sides}
+    described = {field.lower(): given for field, given in rates_in(study.tables).items()}
     for name, given in study.model.given.items():
         if isinstance(given, Supplied):
             found[study.model.field(name)] = described[study.model.field(name)]
         else:
             plain = given.text if isinstance(given, Expression) else np.asarray(given).tolist()
             found[study.model.field(name)] = plain if isinstance(plain, list) else str(plain)
+    found.setdefault(SIZE, "1.0")
     ignored = {f"options.{n}" for n in incidental} | {f"rates.{n.lower()}" for n in unused(study)}
     return json.loads(json.dumps({field: v for field, v in found.items() if field not in ignored}))
 

@@ -5,6 +5,7 @@ import uuid
 from typing import Any
 
 from ensemble.errors import InputError, naming
+from ensemble.physics.model.rules import Table
 from ensemble.study.formulas.definitions import Point
 from ensemble.study.formulas.model import Model
 from ensemble.study.formulas.supplied_rates import RateFunction
@@ -17,8 +18,8 @@ from ensemble.study.study import Parts, Study
 
 
 def resolve(study: Study) -> Specification:
-    parts, tables = Parts(study, study.realizations), study._tables()
-    model, kind = parts.model, parts.kind
+    parts = Parts(study, study.realizations)
+    model, kind, tables = parts.model, parts.kind, parts.tables
     firsts = {name.lower(): values[0] for name, values in study.sweep.items()}
     points: list[Point] = [firsts | {"sites": sites} for sites in parts.lengths]
     run = uuid.uuid4().hex
@@ -29,11 +30,12 @@ def resolve(study: Study) -> Specification:
             kind = UsersFunction.tried(parts.function, model, points)
         names.check_results(kind.variables(), study.sweep, study.target)
         tables["kind"] = parts.function.description
+    monomers, rules = tables.get("monomers", {}), Table.read(study.rules)
+    of_rules = {r: model.supplied.get(model.rules[r], v) for r, v in rules.values.items()}
     live: dict[str, dict[str, Any]] = {
         "rates": {n: model.supplied.get(n.lower(), given) for n, given in study.rates.items()},
-        "monomers": {
-            n: model.supplied.get(model.monomers[n], v) for n, v in parts.monomers.items()
-        },
+        "monomers": {n: model.supplied.get(model.monomers[n], v) for n, v in monomers.items()},
+        "rules": Table(of_rules, rules.sides).written(),
     }
     for name, table in live.items():
         if table:
@@ -42,7 +44,7 @@ def resolve(study: Study) -> Specification:
         tables=frozen(tables),
         options=frozen(kind.resolved_options()),
         variables=Frozen(kind.variables()),
-        dimensions=_dimensions(kind, parts.lengths, not model.ends),
+        dimensions=_dimensions(kind, parts.lengths, not model.is_open),
         shared=parts.shared,
         has_groups=kind.has_groups,
         live=(kind, frozen(live)),
@@ -60,8 +62,7 @@ def _prepare_rates(model: Model, point: Point, run: str) -> None:
     for name, given in model.supplied.items():
         if isinstance(given, RateFunction):
             with naming(model.field(name)):
-                count = sites if given.part == "site" else model.bonds(sites)
-                given.prepare(run, count, model.seed, value_of)
+                given.prepare(run, len(model.places(name, sites)), model.seed, value_of)
 
 
 def _dimensions(kind: Kind, lengths: tuple[int, ...], is_ring: bool) -> Frozen:

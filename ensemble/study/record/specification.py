@@ -11,8 +11,10 @@ from typing import Any, Self
 
 import numpy as np
 
+from ensemble.physics.chain import ENDS
+from ensemble.physics.model import rules
 from ensemble.physics.model.variables import Variable
-from ensemble.study.formulas.definitions import ENDS, Point
+from ensemble.study.formulas.definitions import Point, field_of
 from ensemble.study.formulas.model import Model
 from ensemble.study.functions.function import Function
 from ensemble.study.kinds import KINDS
@@ -110,13 +112,14 @@ class Specification:
 
     @property
     def is_ring(self) -> bool:
-        return not any(name in ENDS for name in (*self.tables.get("boundary", ()), *self.sweep))
+        has_rates = any(name in ENDS for name in (*self.tables.get("boundary", ()), *self.sweep))
+        return not (has_rates or rules.Table.read(self.tables.get("rules", {})).sides)
 
     @property
     def descriptions(self) -> list[Table]:
         """What stands in the tables for its functions, arrays and long files."""
-        rates = [v for name in ("rates", "monomers") for v in self.tables.get(name, {}).values()]
-        return [part for part in (self.tables["kind"], *rates) if isinstance(part, Mapping)]
+        parts = self.tables["kind"], *rates_in(self.tables).values()
+        return [part for part in parts if isinstance(part, Mapping)]
 
     @property
     def has_functions(self) -> bool:
@@ -197,6 +200,13 @@ class Specification:
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+
+def rates_in(tables: Table) -> dict[str, Any]:
+    """By their fields, the rates of a study that may be lists, files, arrays or functions."""
+    found = {f"{t}.{n}": v for t in ("rates", "monomers") for n, v in tables.get(t, {}).items()}
+    of_rules = rules.Table.read(tables.get("rules", {})).values
+    return found | {field_of(rule): given for rule, given in of_rules.items()}
 
 
 def frozen(value: Any) -> Any:

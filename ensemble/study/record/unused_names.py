@@ -2,9 +2,9 @@
 
 import difflib
 
-from ensemble.physics.chain import MONOMERS, RATES
+from ensemble.physics.chain import ENDS, MONOMERS, RATES
 from ensemble.physics.model.observables import idle_options
-from ensemble.study.formulas.definitions import ENDS, FREQUENCIES
+from ensemble.study.formulas.definitions import FREQUENCIES, SIZE
 from ensemble.study.kinds.measured import Measured
 from ensemble.study.record.specification import Specification
 
@@ -36,7 +36,18 @@ def unused(study: Specification) -> list[str]:
 
 def warnings_of(study: Specification) -> list[str]:
     """The doubts about a study that are known before any work is done."""
-    return [*_about_names(study), *_about_options(study), *study.doubts]
+    return [*_about_names(study), *_about_size(study), *_about_options(study), *study.doubts]
+
+
+def _about_size(study: Specification) -> list[str]:
+    names = {name.lower() for name in (*study.tables.get("rates", ()), *study.sweep)}
+    if SIZE not in names - {name.lower() for name in unused(study)} or study.model.size:
+        return []
+    return [
+        f"{SIZE} is only a helper here, because the study reads it, and particles have one site. To"
+        f' make it their size too, write {SIZE} = "{SIZE}" at the top of the file; otherwise write'
+        f" {SIZE} = 1 there"
+    ]
 
 
 def _about_options(study: Specification) -> list[str]:
@@ -64,6 +75,8 @@ def _about_names(study: Specification) -> list[str]:
 def _advice(name: str) -> str:
     if name in FREQUENCIES:
         return "this kind of study has no frequency; remove it"
+    if difflib.get_close_matches(name, [SIZE, "size", "footprint"], cutoff=0.8):
+        return f"did you mean {SIZE}, at the top of the file and before any table?"
     if close := difflib.get_close_matches(name, _MEANT, n=1, cutoff=0.8):
         table, meant = _MEANT[close[0]].split()
         return f"did you mean {meant}, under {table}?"

@@ -8,6 +8,7 @@ import pydantic
 from pydantic import PlainValidator
 
 from ensemble.errors import InputError, suggestion
+from ensemble.physics.model.rules import Table
 from ensemble.study.rate_files.source import RateFile
 from ensemble.unwrapping import Whole, shown, unmasked
 from ensemble.unwrapping import number as number
@@ -84,6 +85,17 @@ def definition(value: Any) -> Any:
     if not is_list(value):
         return formula(value)
     return _rows(value) if len(value) and is_list(value[0]) else numbers(value)
+
+
+def rules(value: Any) -> "Frozen":
+    """A table of rules. One at an end has a number or an expression, as a boundary rate has."""
+    table = Table.read(value)
+    for rule, rate in table.values.items():
+        try:
+            table.values[rule] = formula(rate) if rule.side else definition(rate)
+        except InputError as error:
+            raise InputError(f"the rate of {rule}: {error}") from None
+    return Frozen({k: Frozen(v) if k in table.sides else v for k, v in table.written().items()})
 
 
 def _file(value: Mapping[str, Any]) -> RateFile:

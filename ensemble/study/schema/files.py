@@ -112,8 +112,10 @@ def _advice(text: str, message: str) -> str:
         hint = "; save the file as UTF-8"
     elif re.search(r"=\s*-?\d+,\d+$", code):
         hint = "; write decimals with a point"
-    elif re.search(r"[\s=\[,]-?\.\d|\d\.([\s,\]]|$)", code):
+    elif "->" not in code and re.search(r"[\s=\[,]-?\.\d|\d\.([\s,\]]|$)", code):
         hint = "; a number needs a digit on both sides of its point"
+    elif re.match(r"[^\"'=]*->", code):
+        hint = '; a rule goes in quotes, as in "10 -> 01" = 1'
     elif "overwrite" in message or "twice" in message:
         hint = "; it is given twice"
     elif re.fullmatch(r"\w+\s*=[^\"'\[{]+", code):

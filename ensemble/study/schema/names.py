@@ -5,9 +5,9 @@ from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 from ensemble.errors import InputError, suggestion
-from ensemble.physics.chain import MONOMERS, RATES
+from ensemble.physics.chain import ENDS, MONOMERS, RATES
 from ensemble.physics.model.variables import Variable
-from ensemble.study.formulas.definitions import ENDS, FREQUENCIES
+from ensemble.study.formulas.definitions import FREQUENCIES, SIZE
 from ensemble.study.formulas.expression import CALLS, NAME
 from ensemble.study.formulas.model import Model
 from ensemble.study.kinds.base import Kind
@@ -45,7 +45,7 @@ def check_defined(
     for name in MONOMERS if monomers else ():
         if name in fixed and name not in monomers:
             raise InputError(f"rates.{name}: it belongs in [monomers]")
-    for name in (*RATES, *FREQUENCIES[: kind.has_frequency]):
+    for name in FREQUENCIES[: kind.has_frequency]:
         if name not in fixed + swept:
             close = difflib.get_close_matches(name, {*fixed, *swept} - {*_FIXED}, n=1)
             hint = f"; did you mean '{name}' for '{close[0]}'?" if close else ""
@@ -54,7 +54,7 @@ def check_defined(
 
 def _problem(table: str, name: str, kind: Kind) -> str | None:
     if not NAME.fullmatch(name):
-        return _PLAIN
+        return "a rule belongs in [rules], with its rate" if "->" in name else _PLAIN
     if name == "l":
         return "l is the bond number and L the length; give the length as sites"
     if name == "pi" or (name in CALLS and name not in _FREE):
@@ -98,6 +98,42 @@ def swept_monomers(
     helpers = () if model.monomers else model.needs(model.roots(kind.has_frequency, taken))
     swept = [name.lower() for name in sweep]
     return [n for n in MONOMERS if n in swept and n not in (*helpers, *model.monomers)]
+
+
+def is_size_swept(model: Model, sweep: Iterable[str], kind: Kind, taken: Iterable[str]) -> bool:
+    """Whether a swept `particle_size` is the size. If anything reads it, it is only a helper."""
+    is_read = SIZE in model.needs(model.roots(kind.has_frequency, taken))
+    return SIZE in map(str.lower, sweep) and not (model.size or is_read)
+
+
+def check_size(model: Model, sweep: Iterable[str]) -> None:
+    """Refuse a size at the top of the file that a helper of the same name might be taken for."""
+    for key in model.size:
+        is_one = isinstance(model.given[key], float) and model.given[key] == 1
+        is_read = SIZE in model.needs([key])
+        if key != SIZE and not (is_one or is_read):
+            field = f"sweep.{SIZE}" if SIZE in map(str.lower, sweep) else model.field(SIZE)
+            raise InputError(f"{field}: it is at the top of the file too; give it once")
+
+
+def check_rates(
+    model: Model, rates: Iterable[str], sweep: Iterable[str], kind: Kind, taken: Iterable[str]
+) -> None:
+    """Refuse a study without any rate, and an unused name that is nearly that of a missing rate."""
+    used = model.needs(model.roots(kind.has_frequency, taken))
+    given = [name.lower() for name in (*rates, *sweep)]
+    missing = [name for name in RATES if name not in given]
+    for name in (name for name in given if name not in used):
+        if close := difflib.get_close_matches(name, missing, n=1):
+            raise InputError(
+                f"{model.field(name)} is not used, and {close[0]} is left out, which makes it 0;"
+                f" did you mean '{close[0]}' for '{name}'?"
+            )
+    if len(missing) == len(model.in_bulk) and not model.at_ends:
+        raise InputError(
+            "the study has no rates, so nothing could move; give p, q, deposition or evaporation in"
+            " [rates] or [sweep], or give [rules]"
+        )
 
 
 def check_used(model: Model, sweep: Iterable[str], kind: Kind, taken: Iterable[str]) -> None:

@@ -1,20 +1,22 @@
 """Changes to a study's tables by key, as `--set KEY=VALUE` makes them."""
 
 import contextlib
+import re
 import tomllib
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 from ensemble.errors import InputError, suggestion
-from ensemble.physics.chain import MONOMERS
-from ensemble.study.formulas.definitions import ENDS, FREQUENCIES
+from ensemble.physics.chain import ENDS, MONOMERS, RATES
+from ensemble.physics.model import rules
+from ensemble.study.formulas.definitions import FREQUENCIES, SIZE
 from ensemble.study.formulas.expression import NAME
 from ensemble.study.kinds import KINDS
 from ensemble.study.rate_files.source import RateFile
 from ensemble.study.schema.fields import is_list, plain
 
 SCALARS = ("kind", "sites", "realizations", "seed")
-TABLES = ("rates", "boundary", "monomers", "sweep", "options", "target")
+TABLES = ("rates", "boundary", "monomers", "rules", "sweep", "options", "target")
 SWEEPABLE = {name for kind in KINDS.values() for name in kind.sweepable}
 
 Tables = dict[str, Any]
@@ -45,13 +47,29 @@ def changed(tables: Mapping[str, Any], changes: Mapping[str, Any]) -> Tables:
     """
     result = _copied(tables)
     for key, value in sorted(changes.items(), key=lambda item: item[0].lower() != "kind"):
-        path = key.split(".")
+        path = _path_of_rule(result, key) or key.split(".")
         is_helper = any(_spelt(_table(result, table), path[0]) for table in ("rates", "sweep"))
-        if path[0].lower() not in TABLES or (key.lower() == "monomers" and is_helper):
+        if path[0].lower() not in TABLES or (key.lower() in ("monomers", "rules") and is_helper):
             path = _home(result, path[0].lower(), value) + path
         _put(result, path, value)
         _drop_replaced(result, [part.lower() for part in path])
     return result
+
+
+def _path_of_rule(tables: Tables, key: str) -> list[str]:
+    """Where the rule stands that a key such as `rules.left.0 -> 1` names, if it names one.
+
+    It may have dots of its own, and the study may have it with other spaces.
+    """
+    found = re.fullmatch(r"""(?i)(?:rules\.)?(?:(left|right)\.)?["']?(.*[>→].*?)["']?""", key)
+    if not found:
+        return []
+    side = (found[1] or "").lower()
+    rule, table = rules.parse(found[2], side), _table(tables, "rules")
+    table = _table(table, side) if side else table
+    spelt = (text for text in table if text.lower() not in rules.SIDES)
+    same = (text for text in spelt if rules.parse(text, side) == rule)
+    return ["rules", *filter(None, [side]), next(same, rule.text)]
 
 
 def _copied(value: Any) -> Any:
@@ -82,13 +100,16 @@ def _home(tables: Tables, name: str, value: Any) -> list[str]:
     is_many = is_list(value) or isinstance(value, Mapping)
     if _spelt(_table(tables, "sweep"), name) or (name in ("sites", *FREQUENCIES) and is_many):
         return ["sweep"]
+    if name == SIZE and not _spelt(_table(tables, "rates"), name):
+        return ["sweep"] * is_many
     if name in SCALARS:
         return []
     homes = dict.fromkeys(FREQUENCIES, "sweep") | dict.fromkeys(ENDS, "boundary")
+    homes |= dict.fromkeys(RATES, "rates")
     homes |= dict.fromkeys(MONOMERS, "monomers") | dict.fromkeys(_options(tables), "options")
     homes |= {key.lower(): "rates" for key in _table(tables, "rates")}
     if name not in homes:
-        known = [*SCALARS, *_table(tables, "sweep"), *homes]
+        known = [*SCALARS, SIZE, *_table(tables, "sweep"), *homes]
         raise InputError(
             f"cannot set unknown key '{name}' (a new helper is rates.{name});"
             f" {suggestion(name, known)}"
@@ -115,6 +136,9 @@ def _drop_replaced(tables: Tables, path: list[str]) -> None:
     """
     if path[0] in ("sweep", "monomers") and path[-1] in MONOMERS:
         _drop_monomer(tables, *path[-2:])
+    size = _spelt(tables, SIZE)
+    if path == ["sweep", SIZE] and size and SIZE not in str(tables[size]).lower():
+        del tables[size]
     match path:
         case ["sweep", "sites"]:
             tables.pop(_spelt(tables, "sites") or "", None)

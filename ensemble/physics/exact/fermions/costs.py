@@ -68,25 +68,3 @@ class _Typical:
         seconds = 5e-4 + (self.sites + width) * steps * (width + len(times)) * 1.5e-9
         memory = 2**20 + 20 * (min(self.sites, 2048) + width) * (width + len(times))
         return seconds + is_steady * self.steady(width / 2)[0], memory
-
-
-def of_master_equation(chain: Chain, measurement: Measurement) -> tuple[float, int]:
-    sites, wanted = chain.sites, measurement.observables
-    states = 2.0 ** (sites - chain.is_ring)
-    rate = float(np.max(chain.rates, axis=0).sum())
-    rate += sum(vars(chain.boundary).values()) / 2 if chain.boundary else 0
-    rate += float(np.maximum(chain.adsorption, chain.desorption).sum())
-
-    def evolution(times: tuple[float, ...], columns: int) -> float:
-        steps = most_steps(min(rate * max(times), 8.0 * sites**2))
-        return steps * (1e-5 + 1e-9 * sites * states * (1 + columns / 2))
-
-    seconds = 3e-3 + 1e-6 * 2**sites + 6e-6 * states * measurement.is_steady
-    columns = sites if "autocorrelation" in wanted else 1
-    if "autocorrelation" in wanted:
-        seconds += evolution(measurement.lags, columns)
-    for names in ("density_t", "profile_t"), ("transport_t",):
-        if any(name in wanted for name in names):
-            seconds += evolution(measurement.times, 1)
-    events = sites * (1 + chain.has_monomers)
-    return seconds, int(2**20 + 2**sites * (45 * events + 48 * columns + 400))

@@ -1,31 +1,135 @@
-"""The configurations of a short chain and the rates between them. Site i is bit i of a state."""
+"""The configurations that a chain can reach from its start, and the rates between them."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from ensemble.physics.chain import Chain
+from ensemble.physics.chain import Floats
+from ensemble.physics.exact.master import search, starts
+from ensemble.physics.model.initial import Filling, Initial, occupation_probabilities
+from ensemble.physics.model.moves import MoveList, Shape
+from ensemble.physics.model.rules import ANY, Rule
+
+MOST_STATES = 2**18
+_MOST_SITES = 2**25
+"""All configurations together may have this many sites, which limits chains of over 128."""
 
 
-def transition_rates(chain: Chain) -> scipy.sparse.csr_array:
-    """The rate from each state (column) into each other state (row)."""
-    # Each event has two sites, and a rate for each value of n_left + 2 n_right.
-    p, q, e, f = chain.rates
-    events = [(l, (l + 1) % chain.sites, (e[l], p[l], q[l], f[l])) for l in range(chain.bonds)]
-    if ends := chain.boundary:
-        last = chain.sites - 1
-        events.append((0, 0, (ends.left_in, 0, 0, ends.left_out)))
-        events.append((last, last, (ends.right_in, 0, 0, ends.right_out)))
-    if chain.has_monomers:
-        rates_on = zip(chain.adsorption, chain.desorption, strict=True)
-        events += [(i, i, (fills, 0, 0, empties)) for i, (fills, empties) in enumerate(rates_on)]
-    states = np.arange(2**chain.sites, dtype=np.int32)
-    sources = np.empty((len(states), len(events)), dtype=np.int32)
-    rates = np.empty(sources.shape)
-    for k, (left, right, table) in enumerate(events):
-        sources[:, k] = source = states ^ (1 << left | 1 << right)
-        rates[:, k] = np.take(table, (source >> left & 1) + 2 * (source >> right & 1))
-    starts = np.arange(len(states) + 1, dtype=np.int32) * len(events)
-    matrix = scipy.sparse.csr_array((rates.ravel(), sources.ravel(), starts), (len(states),) * 2)
-    matrix.sum_duplicates()
-    matrix.eliminate_zeros()
-    return matrix
+class TooMany(Exception):
+    """More configurations can be reached than are solved. Its text is a clause that says so."""
+
+
+class Space(NamedTuple):
+    """The `states` over (configuration, site), and the probability of each at the `start`.
+
+    Each transition goes from a `source` to a `target`, at a `place` in the row of all places of all
+    moves.
+    """
+
+    states: Any
+    start: Floats
+    source: Any
+    target: Any
+    place: Any
+
+    def rates(self, model: MoveList) -> Floats:
+        """The rate of each transition."""
+        return _in_one_row(model)[self.place]
+
+    def matrix(self, model: MoveList) -> scipy.sparse.csr_array:
+        """The rate from each configuration (column) into each other one (row)."""
+        entries = self.rates(model), (self.target, self.source)
+        return scipy.sparse.csr_array(entries, (len(self.states),) * 2)
+
+    def currents(self, model: MoveList) -> Floats:
+        """The net displacement per bond and unit of time, over (species, configuration)."""
+        rates, counts, rows = self.rates(model), [len(move.places) for move in model], []
+        for species in range(1, model.shape.species + 1):
+            steps = np.repeat([1.0 * move.rule.displacement(species) for move in model], counts)
+            rows.append(np.bincount(self.source, rates * steps[self.place], len(self.states)))
+        return np.array(rows) / model.shape.bonds
+
+
+def _in_one_row(model: MoveList) -> Floats:
+    return np.concatenate([[], *(np.broadcast_to(move.rate, len(move.places)) for move in model)])
+
+
+def _most(shape: Shape) -> int:
+    return min(MOST_STATES, _MOST_SITES // shape.sites)
+
+
+def _all(shape: Shape) -> int:
+    """The number of all configurations, or some number over the limit."""
+    return (shape.species + 1) ** min(shape.sites, MOST_STATES.bit_length())
+
+
+def count(model: MoveList, initial: Initial) -> int:
+    """How many configurations can be reached. On a short chain it is the number of all."""
+    is_short = _all(model.shape) <= _most(model.shape)
+    return _all(model.shape) if is_short else len(reachable(model, initial).states)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Problem:
+    """All that decides what can be reached. The samples of a disordered model mostly share it."""
+
+    shape: Shape
+    moves: tuple[tuple[Rule, range], ...]
+    has_rate: bytes
+    start: Filling | bytes
+
+
+def reachable(model: MoveList, initial: Initial) -> Space:
+    shape, moves = model.shape, tuple((move.rule, move.places) for move in model)
+    start: Filling | bytes
+    if isinstance(initial, Filling):
+        start = initial
+    else:
+        start = occupation_probabilities(initial, shape.sites).tobytes()
+    problem = _Problem(shape, moves, (_in_one_row(model) > 0).tobytes(), start)
+    if (space := _space_of(problem)) is None:
+        raise TooMany(f"it has more than the {_most(shape):,} states that can be solved")
+    return space
+
+
+@functools.lru_cache(1)
+def _space_of(problem: _Problem) -> Space | None:
+    shape, most = problem.shape, min(_most(problem.shape), _all(problem.shape))
+    start = problem.start if isinstance(problem.start, Filling) else np.frombuffer(problem.start)
+    if starts.count(start, shape, most) > most:
+        return None
+    first, chances = starts.listed(start, shape)
+    has_rate = np.frombuffer(problem.has_rate, bool)
+    if (found := search.explore(problem.moves, has_rate, first, not shape.ends, most)) is None:
+        return None
+    states, transitions = found
+    # In this order every hop to the right leads to a later state, which suits Gauss-Seidel sweeps.
+    order = np.argsort(np.ascontiguousarray(states[:, ::-1]).view(f"S{shape.sites}").ravel())
+    rank = np.argsort(order).astype(np.int32)
+    source, target, place = transitions.T
+    chances = np.pad(chances, (0, len(states) - len(chances)))
+    return Space(states[order], chances[order], rank[source], rank[target], place.copy())
+
+
+def among_all_states(model: MoveList) -> scipy.sparse.csr_array:
+    """The rates between all configurations, in each of whose numbers site i is digit i."""
+    sites, base = model.shape.sites, model.shape.species + 1
+    numbers = np.arange(base**sites, dtype=np.int32).reshape((base,) * sites).T
+
+    def with_pattern(pattern: str, first: int) -> Any:
+        states = {(first + k) % sites: int(s) for k, s in enumerate(pattern) if s != ANY}
+        return np.ravel(numbers[tuple(states.get(i, slice(None)) for i in range(sites))], "F")
+
+    sources, targets, rates = [np.zeros(0, np.int32)], [np.zeros(0, np.int32)], [np.zeros(0)]
+    for move in model:
+        for first, rate in zip(move.places, np.resize(move.rate, len(move.places)), strict=True):
+            if rate:
+                sources.append(with_pattern(move.rule.before, first))
+                targets.append(with_pattern(move.rule.after, first))
+                rates.append(np.broadcast_to(rate, len(sources[-1])))
+    entries = np.concatenate(rates), (np.concatenate(targets), np.concatenate(sources))
+    del sources, targets
+    return scipy.sparse.csr_array(entries, (numbers.size,) * 2)

@@ -1,62 +1,51 @@
-"""Attempts for one realization on clocks of its own, with a byte for each site."""
+"""Attempts for one realization on clocks of its own, with a byte in place of each word."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ensemble.physics.compiling import simd
-from ensemble.physics.compiling.jit import tight
+from ensemble.physics.compiling.jit import tight, tight_call
 from ensemble.physics.monte_carlo.attempts.blocks import Blocks
-from ensemble.physics.monte_carlo.attempts.chances import Chances
 from ensemble.physics.monte_carlo.attempts.listed import Listed, redirect
 from ensemble.physics.monte_carlo.attempts.picks import Batch, generator, locate, next_bits
 from ensemble.physics.monte_carlo.attempts.tables import Attempts
+from ensemble.physics.monte_carlo.families import COLUMNS, FLIPS
 from ensemble.physics.monte_carlo.measuring.tally import Tally
-from ensemble.physics.monte_carlo.moves import Shape
+from ensemble.physics.monte_carlo.programs import Programs, add_hops, apply
 
 
 class Alone(NamedTuple):
     """The tables of one realization, which is in lane 0.
 
-    Each row of `high` has the chances of the four states. The first `move_rows` rows are those of
-    the moves, and the rest those of the listed moves.
+    Each row of `high` has the chances of the four columns. If it `only_flips`, they are in the
+    order 00, 01, 10, 11 of the states that they leave. The first `place_rows` rows are those of the
+    row's places, and the rest those of the list.
     """
 
-    shape: Shape
+    programs: Programs
     blocks: Blocks
     listed: Listed
     low: Any
     listed_low: Any
     high: Any
-    move_rows: int
+    place_rows: int
+    only_flips: bool
 
 
 def tables(a: Attempts) -> Alone:
-    rows = a.on_moves.rows
-    high = np.empty((rows + a.on_list.rows, 4), np.uint16)
-    _copy(a.on_moves, high[:rows])
-    _copy(a.on_list, high[rows:])
-    return Alone(a.shape, a.blocks, a.listed, a.on_moves.low, a.on_list.low, high.ravel(), rows)
-
-
-def _copy(chances: Chances, high: Any) -> None:
-    for state, (column,) in enumerate(chances.high):
-        high[:, state] = column if len(column) == len(high) else column[len(column) // 2]
-        high[0, state], high[-1, state] = column[0], column[-1]
+    rows = a.on_row.rows
+    high = np.empty((rows + a.on_list.rows, COLUMNS), np.uint16)
+    by_state = [FLIPS[rule] for rule in sorted(FLIPS) if rule.span == 2]
+    for k, column in enumerate(by_state if a.only_flips else range(COLUMNS)):
+        high[:rows, k], high[rows:, k] = a.on_row.high[column][0], a.on_list.high[column][0]
+    lows = a.on_row.low, a.on_list.low
+    return Alone(a.programs, a.blocks, a.listed, *lows, high.ravel(), rows, a.only_flips)
 
 
 @tight
-def attempt(t: Alone, tally: Tally, words: Any, batch: Batch, count: int) -> None:
-    """Try the first `count` moves of the batch."""
-    state, sites, net = generator(words), tally.sites, 0
-    for k in range(0, count, 16):
-        state, bits = next_bits(state)
-        simd.store(batch.number, k, simd.reinterpret(bits, np.uint32) >> 16)
-        simd.store(batch.row, k, locate(t.shape, t.move_rows, batch, k) * 4)
-    simd.store(words, 0, state)
-    for found in range(batch.chosen_count[0]):
-        chosen, row = redirect(t.listed, batch, found)
-        batch.row[chosen] = 4 * (t.move_rows + row)
+def _attempt_flips(t: Alone, tally: Tally, batch: Batch, count: int) -> None:
+    sites, net = tally.sites, 0
     for k in range(np.uint64(count)):
         l, m = batch.left[k], batch.right[k]
         a, b = np.int64(sites[l]), np.int64(sites[m])
@@ -64,14 +53,40 @@ def attempt(t: Alone, tally: Tally, words: Any, batch: Batch, count: int) -> Non
         accept = (np.int64(batch.number[k]) - t.high[np.uint64(batch.row[k] + 2 * a + b)]) >> 63
         sites[l], sites[m] = a ^ (accept & 1), b ^ (accept & 1)
         net += (a - b) & accept
-    tally.hops[0] += net
+    tally.hops[0, 0] += net
+
+
+@tight_call
+def _attempt_any(p: Programs, high: Any, sites: Any, hops: Any, batch: Batch, count: int) -> None:
+    for k in range(np.uint64(count)):
+        is_accepted = simd.load(high, batch.row[k], COLUMNS) > batch.number[k]
+        made = apply(p, sites, batch.family[k], batch.left[k], simd.convert(is_accepted, np.uint64))
+        add_hops(p, batch.family[k], made, np.int64(0), hops)
 
 
 @tight
-def fetch(t: Alone, block: int) -> None:
+def attempt(t: Alone, tally: Tally, words: Any, batch: Batch, count: int) -> None:
+    """Try the first `count` moves of the batch."""
+    state = generator(words)
+    for k in range(0, count, 16):
+        state, bits = next_bits(state)
+        simd.store(batch.number, k, simd.reinterpret(bits, np.uint32) >> 16)
+        simd.store(batch.row, k, locate(t.blocks, t.place_rows, batch, k) * COLUMNS)
+    simd.store(words, 0, state)
+    for found in range(batch.chosen_count[0]):
+        chosen, row = redirect(t.listed, batch, found)
+        batch.row[chosen] = COLUMNS * (t.place_rows + row)
+    if t.only_flips:
+        _attempt_flips(t, tally, batch, count)
+    else:
+        _attempt_any(t.programs, t.high, tally.sites, tally.hops, batch, count)
+
+
+@tight
+def fetch(t: Alone, part: int) -> None:
     """Start reading a block's chances, which is much faster in order than at random."""
-    for row in range(t.blocks.first[block], min(t.blocks.stop[block], t.move_rows), 8):
-        simd.prefetch(t.high, 4 * row)
+    for row in range(t.blocks.edges[part], min(t.blocks.edges[part + 1], t.place_rows), 8):
+        simd.prefetch(t.high, COLUMNS * row)
 
 
 @tight

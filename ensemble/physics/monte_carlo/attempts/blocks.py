@@ -1,66 +1,79 @@
-"""The row of moves in blocks that fit the cache, each with a table for choosing among them."""
+"""The chain in blocks that fit the cache, each with a table for choosing among the row's places.
 
+Between two blocks lies a *cut*: the places at which a pattern has sites in both. Blocks and cuts
+are the *parts* of the chain. Block b is part 2 b, and the cut after it is part 2 b + 1.
+"""
+
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ensemble.physics.chain import Floats
 from ensemble.physics.compiling.jit import helper, kernel
-from ensemble.physics.monte_carlo.moves import Shape
+from ensemble.physics.model.moves import Shape
+from ensemble.physics.monte_carlo.families import Family
 
 BLOCK = 1024
-"""The most sites in a block."""
+"""The most sites in a block, for each place in a cut. So longer patterns make longer blocks."""
 
 NEARLY_EVEN = 1.5
 """If the fastest clock is at most this many times the mean, all run at the fastest rate."""
 
 
 class Blocks(NamedTuple):
-    """Block b has the moves from first[b] up to stop[b].
+    """Block b has the sites from sites[b] on, and part k the row's places from edges[k] on.
 
-    Between two blocks lies one move, the cut, whose clock is `cut_rate`; that is 0 after a block
-    with no neighbour to its right. `rate` is the sum of a block's own clocks. Unless a block
-    `is_even`, a move picked uniformly stays if 32 random bits fall below alias[move, 0], and
-    else becomes alias[move, 1].
+    `rate` is the sum of a part's clocks; that is 0 after a block with no neighbour to its right.
+    Unless a part `is_even`, a place picked uniformly stays if 32 random bits fall below
+    alias[place, 0], and else becomes alias[place, 1]. The row's pattern ends `reach` sites after
+    its first.
     """
 
-    first: Any
-    stop: Any
+    sites: Any
+    edges: Any
     rate: Floats
-    cut_rate: Floats
     is_even: Any
     alias: Any
+    reach: int
 
 
-def cut_into_blocks(clock: Floats, shape: Shape) -> Blocks:
-    """Cut the row, and raise `clock` in place to the rates at which moves are really tried."""
-    count = -(-shape.sites // BLOCK)
-    edges = np.arange(count + 1) * shape.moves // count
-    stop, cut_rate = edges[1:] - 1, clock[edges[1:] - 1]
-    if shape.ends or count == 1:
-        stop[-1], cut_rate[-1] = shape.moves, 0.0
-    first = edges[:-1]
+def cut_into_blocks(clock: Floats, families: Sequence[Family], shape: Shape) -> Blocks:
+    """Cut the chain, and raise `clock` in place to the rates at which the row is really tried."""
+    row, widest_cut = families[0], max(max(family.span for family in families) - 1, 1)
+    count = -(-shape.sites // (BLOCK * widest_cut))
+    sites = np.arange(count + 1) * shape.sites // count
+    parts = np.empty(2 * count), np.empty(2 * count, bool)
     alias = np.zeros((len(clock), 2), np.uint32)
-    blocks = Blocks(first, stop, np.empty(len(first)), cut_rate, np.empty(len(first), bool), alias)
+    blocks = Blocks(sites, edges_of(row, sites, shape), *parts, alias, row.span - 1)
     _fill(blocks, clock)
     return blocks
 
 
+def edges_of(family: Family, sites: Any, shape: Shape) -> Any:
+    """The first of a family's places in each part, counted from 0, and last their number."""
+    count, seams = len(family.places), sites[1:] - family.places.start
+    edges = np.append(0, np.column_stack([seams - (family.span - 1), seams]))
+    if shape.ends or len(seams) == 1:
+        edges[-2:] = count
+    return np.clip(edges, 0, count)
+
+
 @kernel
 def _fill(blocks: Blocks, clock: Floats) -> None:
-    for b in range(len(blocks.rate)):
-        first, stop = blocks.first[b], blocks.stop[b]
+    for part in range(len(blocks.rate)):
+        first, stop = blocks.edges[part], blocks.edges[part + 1]
         fastest, mean = 0.0, 0.0
         for l in range(first, stop):
             fastest, mean = max(fastest, clock[l]), mean + clock[l] / (stop - first)
-        blocks.is_even[b] = fastest <= NEARLY_EVEN * mean
-        blocks.rate[b] = 0.0
+        blocks.is_even[part] = fastest <= NEARLY_EVEN * mean
+        blocks.rate[part] = 0.0
         for l in range(first, stop):
             # The floor keeps every chance in the table large against its 32-bit resolution.
-            clock[l] = fastest if blocks.is_even[b] else max(clock[l], mean / 32)
-            blocks.rate[b] += clock[l]
-        if not blocks.is_even[b]:
-            keep, other = alias_table(clock, first, stop, blocks.rate[b] / (stop - first))
+            clock[l] = fastest if blocks.is_even[part] else max(clock[l], mean / 32)
+            blocks.rate[part] += clock[l]
+        if not blocks.is_even[part]:
+            keep, other = alias_table(clock, first, stop, blocks.rate[part] / (stop - first))
             for k in range(stop - first):
                 blocks.alias[first + k, 0] = min(np.int64(keep[k] * 2.0**32 + 0.5), 2**32 - 1)
                 blocks.alias[first + k, 1] = first + other[k]

@@ -4,24 +4,20 @@ A group's clocks are set by its first members, whether or not they are asked for
 realization has the same trajectory in a run of 100 as in a run of 1,000.
 """
 
+import dataclasses
 import statistics
 from collections.abc import Iterable
-from typing import Any, NamedTuple
 
 import numpy as np
 
-from ensemble.physics.chain import Chain, Floats
-from ensemble.physics.compiling.jit import kernel, tight
-from ensemble.physics.monte_carlo.attempts import own_noise as families
+from ensemble.physics.chain import Floats
+from ensemble.physics.model.moves import Move, MoveList, Shape, read_only
+from ensemble.physics.monte_carlo.attempts import own_noise
 from ensemble.physics.monte_carlo.attempts.blocks import NEARLY_EVEN
+from ensemble.physics.monte_carlo.attempts.own_noise import Section
+from ensemble.physics.monte_carlo.families import Family, families_of
 from ensemble.physics.monte_carlo.methods import Method
-from ensemble.physics.monte_carlo.moves import (
-    Rates,
-    Shape,
-    monomers_by_state,
-    rates_by_state,
-    rates_of,
-)
+from ensemble.physics.monte_carlo.pace import Pace, pace_of
 
 FIRST_MEMBERS = 16
 HIGHEST_CHANCE = 63 / 64
@@ -32,73 +28,67 @@ A lane that accepted every attempt would have no noise of its own.
 
 _LEAST_MARGIN, _MOST_MARGIN = 1.005, 1.25
 _CHANCE_IF_ALIKE = 0.8
-"""The highest chance where lanes have the same rates and few dimers.
+"""The highest chance where lanes have the same rates and seldom gain or lose particles.
 
 With a higher one, their trajectories would fall into step.
 """
-_FEW_MONOMERS = 0.03
-"""Monomer attempts cost little while they are no more than this share of those on the bonds."""
-_MOST_MONOMER_MARGIN = 3.0
+_FEW_LISTED = 0.03
+"""Listed attempts cost little while they are no more than this share of those on the row."""
+_MOST_LISTED_MARGIN = 3.0
 
 
 NANOSECONDS = {Method.SLICED: 0.55, Method.ALONE: 3.6, Method.EVENTS: 30.0}
 """The cost of an attempt or an event, for one of 100 realizations."""
 
 
-class Pace(NamedTuple):
-    """Figures of one chain, as rates per move.
-
-    `fastest` is the mean of each move's largest rate, with the monomers added, and `peak` the
-    largest rate in the row of moves. `activity` is a guess at the rate of events, and `exchange`
-    bounds that of those that change the number of particles. `slowness` is the longest mean wait
-    of a site for an attempt, of those that have any. `tasep` is p if the bonds are those of the
-    pure TASEP, and else 0.
-    """
-
-    fastest: float
-    peak: float
-    activity: float
-    exchange: float
-    slowness: float
-    tasep: float
-
-
-def pace_of(chain: Chain, clock: Floats | None = None) -> Pace:
-    """The `Pace` of a chain.
-
-    If `clock` is given, it is raised in place to each move's largest rate.
-    """
-    clock = np.empty(0) if clock is None else clock
-    return Pace(*_measure(rates_by_state(chain), monomers_by_state(chain), Shape.of(chain), clock))
+def pure_hop(model: MoveList) -> float:
+    """The rate of a hop to the right if that is the same on all bonds, and else 0."""
+    rate = model.rate("p")
+    return float(rate[0]) if len(rate) == 1 or (rate == rate[0]).all() else 0.0
 
 
 class Clocks:
-    """The largest rate of each move in any of some chains, and what follows from it.
+    """The `largest` rate of each move in any of some chains, and what follows from it.
 
-    `on_sites` is the same for the monomers, with one element if they are alike on all sites.
-    `tasep` is the hopping rate if all have the bonds of one pure TASEP, and else 0.
+    The busiest family makes the `row`, whose attempts are cheapest, and all `others` are listed.
+    `tasep` is the hopping rate if all the chains have the bonds of one pure TASEP, and else 0.
     """
 
-    def __init__(self, chains: Iterable[Chain], shape: Shape) -> None:
-        self.shape, self.largest, paces = shape, np.zeros(shape.moves), []
-        self._exchange = families.Exchange(shape)
-        for chain in chains:
-            paces.append(pace_of(chain, self.largest))
-            self._exchange.include(chain)
-            del chain
-        self.on_sites = self._exchange.monomers
+    def __init__(self, models: Iterable[MoveList], shape: Shape) -> None:
+        self.shape, moves, paces, hops = shape, dict[str, Move](), [], set()
+        self._peaks: list[dict[str, float]] = []
+        for model in models:
+            paces.append(pace_of(model))
+            hops.add(pure_hop(model))
+            self._peaks.append({move.name: float(move.rate.max()) for move in model})
+            moves |= {move.name: _faster(move, moves.get(move.name, move)) for move in model}
+            del model
+        self.largest = MoveList(shape, moves)
         self.pace = Pace(*(sum(column) / len(paces) for column in zip(*paces, strict=True)))
-        self.peak = max(pace.peak for pace in paces)
-        self.typical_peak = statistics.median(pace.peak for pace in paces)
-        self._on_bonds = float(self.largest.mean())
-        self.mean = self._on_bonds + float(self.on_sites.mean())
-        self.is_even = self.peak <= NEARLY_EVEN * self._on_bonds
-        is_tasep = len({pace.tasep for pace in paces}) == 1
-        fits = self.peak <= 2 * paces[0].tasep * HIGHEST_CHANCE
-        self.tasep = paces[0].tasep if is_tasep and fits else 0.0
+        busy = {family: self._per_site(family) for family in families_of(self.largest)}
+        in_bulk = [family for family in busy if not family.is_at_end]
+        self.row = max(in_bulk, key=busy.__getitem__, default=Family(range(shape.bonds), {}, {}))
+        self.others = [family for family in busy if family is not self.row]
+        self.mean = sum(busy.values())
+        self._on_row = busy.get(self.row, 0.0) * shape.sites / len(self.row.places)
+        self.peak = max(self._peaks_of(self.row.names.values()))
+        self.is_even = self.peak <= NEARLY_EVEN * self._on_row
+        self.tasep = hops.pop() if len(hops) == 1 and self._has_only_hops_on_bonds() else 0.0
+
+    def _per_site(self, family: Family) -> float:
+        return float(family.largest(self.largest).mean()) * len(family.places) / self.shape.sites
+
+    def _peaks_of(self, names: Iterable[str]) -> list[float]:
+        """For each chain, the largest rate of these moves."""
+        return [max((peaks.get(name, 0.0) for name in names), default=0.0) for peaks in self._peaks]
+
+    def _has_only_hops_on_bonds(self) -> bool:
+        on_sites = all(family.only_flips and family.span == 1 for family in self.others)
+        is_plain = self.shape.species == self.shape.size == 1
+        return is_plain and on_sites and [*self.row.names.values()] == ["p"]
 
     def steps(self, method: Method) -> float:
-        """Attempts or events for each move and unit of time."""
+        """Attempts or events for each site and unit of time."""
         if method is Method.SLICED:
             return self.mean
         return self.pace.fastest if method is Method.ALONE else self.pace.activity
@@ -107,81 +97,50 @@ class Clocks:
         methods = list(NANOSECONDS) if may_share else [Method.ALONE, Method.EVENTS]
         return min(methods, key=lambda method: NANOSECONDS[method] * self.steps(method))
 
-    def own(self) -> Floats:
-        """The clocks of a realization that runs alone. They overwrite `largest`, to save memory."""
-        if self.is_even:
-            self.largest[:] = self.peak
-        return self.largest
+    def own(self) -> tuple[Floats, list[Section]]:
+        """The clocks of the row, and the list, for a realization that runs alone."""
+        places = len(self.row.places)
+        on_row = np.full(places, self.peak) if self.is_even else self.row.largest(self.largest)
+        sections = []
+        for family in self.others:
+            # The moves at an end are listed one by one, since one may be slow and another fast.
+            for columns in zip(family.rules) if family.is_at_end else [tuple(family.rules)]:
+                sections.append(Section(family, columns, family.largest(self.largest, columns)))
+        return on_row, sections
 
-    def shared(self) -> tuple[Floats, list[families.Family]]:
-        """The clocks of a group's row of moves, and the families that are attempted apart."""
-        attempts = self.shape.moves * (self.peak if self.is_even else self._on_bonds)
-        listed = families.of_group(self._exchange, self.largest, self._shared_on_sites(), attempts)
-        return self._shared_on_row(), listed
+    def shared(self) -> tuple[Floats, list[Section]]:
+        """The same for a group, with room for its later members and for each lane's own noise."""
+        clock, sections = self.own()
+        attempts = len(clock) * (self.peak if self.is_even else self._on_row)
+        sections = [self._with_room(section, attempts) for section in sections]
+        sections = own_noise.of_group(self.largest, self.row, sections, attempts)
+        clock *= 2 if self.tasep else self._margin(float(clock.mean()))
+        return clock, sections
 
-    def _shared_on_row(self) -> Floats:
-        """These clocks leave room for the group's later members, and for each lane's own noise."""
-        if self.tasep or not self.peak:
-            return np.full_like(self.largest, 2 * self.tasep)
-        clock, pace = self.own(), self.pace
+    def _margin(self, mean_clock: float) -> float:
+        if not self.peak:
+            return 1.0
         # Later members may outdo the fastest so far by about as much as it outdoes the others.
-        margin = 2 - self.typical_peak / self.peak if self.is_even else 1
+        typical = statistics.median(self._peaks_of(self.row.names.values()))
+        margin = 2 - typical / self.peak if self.is_even else 1
         factor = min(max(margin, _LEAST_MARGIN), _MOST_MARGIN) / HIGHEST_CHANCE
-        if pace.fastest > 0.99 * self.mean and pace.exchange < 0.1 * pace.fastest:
-            factor = max(factor, pace.fastest / (_CHANCE_IF_ALIKE * clock.mean()))
-        clock *= factor
-        return clock
+        if self.pace.fastest > 0.99 * self.mean and self.pace.exchange < 0.1 * self.pace.fastest:
+            return max(factor, self._on_row / (_CHANCE_IF_ALIKE * mean_clock))
+        return factor
 
-    def _shared_on_sites(self) -> Floats:
-        """The clocks of a group's monomers.
-
-        Where those are rare, a wide margin for later members costs little.
-        """
-        clock, peak, cheap = self.on_sites, self.on_sites.max(), _FEW_MONOMERS * self._on_bonds
-        if not peak:
-            return clock
+    def _with_room(self, section: Section, attempts: float) -> Section:
+        """Where listed moves are rare, a wide margin for later members costs little."""
+        clock, cheap = section.rate, _FEW_LISTED * attempts / section.count
+        peak = clock.max()
         is_even = peak <= NEARLY_EVEN * clock.mean()
-        clock = np.maximum(clock, peak if is_even else min(peak, cheap / _MOST_MONOMER_MARGIN))
-        most = _MOST_MONOMER_MARGIN if self._exchange.monomers_differ else _MOST_MARGIN
-        return clock * min(max(cheap / clock.mean(), _MOST_MARGIN), most)
+        clock = np.maximum(clock, peak if is_even else min(peak, cheap / _MOST_LISTED_MARGIN))
+        margin = own_noise.MARGIN
+        if len({*self._peaks_of([section.family.names[k] for k in section.columns])}) > 1:
+            margin = min(max(cheap / clock.mean(), _MOST_MARGIN), _MOST_LISTED_MARGIN)
+        return dataclasses.replace(section, rate=clock, margin=margin)
 
 
-@kernel
-def _measure(rates: Rates, monomers: Rates, shape: Shape, clock: Floats) -> Any:
-    return _measure_moves(rates, monomers, shape, clock)
-
-
-@tight
-def _measure_moves(rates: Rates, monomers: Rates, shape: Shape, clock: Floats) -> Any:
-    total = peak = activity = exchange = 0.0
-    moves = shape.sites + shape.ends
-    share, least = 1 / moves, np.inf
-    before = max(rates_of(rates, moves - 1, moves))
-    e, q, p, f = rates_of(rates, 0, moves)
-    for move in range(moves):
-        after = rates_of(rates, move + 1 if move + 1 < moves else 0, moves)
-        fastest = max(e, q, p, f)
-        if len(clock):
-            clock[move] = max(clock[move], fastest)
-        adsorption, _, _, desorption = rates_of(monomers, max(move - shape.ends, 0), shape.sites)
-        on_site = max(adsorption, desorption)
-        total, peak = total + (fastest + on_site) * share, max(peak, fastest)
-        # A move happens when it can undo its own last event, or as its neighbours let it.
-        events = min(p, q) + min(e, f) + min(fastest, before, max(after))
-        activity += (events + (2 * min(adsorption, desorption) + min(on_site, fastest))) * share
-        exchange += (max(e, f) + on_site) * share
-        attempts = before + fastest + on_site
-        least = min(least, attempts if attempts else np.inf)
-        before = fastest
-        e, q, p, f = after
-    return total, peak, activity / 2, exchange, 1 / least, _tasep_rate(rates)
-
-
-@tight
-def _tasep_rate(rates: Rates) -> float:
-    e, q, p, f, _ = rates
-    for rate, value in ((e, 0.0), (q, 0.0), (f, 0.0), (p, p[0])):
-        for bond in range(len(rate)):
-            if rate[bond] != value:
-                return 0.0
-    return p[0]
+def _faster(one: Move, other: Move) -> Move:
+    if one.rate is other.rate:
+        return one
+    return one._replace(rate=read_only(np.maximum(one.rate, other.rate)))

@@ -1,11 +1,12 @@
-"""A list of further local moves, whose attempts are mixed in among those on the row of moves.
+"""A list of further local moves, whose attempts are mixed in among those on the row.
 
-The monomers are listed, and so are the slow moves that get noise of their own. A block's clock
-includes those of its listed moves. Every attempt is first prepared as one on the row, and then a
-random few are turned into attempts on the list. So the kernels pay nothing if the list is empty,
-and little while its moves are rare.
+All families but the busiest are listed, and so are the slow moves that get noise of their own. A
+part's clock includes those of its listed moves. Every attempt is first prepared as one on the row,
+and then a random few are turned into attempts on the list. So the kernels pay nothing if the list
+is empty, and little while its moves are rare.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,21 +14,24 @@ import numpy as np
 from ensemble.physics.chain import Floats
 from ensemble.physics.compiling import simd
 from ensemble.physics.compiling.jit import kernel, tight, tight_call
-from ensemble.physics.monte_carlo.attempts.blocks import Blocks, alias_table
-from ensemble.physics.monte_carlo.attempts.own_noise import Family
+from ensemble.physics.model.moves import Shape
+from ensemble.physics.monte_carlo.attempts.blocks import Blocks, alias_table, edges_of
+from ensemble.physics.monte_carlo.attempts.own_noise import Section
 from ensemble.physics.monte_carlo.attempts.picks import Batch
-from ensemble.physics.monte_carlo.moves import Shape
+from ensemble.physics.monte_carlo.families import Family
+from ensemble.physics.monte_carlo.programs import anchor
 
-LEFT, RIGHT, ROW, OTHER = range(4)
+LEFT, RIGHT, FAMILY, ROW, OTHER = range(5)
 
 
 class Listed(NamedTuple):
-    """Block b has the moves from edges[2 b] on, and the cut after it those from edges[2 b + 1] on.
+    """Part k of the chain has the `moves` from edges[k] on.
 
-    Between two attempts on the list, each such part makes a geometric number on the row: the whole
-    part of an exponential number of mean `gap`. Each of the `moves` has its two sites and its row
-    in the table of chances. One that is picked uniformly stays with the chance `keep`, and else
-    becomes its OTHER. An attempt is for one of the `ways` sets of lanes that its row has.
+    Between two attempts on the list, a part makes a geometric number on the row: the whole part of
+    an exponential number of mean `gap`. Each of the `moves` has its sites and its family as in a
+    `Batch`, and its row in the table of chances. One that is picked uniformly stays with the chance
+    `keep`, and else becomes its OTHER. An attempt is for one of the `ways` sets of lanes that its
+    row has.
     """
 
     edges: Any
@@ -37,34 +41,37 @@ class Listed(NamedTuple):
     ways: Any
 
 
-def add_to_blocks(blocks: Blocks, families: list[Family], shape: Shape) -> Listed:
-    """List the moves of the families, and add their clocks to those of the blocks and the cuts."""
-    sizes = [len(family.clock) for family in families]
-    ways = np.repeat([1, *(family.ways for family in families)], [0, *sizes]).astype(np.uint64)
-    clocks = np.concatenate([np.zeros(0), *(family.clock for family in families)]) * ways
-    part, moves = _in_order(blocks, families, np.cumsum([0, *sizes]), shape)
-    edges = np.searchsorted(part, np.arange(2 * len(blocks.rate) + 1))
-    keep, rate = np.empty(len(moves)), np.zeros(len(edges) - 1)
+def add_to_blocks(
+    blocks: Blocks, sections: list[Section], families: Sequence[Family], shape: Shape
+) -> Listed:
+    """List the moves of the sections, and add their clocks to those of the parts."""
+    sizes = [len(section.rate) for section in sections]
+    ways = np.repeat([1, *(section.ways for section in sections)], [0, *sizes]).astype(np.uint64)
+    clocks = np.concatenate([np.zeros(0), *(section.clock for section in sections)]) * ways
+    part, moves = _in_order(blocks, sections, families, shape)
+    edges = np.searchsorted(part, np.arange(len(blocks.rate) + 1))
+    keep, rate = np.empty(len(moves)), np.zeros(len(blocks.rate))
     if len(moves):
         _fill(edges, clocks[moves[:, ROW]], moves, keep, rate)
-    on_row = np.column_stack([blocks.rate, blocks.cut_rate]).ravel()
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        gap = np.where(rate > 0, 1 / np.log1p(rate / on_row), np.inf)
-    blocks.rate[:] += rate[::2]
-    blocks.cut_rate[:] += rate[1::2]
+        gap = np.where(rate > 0, 1 / np.log1p(rate / blocks.rate), np.inf)
+    blocks.rate[:] += rate
     return Listed(edges, gap, moves, keep, ways)
 
 
-def _in_order(blocks: Blocks, families: list[Family], first_rows: Any, shape: Shape) -> Any:
+def _in_order(
+    blocks: Blocks, sections: list[Section], families: Sequence[Family], shape: Shape
+) -> Any:
     """The part of the chain that each move belongs to, in rising order, and the moves."""
-    parts, lists = [np.zeros(0, np.int64)], [np.zeros((0, 4), np.uint32)]
-    for family, first_row in zip(families, first_rows, strict=False):
-        left, right = family.sites(shape)
-        block = np.searchsorted(blocks.first[1:] - shape.ends, left, side="right")
-        parts.append(2 * block + ((left != right) & (left + shape.ends == blocks.stop[block])))
-        lists.append(moves := np.zeros((len(left), 4), np.uint32))
-        moves[:, LEFT], moves[:, RIGHT] = left, right
-        moves[:, ROW] = first_row + np.arange(len(family.clock))
+    parts, lists, rows = [np.zeros(0, np.int64)], [np.zeros((0, OTHER + 1), np.uint32)], 0
+    for section in sections:
+        family = section.family
+        places = np.arange(section.count) if section.places is None else section.places
+        parts.append(np.searchsorted(edges_of(family, blocks.sites, shape), places, "right") - 1)
+        lists.append(moves := np.zeros((len(places), OTHER + 1), np.uint32))
+        moves[:, LEFT], moves[:, FAMILY] = places + anchor(family), families.index(family)
+        moves[:, RIGHT] = (moves[:, LEFT] + family.span - 1) % shape.sites
+        moves[:, ROW] = np.arange(rows, rows := rows + len(section.rate))
     part = np.concatenate(parts)
     order = np.argsort(part, kind="stable")
     return part[order], np.concatenate(lists)[order]
@@ -112,6 +119,7 @@ def redirect(listed: Listed, batch: Batch, found: int) -> Any:
     """Point one of the chosen attempts at its sites. Return its number, and its row of chances."""
     k, move = batch.chosen[found, 0], batch.chosen[found, 1]
     batch.left[k], batch.right[k] = listed.moves[move, LEFT], listed.moves[move, RIGHT]
+    batch.family[k] = listed.moves[move, FAMILY]
     return k, listed.moves[move, ROW]
 
 

@@ -1,4 +1,4 @@
-"""Random bits in bulk, and the moves that they pick for a batch of attempts."""
+"""Random bits in bulk, and the places that they pick for a batch of attempts."""
 
 from typing import Any, NamedTuple
 
@@ -7,7 +7,6 @@ import numpy as np
 from ensemble.physics.compiling import simd
 from ensemble.physics.compiling.jit import tight
 from ensemble.physics.monte_carlo.attempts.blocks import Blocks
-from ensemble.physics.monte_carlo.moves import Shape
 
 BATCH = 256
 """The most attempts that are prepared at a time."""
@@ -17,14 +16,16 @@ GENERATOR_WORDS = 32
 
 
 class Batch(NamedTuple):
-    """Room for the attempts in hand: their moves, sites, rows in the tables and random bits.
+    """Room for the attempts in hand: their families, sites, rows in the tables and random bits.
 
-    The first `chosen_count[0]` rows of `chosen` are the attempts on listed moves, with their moves.
+    `left` is the site that an attempt is anchored on, which for the row is also its place. `right`
+    is the last site of a flip. The first `chosen_count[0]` rows of `chosen` are the attempts on
+    listed moves, with their moves.
     """
 
-    move: Any
     left: Any
     right: Any
+    family: Any
     row: Any
     number: Any
     coins: Any
@@ -33,10 +34,9 @@ class Batch(NamedTuple):
 
     @classmethod
     def empty(cls) -> "Batch":
-        move, left, right, row, number = simd.aligned((5, BATCH), np.uint32)
-        move[:] = 0
+        left, right, family, row, number = simd.aligned((5, BATCH), np.uint32)
         coins, chosen = simd.aligned((2 * BATCH,), np.uint64), np.zeros((BATCH, 2), np.uint32)
-        return cls(move, left, right, row, number, coins, chosen, np.zeros(1, np.int64))
+        return cls(left, right, family, row, number, coins, chosen, np.zeros(1, np.int64))
 
 
 @tight
@@ -58,38 +58,31 @@ def next_bits(state: Any) -> Any:
 
 
 @tight
-def pick_moves(blocks: Blocks, block: int, count: int, words: Any, batch: Batch) -> None:
-    """Draw `count` of a block's moves, in proportion to their clocks."""
-    state, first, moves = generator(words), blocks.first[block], batch.move
-    size = np.uint64((blocks.stop[block] - first) & 0xFFFFFFFF)
+def pick_places(blocks: Blocks, part: int, count: int, words: Any, batch: Batch) -> None:
+    """Draw `count` of the row's places in one part, in proportion to their clocks."""
+    state, first, places = generator(words), blocks.edges[part], batch.left
+    size = np.uint64((blocks.edges[part + 1] - first) & 0xFFFFFFFF)
     for k in range(0, count, 16):
         state, bits = next_bits(state)
         lower, upper = (bits & 0xFFFFFFFF) * size, (bits >> 32) * size
         pairs = simd.reinterpret((lower >> 32) | (upper >> 32 << 32), np.uint32)
-        simd.store(moves, k, pairs + first)
-    if not blocks.is_even[block]:
+        simd.store(places, k, pairs + first)
+    if not blocks.is_even[part]:
         for k in range(0, count, 16):
             state, bits = next_bits(state)
             simd.store(batch.number, k, bits)
         for k in range(np.uint64(count)):
-            move = np.uint64(moves[k])
-            keep, other = simd.load_like(blocks.alias, move + move, (moves[k], moves[k]))
-            moves[k] = simd.pick(batch.number[k] < keep, moves[k], other)
+            place = np.uint64(places[k])
+            keep, other = simd.load_like(blocks.alias, place + place, (places[k], places[k]))
+            places[k] = simd.pick(batch.number[k] < keep, places[k], other)
     simd.store(words, 0, state)
 
 
 @tight
-def locate(shape: Shape, rows: int, batch: Batch, k: int) -> Any:
-    """Write the sites of sixteen attempts from the k-th, and return their rows in a table.
-
-    This is `moves.sites_of` and `chances.row_of` for vectors.
-    """
-    move = simd.reinterpret(simd.load(batch.move, k, 16), np.int32)
-    left = move - shape.ends
-    right = simd.where(left == shape.sites - 1, shape.ends * (shape.sites - 1), left + 1)
-    simd.store(batch.left, k, simd.where(left < 0, 0, left))
-    simd.store(batch.right, k, right)
-    last = shape.sites + shape.ends - 1
-    if rows > last:
-        return move
-    return simd.where(move == last, 2, simd.where(move > 1, 1, move))
+def locate(blocks: Blocks, rows: int, batch: Batch, k: int) -> Any:
+    """Prepare sixteen attempts from the k-th as ones on the row, and return their table rows."""
+    place = simd.reinterpret(simd.load(batch.left, k, 16), np.int32)
+    right = place + blocks.reach
+    simd.store(batch.right, k, simd.where(right == blocks.sites[-1], 0, right))
+    simd.store(batch.family, k, place & 0)
+    return place & -np.int64(rows > 1)

@@ -2,33 +2,44 @@
 
 import numpy as np
 
-from ensemble.physics.chain import Chain, Floats
+from ensemble.physics.chain import Floats
+from ensemble.physics.model.moves import MoveList
 from ensemble.physics.monte_carlo.attempts.blocks import cut_into_blocks
 from ensemble.physics.monte_carlo.attempts.chances import Chances
+from ensemble.physics.monte_carlo.attempts.clocks import Clocks
 from ensemble.physics.monte_carlo.attempts.listed import add_to_blocks
-from ensemble.physics.monte_carlo.attempts.own_noise import Family, split
-from ensemble.physics.monte_carlo.moves import Shape
+from ensemble.physics.monte_carlo.attempts.own_noise import Section, split
+from ensemble.physics.monte_carlo.programs import programs_of
 
 
 class Attempts:
-    """The blocks and the tables of chances, with room for `slots` chains that are `like` this one.
+    """The blocks and the tables of chances, with room for `slots` chains under these clocks.
 
-    The `clock` of the row of moves is raised in place to the rates at which attempts are really
-    made. The moves of the `families` are attempted from a list.
+    The `clock` of the row is raised in place to the rates at which attempts are really made. The
+    moves of the `sections` are attempted from a list. The row is the first of the `families`.
     """
 
-    def __init__(self, like: Chain, clock: Floats, families: list[Family], slots: int) -> None:
-        self.shape, self.families = Shape.of(like), families
-        self.blocks = cut_into_blocks(clock, self.shape)
-        self.listed = add_to_blocks(self.blocks, families, self.shape)
-        on_row, on_list = split(like, families)
-        clocks = np.concatenate([family.clock for family in families] or [np.zeros(1)])
-        self.on_moves = Chances(on_row, clock, slots)
-        self.on_list = Chances(on_list, clocks, slots, is_listed=True)
+    def __init__(self, clocks: Clocks, clock: Floats, sections: list[Section], slots: int) -> None:
+        self.shape, self.sections = clocks.shape, sections
+        self.row, self.families = clocks.row, [clocks.row, *clocks.others]
+        self.only_flips = self.shape.species == 1 and all(f.only_flips for f in self.families)
+        self.programs = programs_of(self.families, self.shape)
+        self.blocks = cut_into_blocks(clock, self.families, self.shape)
+        self.listed = add_to_blocks(self.blocks, sections, self.families, self.shape)
+        self._lengths = {move.name: len(move.rate) for move in clocks.largest}
+        on_row, on_list = split(clocks.largest, self.row, sections)
+        is_even = clock.min() == clock.max()
+        varies = [len(r) > 1 or (k in self.row.rules and not is_even) for k, r in enumerate(on_row)]
+        self.on_row = Chances(varies, clock, slots)
+        on_sections = np.concatenate([section.clock for section in sections] or [np.zeros(1)])
+        self.on_list = Chances([len(rate) > 1 for rate in on_list], on_sections, slots)
 
-    def put(self, slot: int, chain: Chain) -> float:
-        """Put a chain's chances into a slot of the tables, and return the highest of them."""
-        if chain.has_monomers and not any(family.on == "sites" for family in self.families):
+    def put(self, slot: int, model: MoveList) -> float:
+        """Put a chain's chances into a slot of the tables, and return the highest of them.
+
+        That is infinite if the tables have no room for one of its moves.
+        """
+        if any(len(move.rate) > self._lengths.get(move.name, 0) for move in model):
             return np.inf
-        on_row, on_list = split(chain, self.families)
-        return max(self.on_moves.put(slot, on_row), self.on_list.put(slot, on_list))
+        on_row, on_list = split(model, self.row, self.sections)
+        return max(self.on_row.put(slot, on_row), self.on_list.put(slot, on_list))

@@ -1,6 +1,6 @@
 """Uniformization: attempts at fixed rates, each accepted with a chance that depends on the state.
 
-That is exact, because the number of attempts is Poisson. The row of moves is cut into blocks that
+That is exact, because the number of attempts is Poisson. The chain is cut into blocks that
 fit the cache. A block runs on its own until the clock of the cut at one of its ends rings, and then
 both neighbours are brought to that moment. This changes only the order of attempts that commute.
 
@@ -16,9 +16,9 @@ import numpy as np
 from ensemble.physics.chain import Floats
 from ensemble.physics.compiling.jit import by_type, kernel, pasted, tight, tight_call
 from ensemble.physics.monte_carlo.attempts import alone, sliced
-from ensemble.physics.monte_carlo.attempts.chances import RARE, attempt_rarely
-from ensemble.physics.monte_carlo.attempts.listed import LEFT, RIGHT, ROW, pick_listed, some_lanes
-from ensemble.physics.monte_carlo.attempts.picks import BATCH, GENERATOR_WORDS, Batch, pick_moves
+from ensemble.physics.monte_carlo.attempts.chances import RARE, accepted_rarely
+from ensemble.physics.monte_carlo.attempts.listed import pick_listed, redirect, some_lanes
+from ensemble.physics.monte_carlo.attempts.picks import BATCH, GENERATOR_WORDS, Batch, pick_places
 from ensemble.physics.monte_carlo.attempts.poisson import poisson
 from ensemble.physics.monte_carlo.measuring.tally import (
     SAMPLE,
@@ -28,7 +28,7 @@ from ensemble.physics.monte_carlo.measuring.tally import (
     copy,
     observe,
 )
-from ensemble.physics.monte_carlo.moves import sites_of
+from ensemble.physics.monte_carlo.programs import add_hops, apply
 
 Tables = sliced.Sliced | alone.Alone
 
@@ -66,32 +66,28 @@ class _Work(NamedTuple):
 
 @pasted
 def _attempt_rarely(t: Tables, tally: Tally, rng: Any, words: Any, batch: Batch) -> None:
-    low, move, moves = t.low, np.int64(batch.move[0]), t.shape.sites + t.shape.ends
-    (left, right), mask = sites_of(t.shape, move), ~np.uint64(0)
+    low, row, mask = t.low, np.int64(batch.left[0]), ~np.uint64(0)
+    batch.family[0] = 0
     if batch.chosen_count[0]:
-        listed = t.listed.moves[batch.chosen[0, 1]]
-        low, move, moves = t.listed_low, np.int64(listed[ROW]), len(t.listed.ways)
-        left, right = np.uint64(listed[LEFT]), np.uint64(listed[RIGHT])
-        mask = some_lanes(t.listed.ways[move], np.uint64(64 * rng.random()))
-    attempt_rarely(low, (move, moves, left, right), mask, tally, words)
+        low, row = t.listed_low, np.int64(redirect(t.listed, batch, np.int64(0))[1])
+        mask = some_lanes(t.listed.ways[row], np.uint64(64 * rng.random()))
+    accepted = accepted_rarely(low, row, tally.lanes, words) & mask
+    made = apply(t.programs, tally.sites, batch.family[0], batch.left[0], accepted)
+    for slot in range(len(tally.lanes)):
+        add_hops(t.programs, batch.family[0], made, tally.lanes[slot], tally.hops)
 
 
 @pasted
-def _try(
-    t: Tables, tally: Tally, rng: Any, work: _Work, block: int, attempts: int, is_cut: bool
-) -> None:
-    """Make attempts within a block, or one on the cut after it."""
+def _try(t: Tables, tally: Tally, rng: Any, work: _Work, part: int, attempts: int) -> None:
+    """Make attempts within a block, or on a cut."""
     words, batch = work.words, work.batch
     while attempts:
         if not words[_COUNTDOWN]:
             # Each attempt is a rare one by the same small chance, so the wait for one is geometric.
             words[_COUNTDOWN] = 1 + int(rng.standard_exponential() / np.log1p(RARE))
         count = min(attempts, BATCH, max(int(np.int64(words[_COUNTDOWN])) - 1, 1))
-        if is_cut:
-            batch.move[0] = t.blocks.stop[block]
-        else:
-            pick_moves(t.blocks, block, count, words, batch)
-        pick_listed(t.listed, 2 * block + is_cut, count, rng, batch)
+        pick_places(t.blocks, part, count, words, batch)
+        pick_listed(t.listed, part, count, rng, batch)
         words[_COUNTDOWN] -= np.uint64(count)
         if words[_COUNTDOWN]:
             _attempt(t, tally, words, batch, count)
@@ -101,10 +97,10 @@ def _try(
 
 
 @tight_call
-def _keep_frame(first: Any, ends: int, block: int, sites: Any, frame: Any) -> None:
-    start = max(first[block] - ends, 0)
-    stop = first[block + 1] - ends if block + 1 < len(first) else len(sites)
-    copy(frame[start:stop], sites[start:stop])
+def _keep_frame(edges: Any, block: int, sites: Any, frame: Any) -> None:
+    for plane in range(0, len(frame), edges[-1]):
+        start, stop = plane + edges[block], plane + edges[block + 1]
+        copy(frame[start:stop], sites[start:stop])
 
 
 @tight
@@ -129,9 +125,9 @@ def _first_to_ring(rings: Floats, cut: int) -> Any:
 @pasted
 def _advance(t: Tables, tally: Tally, rng: Any, work: _Work, frames: int) -> None:
     """Take the whole chain through a slice, finishing the blocks from left to right."""
-    rings, cut_rate, span = work.rings, t.blocks.cut_rate, work.times[frames]
+    rings, rate, span = work.rings, t.blocks.rate, work.times[frames]
     for b in range(len(rings)):
-        work.reached[b], work.passed[b], rings[b] = 0.0, 0, _wait(rng, cut_rate[b])
+        work.reached[b], work.passed[b], rings[b] = 0.0, 0, _wait(rng, rate[2 * b + 1])
     b = 0
     while b < len(rings):
         is_last = not (rings[b - 1] < span or rings[b] < span)
@@ -144,21 +140,21 @@ def _advance(t: Tables, tally: Tally, rng: Any, work: _Work, frames: int) -> Non
             frame = work.passed[block]
             is_at_frame = frame < frames and work.times[frame] <= time
             until = work.times[frame] if is_at_frame else time
-            mean = t.blocks.rate[block] * (1 + RARE) * (until - work.reached[block])
+            mean = rate[2 * block] * (1 + RARE) * (until - work.reached[block])
             if mean > 0 and not work.reached[block] and len(work.frames):
-                _fetch(t, block)
+                _fetch(t, 2 * block)
             attempts = 1 if turn == 2 else poisson(rng, mean) if mean > 0 else 0
-            _try(t, tally, rng, work, block, attempts, turn == 2)
+            _try(t, tally, rng, work, 2 * block + (turn == 2), attempts)
             work.reached[block] = until
             if is_at_frame:
-                _keep_frame(t.blocks.first, t.shape.ends, block, tally.sites, work.frames[frame])
+                _keep_frame(t.blocks.sites, block, tally.sites, work.frames[frame])
                 work.passed[block] += 1
             else:
                 turn += 1
         if is_last:
             b += 1
         else:
-            rings[cut] += _wait(rng, cut_rate[cut])
+            rings[cut] += _wait(rng, rate[2 * cut + 1])
 
 
 @tight
@@ -199,13 +195,14 @@ class Runner:
     """Carries trajectories through their stops."""
 
     def __init__(self, tables: Tables, word: Any) -> None:
-        self.tables, blocks, shape = tables, tables.blocks, tables.shape
-        count, total = len(blocks.rate), float(blocks.rate.sum() + blocks.cut_rate.sum())
+        self.tables, (_, species, _) = tables, tables.programs.displacement.shape
+        sites, count = tables.programs.sites, len(tables.blocks.rate) // 2
+        total = float(tables.blocks.rate.sum())
         self.room: dict[str, Any] = {
             "batch": Batch.empty(),
-            "slice_time": _SLICE_SWEEPS * shape.moves / total if total else np.inf,
+            "slice_time": _SLICE_SWEEPS * sites / total if total else np.inf,
             "times": np.empty(FRAMES + 1),
-            "frames": np.empty((FRAMES * (count >= _FRAMES_FROM_BLOCKS), shape.sites), word),
+            "frames": np.empty((FRAMES * (count >= _FRAMES_FROM_BLOCKS), species * sites), word),
             "reached": np.empty(count),
             "passed": np.empty(count, np.int64),
             "rings": np.empty(count),

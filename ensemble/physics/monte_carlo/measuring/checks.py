@@ -9,15 +9,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ensemble.physics.chain import Chain, Floats
+from ensemble.physics.chain import Floats
 from ensemble.physics.model.initial import Filling, Initial
+from ensemble.physics.model.moves import MoveList
 from ensemble.physics.model.variables import Variable
-from ensemble.physics.monte_carlo.attempts.clocks import Pace, pace_of
 from ensemble.physics.monte_carlo.measuring import noise
 from ensemble.physics.monte_carlo.measuring.schedule import Protocol
 from ensemble.physics.monte_carlo.measuring.tally import HOPS, KEPT, PAIRS, QUARTERS
-from ensemble.physics.monte_carlo.measuring.trajectory import Trajectory
-from ensemble.physics.monte_carlo.moves import Shape, can_move
+from ensemble.physics.monte_carlo.measuring.trajectory import Trajectory, along_species
+from ensemble.physics.monte_carlo.pace import Pace, pace_of
 
 DRIFTS = {
     "check_density": "density",
@@ -28,16 +28,17 @@ DRIFTS = {
 }
 """Each check is the mean over the first quarter of the looks less that over the last quarter.
 
-It is given in units of its own thermal error.
+It is given in units of its own thermal error, and for each species if there are several.
 """
 
-TIME, STUCK = "check_time", "check_stuck"
+TIME, STUCK, ABSORBED = "check_time", "check_stuck", "check_absorbed"
 CHECKS = {
     name: Variable(long_name, role="check")
     for name, long_name in {
         **{name: f"drift of the {what}, in thermal errors" for name, what in DRIFTS.items()},
         TIME: "longest correlation time seen",
         STUCK: "share of the sites that have hardly moved",
+        ABSORBED: "1 if the run has come to a state that no move leaves",
     }.items()
 }
 
@@ -49,14 +50,14 @@ _MANY_EVENTS = 20
 _FAR_SLOWER = 5
 """A site counts as slow if it is this many times slower than the rest.
 
-Other checks see the others.
+Sites that are less slow show in the correlation time and in the drifts.
 """
 _SHORTEST_SEEN = 1.5
 """Noise alone gives correlation times up to this many intervals between looks."""
 
 
 def of(
-    trajectory: Trajectory, paces: list[Pace], chain_of: Callable[[int], Chain]
+    trajectory: Trajectory, paces: list[Pace], model_of: Callable[[int], MoveList], seed: int
 ) -> dict[str, Floats]:
     """The `CHECKS` of each realization of a finished trajectory, which has a pace for each.
 
@@ -65,38 +66,41 @@ def of(
     if the chain is known to be steady, because it started so or because nothing can move.
     """
     protocol, tally = trajectory.protocol, trajectory.tally
-    found, changes = _from_looks(tally.looks.take(tally.lanes, axis=2), protocol.watched)
+    looks = tally.looks.take(tally.lanes, axis=-1)
+    drifts, times, changed = zip(
+        *(_from_looks(one, protocol.watched) for one in looks), strict=True
+    )
+    changes = np.sum(changed, axis=0)
     # Particles can pass a nearly empty chain between two looks, each changing its ends twice.
-    passed = abs(np.diff(tally.looks[:, HOPS, tally.lanes], axis=0)).sum(axis=0)
-    changes = np.maximum(changes, 2 * passed / trajectory.shape.bonds)
-    time = np.maximum(found[TIME], [_least_time(pace) for pace in paces])
-    stuck = 1.0 * (changes < _FEW_CHANGES)
+    passed = abs(np.diff(looks[:, :, HOPS], axis=1)).sum(axis=(0, 1)) / trajectory.shape.bonds
+    time = np.max([*times, [*map(_least_time, paces)]], axis=0)
+    stuck = 1.0 * (np.maximum(changes.sum(axis=0), 2 * passed) < _FEW_CHANGES)
+    absorbed = np.zeros(len(paces))
     for k, (realization, pace) in enumerate(zip(trajectory.lanes, paces, strict=True)):
         may_start_steady = not pace.exchange and not trajectory.shape.ends
         has_slow_sites = pace.slowness * _MANY_EVENTS > protocol.burn_in
         has_slow_sites &= pace.slowness * pace.fastest > _FAR_SLOWER
-        if stuck[k] and not can_move(chain_of(realization), trajectory.occupied(realization)):
+        may_be_at_rest = stuck[k] or not changes[-1, k]
+        if may_be_at_rest and not model_of(realization).can_leave(trajectory.states(realization)):
             time[k] = stuck[k] = 0.0
-        elif may_start_steady and _starts_steady(chain_of(realization), protocol.initial):
+            absorbed[k] = trajectory.has_left_its_start(realization, seed)
+        elif may_start_steady and _starts_steady(model_of(realization), protocol.initial):
             time[k] = 0.0
         elif has_slow_sites and not stuck[k]:
-            stuck[k] = _untouched(chain_of(realization), protocol)
-    return found | {TIME: time, STUCK: stuck}
+            stuck[k] = _untouched(model_of(realization), protocol)
+    return along_species([*drifts]) | {TIME: time, STUCK: stuck, ABSORBED: absorbed}
 
 
-def _untouched(chain: Chain, protocol: Protocol) -> float:
-    """The mean share of sites, during the window, on which neither move has yet been attempted."""
-    fastest = np.zeros(Shape.of(chain).moves)
-    pace_of(chain, fastest)
-    fastest += np.roll(fastest, 1)
-    rate = fastest[not chain.is_ring :] + np.maximum(chain.adsorption, chain.desorption)
+def _untouched(model: MoveList, protocol: Protocol) -> float:
+    """The mean share of sites, during the window, that no move has yet been attempted on."""
+    pace_of(model, rate := np.zeros(model.shape.sites))
     rate = rate[(rate > 0) & (rate * protocol.burn_in < _MANY_EVENTS)]
     in_window = -np.expm1(-rate * protocol.duration) / (rate * protocol.duration)
-    return float((np.exp(-rate * protocol.burn_in) * in_window).sum() / chain.sites)
+    return float((np.exp(-rate * protocol.burn_in) * in_window).sum() / model.shape.sites)
 
 
-def _from_looks(looks: Floats, watched: float) -> tuple[dict[str, Floats], Floats]:
-    """The drifts and the longest correlation time of each lane, and its count of changed sites."""
+def _from_looks(looks: Floats, watched: float) -> tuple[dict[str, Floats], Floats, Floats]:
+    """Each lane's drifts, its longest correlation time, and the sites changed after each look."""
     first, second, third, fourth = looks[:, QUARTERS:].swapaxes(0, 1)
     number = first + second + third + fourth
     cosine, sine = first - second - third + fourth, first + second - third - fourth
@@ -113,7 +117,7 @@ def _from_looks(looks: Floats, watched: float) -> tuple[dict[str, Floats], Float
     drifts = change / np.sqrt(np.where(variance > 0, error_squared * 2 * count / quarter, 1.0))
     time = noise.correlation_time(error_squared, variance, count).max(axis=0)
     time = np.where(time > _SHORTEST_SEEN, time * watched / count, 0.0)
-    return dict(zip(DRIFTS, drifts, strict=False)) | {TIME: time}, changes.sum(axis=0)
+    return dict(zip(DRIFTS, drifts, strict=False)), time, changes
 
 
 def _least_time(pace: Pace) -> float:
@@ -122,12 +126,14 @@ def _least_time(pace: Pace) -> float:
     return 1 / (4 * rate) if rate else 0.0
 
 
-def _starts_steady(chain: Chain, initial: Initial) -> bool:
+def _starts_steady(model: MoveList, initial: Initial) -> bool:
     """Whether the initial state is already steady.
 
     Particles placed at random are so on a ring that has only hops, with the same bias on all bonds.
+    If they are large, the rates themselves must be the same.
     """
     is_random = isinstance(initial, Filling) or not (isinstance(initial, str) or np.ptp(initial))
-    if not is_random or chain.has_monomers:
+    if not (is_random and model.shape.species == 1 and model.has_only("p", "q")):
         return False
-    return not (chain.deposition.any() or chain.evaporation.any() or np.ptp(chain.p - chain.q))
+    p, q = model.rate("p"), model.rate("q")
+    return not (np.ptp(p - q) if model.shape.size == 1 else np.ptp(p) or np.ptp(q))

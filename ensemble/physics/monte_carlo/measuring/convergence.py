@@ -8,7 +8,7 @@ import numpy as np
 
 from ensemble.errors import Doubt
 from ensemble.physics.chain import Floats
-from ensemble.physics.monte_carlo.measuring.checks import DRIFTS, STUCK, TIME
+from ensemble.physics.monte_carlo.measuring.checks import ABSORBED, DRIFTS, STUCK, TIME
 from ensemble.physics.monte_carlo.measuring.schedule import LOOKS, Window
 
 # These lengths are counted in correlation times.
@@ -45,14 +45,23 @@ class Evidence:
         return self.mean.get(name, np.full(self.count.shape, np.nan))
 
 
+def most_telling(mean: Floats, error: Floats) -> tuple[Floats, Floats]:
+    """Of the species along the last axis, the mean that is largest in size, and its error."""
+    chosen = np.nan_to_num(abs(mean)).argmax(axis=-1)[..., None]
+    return np.take_along_axis(mean, chosen, -1)[..., 0], np.take_along_axis(error, chosen, -1)[
+        ..., 0
+    ]
+
+
 def review(window: Window, found: Evidence) -> Iterator[Doubt]:
     """The doubts about each point.
 
-    It gets only the first that applies, since one remedy will do.
+    A point gets only its first warning, because a longer run mends the rest too. One with absorbed
+    runs gets no other, because a longer run would only have more of them.
     """
     is_free: Any = found.count > 0
     checks = _stuck, _too_slow_to_measure, _short_burn_in, _drifting, _slow_sites, _short_duration
-    for check in checks:
+    for check in (_absorbed, *checks):
         with np.errstate(invalid="ignore", divide="ignore"):
             doubt = check(window, found, is_free)
         if doubt.applies.any():
@@ -79,6 +88,20 @@ def _correlation_time(window: Window, found: Evidence) -> Floats:
     """
     seen = np.where(found.get(TIME) > window.watched / LOOKS, found.get(TIME), 0.0)
     return np.fmax(seen, found.get("autocorrelation_time"))
+
+
+def _absorbed(window: Window, found: Evidence, where: Any) -> Doubt:
+    share = found.get(ABSORBED)
+    where = where & (share > 0)
+    which, rest = "every run was", ""
+    if (where & (share < 1)).any():
+        which = f"a share of {_among(np.round(share, 6), where)} of the runs were"
+        rest = ", and mix it with runs that are still active, so they need not be steady"
+    return Doubt(
+        np.where(where, share, 0.0),
+        f"{which} absorbed, in a state that no move leaves. The averages count the time spent"
+        f" in that state{rest}; density_t shows the decay towards it",
+    )
 
 
 def _stuck(window: Window, found: Evidence, where: Any) -> Doubt:

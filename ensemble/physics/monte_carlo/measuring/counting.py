@@ -46,28 +46,33 @@ def _spread(counts: Any, vector: Any) -> Any:
 
 
 @tight_call
-def add_bits(words: Any, count: int, alternate: bool, totals: Any) -> None:
+def add_bits(words: Any, count: int, weights: Any, totals: Any) -> None:
     """Add to each lane's total the number of the first `count` words that have its bit set.
 
-    If they `alternate`, every second word counts as minus one. The words are padded in place to
-    a multiple of 64. The adders are those of Harley and Seal.
+    The words are taken in fours. `weights` is a factor, then a bit for each of the four that counts
+    as plus that factor, and then one for each that counts as minus. The words are padded in place
+    to a multiple of 64. What one call adds must fit in 16 bits. The adders are those of Harley and
+    Seal.
     """
+    factor, plus, minus = weights
     padded = -(-count // _ROUND) * _ROUND
     for k in range(count, padded):
         words[k] = 0
     ones = twos = fours = eights = simd.splat(np.uint64(0), 4)
     # To count a bit b as -b, count its inverse 1 - b, and take the ones off afterwards.
-    mask = simd.where(simd.from_bits(0b1010 * alternate, 4), ~ones, ones)
+    mask = simd.where(simd.from_bits(minus, 4), ~ones, ones)
+    counted = simd.where(simd.from_bits(plus | minus, 4), ~ones, ones)
     sixteens = rest = simd.splat(np.uint8(0), LANES)
     for k in range(0, count, _ROUND):
         ones, twos, fours, first = _add_eight(words, k, mask, ones, twos, fours)
         ones, twos, fours, second = _add_eight(words, k + 32, mask, ones, twos, fours)
         eights, carry = _add(eights, first, second)
-        sixteens = _spread(sixteens, carry)
+        sixteens = _spread(sixteens, carry & counted)
     for digit in (eights, fours, twos, ones):
-        rest = _spread(rest + rest, digit)
+        rest = _spread(rest + rest, digit & counted)
     counts = 16 * simd.convert(sixteens, np.uint16) + simd.convert(rest, np.uint16)
-    net = simd.reinterpret(counts, np.int16) - padded // 2 * alternate
+    inverted = (minus & 1) + (minus >> 1 & 1) + (minus >> 2 & 1) + (minus >> 3)
+    net = (simd.reinterpret(counts, np.int16) - padded // 4 * inverted) * factor
     simd.store(totals, 0, simd.load(totals, 0, LANES) + simd.convert(net, np.int64))
 
 
@@ -80,7 +85,7 @@ def _count_in_words(a: Any, b: Any, buffer: Any, counts: Any) -> None:
             simd.store(buffer, k, simd.load(a, start + k, 16) & simd.load(b, start + k, 16))
         for k in range(size - size % 16, size):
             buffer[k] = a[start + k] & b[start + k]
-        add_bits(buffer, size, np.bool_(False), counts)
+        add_bits(buffer, size, (np.int64(1), np.int64(0b1111), np.int64(0)), counts)
 
 
 @tight

@@ -29,13 +29,15 @@ def declared(observables: tuple[str, ...]) -> dict[str, Variable]:
 def covariances(first: Arrays, second_profile: Floats, is_ring: bool) -> Arrays:
     """The covariances for the results of a `first` run, with realizations along the first axis."""
     change, found = first["profile"] - second_profile, {}
+
+    def covariance(distance: int) -> Floats:
+        return np.apply_along_axis(mean_product, -1, change, distance, is_ring) / 2
+
     if "pair" in first:
-        distances = range(1, first["pair"].shape[1] + 1)
-        rows = [[mean_product(row, d, is_ring) for d in distances] for row in change]
-        found[COVARIANCES["pair"]] = np.array(rows) / 2
+        distances = range(1, first["pair"].shape[-1] + 1)
+        found[COVARIANCES["pair"]] = np.stack([*map(covariance, distances)], axis=-1)
     if "autocorrelation" in first:
-        squares = [mean_product(row, 0, is_ring) for row in change]
-        found[COVARIANCES["autocorrelation"]] = np.array(squares) / 2
+        found[COVARIANCES["autocorrelation"]] = covariance(0)
     return found
 
 

@@ -111,7 +111,8 @@ class Schedule:
     def __init__(self, protocol: Protocol, cadence: Cadence, offset: float) -> None:
         protocol.check_length(cadence.steps)
         self.protocol, self.offset = protocol, offset
-        self.is_sampled = not cadence.is_integrated or protocol.wants("pair")
+        needs_samples = protocol.wants("density", "profile") and not cadence.is_integrated
+        self.is_sampled = needs_samples or protocol.wants("pair")
         wanted = max(_LEAST_SAMPLES, math.ceil(protocol.duration * cadence.samples))
         self.per_batch = -(-wanted // _BATCHES)
         self.batches = -(-wanted // self.per_batch)

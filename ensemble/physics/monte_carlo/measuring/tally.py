@@ -34,12 +34,15 @@ class Stops(NamedTuple):
 
 
 class Tally(NamedTuple):
-    """Bit k of a site is its occupation in lane k. Arrays that are not wanted are empty."""
+    """Bit k of a word is lane k. Arrays that are not wanted are empty.
 
-    sites: Any
+    Those that are `BY_SPECIES` have that as their first axis, before the axes that are named here.
+    """
+
+    sites: Any  # the planes of all species, and a word that stays 0
     lanes: Any  # the lanes in use
     is_ring: bool
-    hops: Any  # by lane: net hops to the right since time 0
+    hops: Any  # by lane: the net displacement to the right since time 0
     marked_hops: Any  # by mark and lane
     samples: Any  # how many samples have been taken
     batches: Floats  # by batch and lane: sums of the particle number
@@ -54,12 +57,16 @@ class Tally(NamedTuple):
     hops_t: Any  # by time and lane
     looks: Floats  # by look, quantity and lane
     last_look: Any  # by site
-    # A kernel that integrates over time, in place of taking samples, keeps the rest.
+    # A kernel that integrates over time, in place of taking samples, keeps the rest. Its chains
+    # have one species.
     stay: Floats  # by lane in use and site: for how long it was occupied
     stayed: Floats  # how long that has been watched, in the same unit
     integral: Floats  # since the window opened: of each lane's particle number, and last of 1
     marked_integral: Floats  # the same, by mark
     marked_number: Floats  # by mark and lane
+
+
+BY_SPECIES = Tally._fields[Tally._fields.index("hops") : Tally._fields.index("stay")]
 
 
 class Scratch(NamedTuple):
@@ -82,18 +89,18 @@ def _add_count(s: Scratch, a: Any, b: Any, sums: Floats) -> None:
 
 
 @pasted
-def _sample(t: Tally, s: Scratch, sites: Any, batch: int) -> None:
+def _sample(t: Tally, s: Scratch, species: int, sites: Any, batch: int) -> None:
     length = len(sites)
-    _add_count(s, sites, sites, t.batches[batch])
-    for lane in range(len(t.squares)):
-        t.squares[lane] += np.float64(np.int32(s.counts[lane])) ** 2
-    for distance in range(1, len(t.pair) + 1):
-        _add_count(s, sites[distance:], sites, t.pair[distance - 1])
+    _add_count(s, sites, sites, t.batches[species, batch])
+    for lane in range(t.squares.shape[1]):
+        t.squares[species, lane] += np.float64(np.int32(s.counts[lane])) ** 2
+    for distance in range(1, t.pair.shape[1] + 1):
+        _add_count(s, sites[distance:], sites, t.pair[species, distance - 1])
         if t.is_ring:
-            _add_count(s, sites[length - distance :], sites, t.pair[distance - 1])
-    t.samples[0] += 1
-    if len(t.profile):
-        _add_to_profile(sites, t.recent_profile, t.profile)
+            _add_count(s, sites[length - distance :], sites, t.pair[species, distance - 1])
+    t.samples[species] += 1
+    if t.profile.shape[1]:
+        _add_to_profile(sites, t.recent_profile[species], t.profile[species])
 
 
 @tight
@@ -121,37 +128,40 @@ def _empty_into(recent: Any, lanes: Any, profile: Floats) -> None:
 
 
 @pasted
-def _look(t: Tally, s: Scratch, sums: Floats) -> None:
-    sites, length = t.sites, len(t.sites)
+def _look(t: Tally, s: Scratch, species: int, sites: Any, sums: Floats) -> None:
+    length = len(sites)
     for lane in range(sums.shape[1]):
-        sums[HOPS, lane] = t.hops[lane]
+        sums[HOPS, lane] = t.hops[species, lane]
     _add_count(s, sites[1:], sites, sums[PAIRS])
-    _add_count(s, sites, t.last_look, sums[KEPT])
+    _add_count(s, sites, t.last_look[species], sums[KEPT])
     for k in range(4):
         quarter = sites[k * length // 4 : (k + 1) * length // 4]
         _add_count(s, quarter, quarter, sums[QUARTERS + k])
-    copy(t.last_look, sites)
+    copy(t.last_look[species], sites)
 
 
 @pasted
-def observe(t: Tally, s: Scratch, sites: Any, action: int, slot: int) -> None:
-    """Measure `sites`, which is the state at the time of the stop."""
-    if action == SAMPLE:
-        _sample(t, s, sites, slot)
-    elif action == LOOK:
-        _look(t, s, t.looks[slot])
-    elif action == MARK:
-        simd.store(t.marked_hops, slot * LANES, simd.load(t.hops, 0, LANES))
-    elif action == TRANSPORT:
-        simd.store(t.hops_t, slot * LANES, simd.load(t.hops, 0, LANES))
-    elif action == ORIGIN:
-        copy(t.origins[slot], sites)
-    elif action == LAG:
-        lag, origin = divmod(slot, len(t.origins))
-        _add_count(s, sites, t.origins[origin], t.overlap[lag])
-    elif action == SNAPSHOT:
-        _add_count(s, sites, sites, t.number_t[slot])
-        if len(t.sites_t):
-            copy(t.sites_t[slot], sites)
-    if action == CLOSE or (action == SAMPLE and t.samples[0] % 255 == 0):
-        _empty_into(t.recent_profile, t.lanes, t.profile)
+def observe(t: Tally, s: Scratch, planes: Any, action: int, slot: int) -> None:
+    """Measure each species in `planes`, which is the state at the time of the stop."""
+    length = t.last_look.shape[1]
+    for k in range(len(t.hops)):
+        sites = planes[k * length : (k + 1) * length]
+        if action == SAMPLE:
+            _sample(t, s, k, sites, slot)
+        elif action == LOOK:
+            _look(t, s, k, sites, t.looks[k, slot])
+        elif action == MARK:
+            copy(t.marked_hops[k, slot], t.hops[k])
+        elif action == TRANSPORT:
+            copy(t.hops_t[k, slot], t.hops[k])
+        elif action == ORIGIN:
+            copy(t.origins[k, slot], sites)
+        elif action == LAG:
+            lag, origin = divmod(slot, t.origins.shape[1])
+            _add_count(s, sites, t.origins[k, origin], t.overlap[k, lag])
+        elif action == SNAPSHOT:
+            _add_count(s, sites, sites, t.number_t[k, slot])
+            if t.sites_t.shape[1]:
+                copy(t.sites_t[k, slot], sites)
+        if action == CLOSE or (action == SAMPLE and t.samples[k] % 255 == 0):
+            _empty_into(t.recent_profile[k], t.lanes, t.profile[k])

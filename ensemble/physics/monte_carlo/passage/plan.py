@@ -7,12 +7,13 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ensemble.physics.chain import Chain, Floats
-from ensemble.physics.monte_carlo.attempts.clocks import NANOSECONDS, pace_of
+from ensemble.physics.chain import Floats
+from ensemble.physics.model.moves import MoveList, Shape
+from ensemble.physics.monte_carlo.attempts.clocks import NANOSECONDS
 from ensemble.physics.monte_carlo.measuring.counting import LANES
 from ensemble.physics.monte_carlo.measuring.schedule import Cadence, Protocol, Schedule
 from ensemble.physics.monte_carlo.methods import Method
-from ensemble.physics.monte_carlo.moves import rates_by_state
+from ensemble.physics.monte_carlo.pace import pace_of
 
 RECORD_WORDS = 2**22
 """The most words that the record of one leg takes."""
@@ -27,25 +28,24 @@ _ROWS_PER_SITE = 8
 """A leg starts with a row for each particle on the chain, so it should have many more rows."""
 _ENOUGH_SAMPLES = 1024
 
-
-def directions(chain: Chain) -> set[int]:
-    """Those of 1 (right) and -1 (left) along which the chain does nothing but hop."""
-    e, q, p, f, ends = rates_by_state(chain)
-    if e.any() or f.any() or chain.has_monomers:
-        return set()
-    (left_in, *_, left_out), (right_in, *_, right_out) = ends if len(ends) else np.zeros((2, 2))
-    against = {1: q.any() or left_out or right_in, -1: p.any() or right_out or left_in}
-    return {direction for direction, is_barred in against.items() if not is_barred}
+_ONE_WAY = {1: ("left_in", "p", "right_out"), -1: ("right_in", "q", "left_out")}
+"""The entry, the hop and the exit of a flow to the right, and of one to the left."""
 
 
-def rates_along(chain: Chain, direction: int) -> Floats:
+def directions(model: MoveList) -> set[int]:
+    """Those of 1 (right) and -1 (left) along which one species does nothing but hop."""
+    is_plain = model.shape.species == 1
+    return {way for way, names in _ONE_WAY.items() if is_plain and model.has_only(*names)}
+
+
+def rates_along(model: MoveList, direction: int) -> Floats:
     """The entry rate, then the rate of the hop out of each site, in the order of the flow."""
-    bonds, ends = chain.p if direction > 0 else chain.q[::-1], chain.boundary
-    if ends is None:
-        return np.concatenate([[0.0], bonds if direction > 0 else np.roll(bonds, -1)])
-    if direction > 0:
-        return np.concatenate([[ends.left_in], bonds, [ends.right_out]])
-    return np.concatenate([[ends.right_in], bonds, [ends.left_out]])
+    shape, (entry, hops, leaving) = model.shape, map(model.rate, _ONE_WAY[direction])
+    hops = np.broadcast_to(hops, shape.bonds)[::direction]
+    if shape.ends:
+        return np.concatenate([entry, hops, leaving])
+    # The pattern of a hop to the left starts `size` sites before the particle that makes it.
+    return np.concatenate([entry, hops if direction > 0 else np.roll(hops, -shape.size)])
 
 
 def moments_per_leg(sites: int) -> int:
@@ -61,7 +61,7 @@ class Plan:
     nanoseconds: float
 
 
-def plan_for(chain: Chain, protocol: Protocol, others: Iterable[Chain] = ()) -> Plan | None:
+def plan_for(chain: MoveList, protocol: Protocol, others: Iterable[MoveList] = ()) -> Plan | None:
     """The plan that follows from a point's first chain, or None if other kernels suit it better.
 
     They do if the run is short against the time that a particle takes to pass the chain. A few
@@ -72,14 +72,14 @@ def plan_for(chain: Chain, protocol: Protocol, others: Iterable[Chain] = ()) -> 
     pace, direction = pace_of(chain), max(possible)
 
     def at(current: float) -> Plan:
-        cadence = _cadence(chain.sites, current, pace.fastest, protocol)
-        return Plan(direction, cadence, _nanoseconds(chain.sites, protocol, cadence))
+        cadence = _cadence(chain.shape.sites, current, pace.fastest, protocol)
+        return Plan(direction, cadence, _nanoseconds(chain.shape, protocol, cadence))
 
     rival = min(
         _INFLATION * NANOSECONDS[Method.SLICED] * pace.fastest,
         NANOSECONDS[Method.EVENTS] * pace.activity,
     )
-    if not is_quicker(at(_current(chain, direction)), rival * chain.sites * protocol.end):
+    if not is_quicker(at(_current(chain, direction)), rival * chain.shape.sites * protocol.end):
         return None
     return at(max(_current(some, direction) for some in itertools.chain([chain], others)))
 
@@ -88,13 +88,15 @@ def is_quicker(plan: Plan, rival_nanoseconds: float) -> bool:
     return plan.nanoseconds <= rival_nanoseconds + _HANDLING_NANOSECONDS
 
 
-def _current(chain: Chain, direction: int) -> float:
+def _current(chain: MoveList, direction: int) -> float:
     """A guess at the current, as if there were no bonds of rate zero."""
     rates = rates_along(chain, direction)
     if not len(rates := rates[rates > 0]):
         return 0.0
-    # All the current passes the slowest bond, and a pure chain carries a quarter of its rate.
-    return float(rates.min() / max(4 * np.mean(rates.min() / rates), 1))
+    # All the current passes the slowest bond, and a pure chain carries a quarter of its rate, or
+    # less if its particles are large.
+    resistance = (1 + math.sqrt(chain.shape.size)) ** 2
+    return float(rates.min() / max(resistance * np.mean(rates.min() / rates), 1))
 
 
 def _cadence(sites: int, current: float, sweeps: float, protocol: Protocol) -> Cadence:
@@ -104,8 +106,9 @@ def _cadence(sites: int, current: float, sweeps: float, protocol: Protocol) -> C
     return Cadence(current, sweeps, samples, epoch, is_integrated=True)
 
 
-def _nanoseconds(sites: int, protocol: Protocol, cadence: Cadence) -> float:
-    schedule, particles = Schedule(protocol, cadence, 0.0), sites / 2
+def _nanoseconds(shape: Shape, protocol: Protocol, cadence: Cadence) -> float:
+    schedule, sites = Schedule(protocol, cadence, 0.0), shape.sites
+    particles = sites / (shape.size + math.sqrt(shape.size))
     legs = schedule.epochs + protocol.measurement.is_steady
     legs += schedule.moments // moments_per_leg(sites)
     rows = protocol.end * cadence.steps + legs * particles

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ensemble.physics.chain import Chain, Floats
+from ensemble.physics.chain import Floats
 from ensemble.physics.compiling import simd
 from ensemble.physics.compiling.jit import kernel, tight
+from ensemble.physics.model.moves import MoveList, Shape
 from ensemble.physics.monte_carlo.measuring.counting import LANES
 from ensemble.physics.monte_carlo.measuring.tally import MARK, Scratch, Stops, Tally, copy, observe
-from ensemble.physics.monte_carlo.moves import Shape
 from ensemble.physics.monte_carlo.passage.plan import moments_per_leg, rates_along
 from ensemble.physics.monte_carlo.passage.rows import Bundle, Record, Work, run_leg
 from ensemble.physics.monte_carlo.passage.waits import WIDTH
@@ -24,20 +24,18 @@ _SHORTEST_WAIT = 1e-25
 class Runner:
     """The chains of the lanes, in the order of their flow, with `streams` to key their noise.
 
-    Times are counted in a `unit`, which should be about the length of the run. Any two particles
-    are at least `size` sites apart.
+    Times are counted in a `unit`, which should be about the length of the run.
     """
 
     def __init__(
         self,
         shape: Shape,
-        chains: Iterable[Chain],
+        chains: Iterable[MoveList],
         streams: list[int],
         direction: int,
         unit: float,
-        size: int = 1,
     ) -> None:
-        self.shape, self.direction, self.unit, self.size = shape, direction, unit, size
+        self.shape, self.direction, self.unit = shape, direction, unit
         self.lanes, bundles = len(streams), -(-len(streams) // WIDTH)
         self.streams = np.resize(np.array(streams, np.uint64), (bundles, 1, WIDTH))
         self.mean_entry = np.ones((bundles, WIDTH), np.float32)
@@ -48,7 +46,7 @@ class Runner:
                 waits = np.maximum(1 / (rates_along(chain, direction) * unit), _SHORTEST_WAIT)
                 self.mean_entry.flat[lane] = waits[0]
                 self.mean_waits[lane // WIDTH, ..., lane % WIDTH] = waits[1:]
-        self.work = Work.empty(shape.sites, size)
+        self.work = Work.empty(shape.sites, shape.size)
 
     def __call__(self, tally: Tally, scratch: Scratch, words: Any, rng: Any, stops: Stops) -> None:
         for leg in _legs(stops, moments_per_leg(self.shape.sites)):
@@ -68,7 +66,7 @@ class Runner:
         record = Record(
             np.append(moments / self.unit, [np.inf] * 4), frames, hops, number, integral
         )
-        start = np.ascontiguousarray(tally.sites[:: self.direction])
+        start = np.ascontiguousarray(tally.sites[:-1][:: self.direction])
         wants_stay = is_in_window and len(tally.stay) > 0
         for k, words in enumerate(self._generators(rng)):
             waits, first = self.mean_waits[k].reshape(-1, WIDTH), k * WIDTH
@@ -76,7 +74,7 @@ class Runner:
             stay[:] = 0
             lanes = min(WIDTH, self.lanes - first)
             bundle = Bundle(
-                first, lanes, self.size, is_ring, self.mean_entry[k], waits, words, stay
+                first, lanes, self.shape.size, is_ring, self.mean_entry[k], waits, words, stay
             )
             run_leg(bundle, self.work, record, start)
             if wants_stay:
@@ -114,7 +112,7 @@ def _add_integrals(t: Tally, r: Record, leg: Stops, moment_of: Any, is_in_window
 def _observe_all(t: Tally, scratch: Scratch, record: Record, leg: Stops, moment_of: Any) -> None:
     for k in range(len(moment_of)):
         simd.store(t.hops, 0, simd.load(record.hops, moment_of[k] * LANES, LANES))
-        copy(t.sites, record.frames[moment_of[k]])
+        copy(t.sites[:-1], record.frames[moment_of[k]])
         observe(t, scratch, t.sites, leg.action[k], leg.slot[k])
 
 

@@ -1,0 +1,94 @@
+"""Moves that can never fit at the same place at once make a *family*, and share their attempts.
+
+A family has four *columns*, each for one move. The paper's four rates are one family, and so are
+the four hops of Katz, Lebowitz and Spohn.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Iterable
+
+import numpy as np
+
+from ensemble.physics.chain import Floats
+from ensemble.physics.model.moves import NEVER, MoveList
+from ensemble.physics.model.rules import Rule
+
+COLUMNS = 4
+Rates = tuple[Floats, ...]
+"""A family's rates, column by column. One that is the same at all places has one element."""
+
+FLIPS = {
+    Rule("10", "01"): 0,
+    Rule("01", "10"): 1,
+    Rule("00", "11"): 2,
+    Rule("11", "00"): 3,
+    Rule("0", "1"): 2,
+    Rule("1", "0"): 3,
+}
+"""The moves that flip one site or two neighbours, by the column in which the kernels expect them.
+
+A model of these alone has inner loops of its own, which need not read the patterns.
+"""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Family:
+    """The `names` of its moves and their `rules`, by column. All apply at the same `places`."""
+
+    places: range
+    names: dict[int, str]
+    rules: dict[int, Rule]
+
+    @property
+    def span(self) -> int:
+        return max((rule.span for rule in self.rules.values()), default=1)
+
+    @property
+    def is_at_end(self) -> bool:
+        return any(rule.side for rule in self.rules.values())
+
+    @property
+    def only_flips(self) -> bool:
+        return all(rule._replace(side="") in FLIPS for rule in self.rules.values())
+
+    @functools.cached_property
+    def exchanging(self) -> tuple[int, ...]:
+        """The columns whose moves change the number of particles of some species."""
+        return tuple(column for column, rule in self.rules.items() if not rule.only_rearranges)
+
+    def rates(self, model: MoveList) -> Rates:
+        return tuple(model.rate(self.names.get(column, "")) for column in range(COLUMNS))
+
+    def largest(self, model: MoveList, columns: Iterable[int] = range(COLUMNS)) -> Floats:
+        """The largest rate among some columns at each place, or one number for all places."""
+        rates = self.rates(model)
+        return functools.reduce(np.maximum, sorted((rates[k] for k in columns), key=len), NEVER + 0)
+
+
+def families_of(model: MoveList) -> tuple[Family, ...]:
+    return _grouped(tuple((move.name, move.rule, move.places) for move in model))
+
+
+@functools.lru_cache(64)
+def _grouped(moves: tuple[tuple[str, Rule, range], ...]) -> tuple[Family, ...]:
+    groups: list[tuple[range, dict[str, Rule]]] = []
+    for name, rule, places in moves:
+        fitting = (found for at, found in groups if at == places and _has_room(found, rule))
+        if (group := next(fitting, None)) is None:
+            groups.append((places, group := {}))
+        group[name] = rule
+    return tuple(_family(places, group) for places, group in groups)
+
+
+def _has_room(group: dict[str, Rule], rule: Rule) -> bool:
+    return len(group) < COLUMNS and all(
+        (other.span, other.side) == (rule.span, rule.side) and other.excludes(rule)
+        for other in group.values()
+    )
+
+
+def _family(places: range, group: dict[str, Rule]) -> Family:
+    columns = [FLIPS.get(rule._replace(side=""), -1) for rule in group.values()]
+    names = dict(zip(range(COLUMNS) if -1 in columns else columns, group, strict=False))
+    return Family(places, names, {column: group[name] for column, name in names.items()})
