@@ -8,7 +8,6 @@ import shutil
 import subprocess
 import sys
 import time
-import warnings
 from pathlib import Path
 
 import llvmlite
@@ -17,7 +16,7 @@ import numpy as np
 import pytest
 
 from ensemble.physics import streams
-from ensemble.physics.compiling import cache, jit, shortcuts, sources
+from ensemble.physics.compiling import cache, jit, sources
 from tests.support import ROOT, can_run, cli, started
 
 DRAW = """
@@ -154,17 +153,12 @@ def test_this_numba_has_the_private_names_that_make_it_quick():
     """If not, everything still works, but compiles at every start or runs more slowly."""
     assert isinstance(streams._uniforms._cache._cache_file, cache.Files)
     assert jit._UNCOUNTED and len(jit._INTERNAL) == 3
-    is_tested = numba.version_info.short in shortcuts.TESTED
-    assert shortcuts.applies(streams._uniforms.targetctx.codegen()) == is_tested
-    if numba.version_info.short > max(shortcuts.TESTED):
-        warnings.warn("try the shortcuts on this numba, and add it to TESTED", stacklevel=1)
 
 
 RENAMED = """
 import numba, numba.core.caching as caching
 from ensemble.physics.compiling import jit
-from ensemble.physics.compiling import shortcuts
-caching.FunctionCache, shortcuts.TESTED = type("Renamed", (), {"__init__": lambda *_: None}), []
+caching.FunctionCache = type("Renamed", (), {"__init__": lambda *_: None})
 jit._UNCOUNTED.clear()
 """
 

@@ -23,7 +23,7 @@ import numba
 import numpy as np
 import scipy
 
-from ensemble.physics.compiling import shortcuts, sources
+from ensemble.physics.compiling import sources
 
 _LONGEST_WAIT = 120.0
 """After this many seconds, the process that compiles is taken to be suspended."""
@@ -159,5 +159,4 @@ def attach(
     if not (hasattr(compiled, "_cache") and hasattr(cache, "_cache_file")):
         return None
     compiled._cache, cache._cache_file = cache, Files(function, folder, on_miss)
-    shortcuts.load_lazily(cache)
     return cache._cache_file

@@ -1,6 +1,7 @@
 """The decorators that compile kernels and their helpers, and a way to learn when one compiles."""
 
 import contextlib
+import gc
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -9,7 +10,7 @@ from typing import Any
 import numba
 import numba.extending
 
-from ensemble.physics.compiling import cache, shortcuts
+from ensemble.physics.compiling import cache
 
 _OFFERED = getattr(getattr(numba.njit(lambda: None), "targetdescr", None), "options", None)
 
@@ -71,6 +72,18 @@ def _watch() -> Watch:
     return getattr(_thread, "watch", None) or Watch(lambda: None, None)
 
 
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Compiling makes so many objects that the garbage collector would slow it down."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls: cached on disk, and run without the GIL."""
     options = {"nogil": True, "error_model": "numpy"} | _known(no_cfunc_wrapper=True)
@@ -84,7 +97,7 @@ def kernel(function: Callable[..., Any]) -> Any:
         watch, start = _watch(), time.perf_counter()
         if not files:
             watch.compiling()
-        with shortcuts.taken(compiled):
+        with _collector_paused():
             try:
                 return plainly(signature)
             finally:

@@ -72,12 +72,8 @@ class Classes(NamedTuple):
 
 def classes(model: MoveList) -> Classes:
     families = families_of(model)
-    counts = [len(family.places) for family in families]
-    size, firsts = sum(counts), np.cumsum([0, *counts])[:-1]
-    table = np.empty((size, COLUMNS))
-    for family, first in zip(families, firsts, strict=True):
-        for column, rate in enumerate(family.rates(model)):
-            table[first : first + len(family.places), column] = rate
+    table = np.concatenate([np.zeros((0, COLUMNS)), *(_table(f, model) for f in families)])
+    counts, size = [len(family.places) for family in families], len(table)
     top, room = np.zeros(_EXPONENTS), np.zeros(_EXPONENTS, np.int64)
     exponents = np.empty((size, COLUMNS), np.uint16)
     _count_exponents(table.ravel(), top, room, exponents.ravel())
@@ -86,15 +82,29 @@ def classes(model: MoveList) -> Classes:
     class_of[used], room[0] = np.arange(len(used)), size
     words[:, CLASSES] = class_of[exponents].view(np.int64).ravel()
     room = np.minimum(room[used], size)
-    lists = np.empty(room.sum(), np.uint32), np.empty(size, np.uint16), np.empty(size, np.uint32)
-    start = np.cumsum(room) - room
-    family_of = np.repeat(np.arange(len(families), dtype=np.uint16), counts)
     idle = [sum(1 << _FIELD * k for k in range(COLUMNS) if k not in f.rules) for f in families]
-    origins = np.column_stack([firsts, [*map(programs.anchor, families)], idle]).astype(np.int64)
-    effects = Effects(*_effects(families, model.shape), np.zeros(COLUMNS * len(families), np.int64))
-    rest = programs.programs_of(families, model.shape), effects, np.empty(_DRAWN)
-    sizes = start, np.zeros_like(start)
-    return Classes(table, words, top[used], *sizes, *lists, family_of, origins, *rest)
+    origins = np.cumsum([0, *counts])[:-1], [*map(programs.anchor, families)], idle
+    made = np.zeros(COLUMNS * len(families), np.int64)
+    return Classes(
+        table=table,
+        words=words,
+        top=top[used],
+        start=np.cumsum(room) - room,
+        count=np.zeros_like(room),
+        members=np.empty(room.sum(), np.uint32),
+        home=np.empty(size, np.uint16),
+        place=np.empty(size, np.uint32),
+        family=np.repeat(np.arange(len(families), dtype=np.uint16), counts),
+        origins=np.column_stack(origins).astype(np.int64),
+        programs=programs.programs_of(families, model.shape),
+        effects=Effects(*_effects(families, model.shape), made),
+        uniforms=np.empty(_DRAWN),
+    )
+
+
+def _table(family: Family, model: MoveList) -> Floats:
+    rates = np.column_stack(np.broadcast_arrays(*family.rates(model)))
+    return np.ascontiguousarray(np.broadcast_to(rates, (len(family.places), COLUMNS)))
 
 
 @functools.lru_cache(4)
