@@ -134,7 +134,7 @@ RINGS = {
 }
 
 
-def disordered_ring(name, realizations=512, duration=15000):
+def disordered_ring(name, realizations=512, duration=30000):
     """Each rule has its rate times a factor between 0.5 and 1, which is drawn for each place."""
     _, rates, filling = RINGS[name]
     return Study(

@@ -6,6 +6,8 @@ ends of an open chain. A *term* is one word that a family reads or changes, and 
 each of the four columns.
 """
 
+import collections
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -24,12 +26,15 @@ _ALL = np.uint64(2**64 - 1)
 
 
 class Programs(NamedTuple):
-    """Family f reads the terms from edges[2 f] on, and changes those from edges[2 f + 1] on.
+    """A family's row of `edges` has its first term to read, its first to change, and their end.
 
-    A row of `terms` has the term's site relative to the family's `anchor`, and the start of its
-    plane. For one that is read, `masks` has the columns that need its bit clear, and then those
-    that ignore it. For one that is changed, it has the columns that flip it. `displacement` is over
-    (family, species, column).
+    Then come the first of the anchors whose pattern lies inside the chain, and their number. A row
+    of `terms` has the term's site relative to the `anchor`, the start of its plane, and their sum.
+
+    Terms are taken two at a time. For one that is read, `masks` has the columns that need its bit
+    clear, and then those that ignore it. Two that are changed share the columns that flip them, and
+    the second mask is 0 for one that only fills up the pair. `displacement` is over (family,
+    species, column).
     """
 
     edges: Any
@@ -63,38 +68,55 @@ def changes(rule: Rule) -> dict[Word, bool]:
 
 
 def programs_of(families: Sequence[Family], shape: Shape) -> Programs:
-    edges, terms, masks = [0], [], []
+    edges, terms, masks = [], list[tuple[int, int, int]](), []
     displacement = np.zeros((len(families), shape.species, COLUMNS), np.int64)
     for number, family in enumerate(families):
-        for part in _masks(family, shape.species):
-            for (plane, site), mask in sorted(part.items()):
-                offset = site + family.places.start - anchor(family)
-                terms.append((offset if shape.ends else offset % shape.sites, plane * shape.sites))
-                masks.append(mask)
-            edges.append(len(terms))
+        first, read, changed = len(terms), _read(family, shape.species), _changed(family)
+        lead = family.places.start - anchor(family)
+        for (plane, site), mask in read + changed:
+            offset = site + lead if shape.ends else site % shape.sites
+            terms.append((offset, plane * shape.sites, offset + plane * shape.sites))
+            masks.append(mask)
+        inside = -lead, max(shape.sites - family.span + 1, 0)
+        edges.append((first, first + len(read), len(terms), *inside))
         for column, rule in family.rules.items():
             displacement[number, :, column] = [*map(rule.displacement, range(1, shape.species + 1))]
     as_words = simd.aligned((len(masks), 2, COLUMNS), np.uint64)
     as_words[:] = np.array(masks, np.uint64).reshape(as_words.shape) * _ALL
-    tables = np.array(edges, np.uint64), np.array(terms, np.int64).reshape(-1, 2), as_words
-    return Programs(*tables, displacement, shape.sites, not shape.ends)
+    tables = np.array(edges, np.uint64).reshape(-1, 5), np.array(terms, np.int64).reshape(-1, 3)
+    return Programs(*tables, as_words, displacement, shape.sites, not shape.ends)
 
 
-def _masks(family: Family, species: int) -> tuple[dict[Word, Any], dict[Word, Any]]:
-    read: dict[Word, Any] = {}
-    changed: dict[Word, Any] = {}
+def _read(family: Family, species: int) -> list[tuple[Word, Any]]:
+    ignored = np.array([[0] * COLUMNS, [1] * COLUMNS])
+    masks: dict[Word, Any] = collections.defaultdict(ignored.copy)
     for column, rule in family.rules.items():
         for word, bit in conditions(rule, species).items():
-            read.setdefault(word, np.array([[0] * COLUMNS, [1] * COLUMNS]))[:, column] = not bit, 0
+            masks[word][:, column] = not bit, 0
+    terms = [*masks.items()]
+    return terms + [(word, ignored) for word, _ in terms[: len(terms) % 2]]
+
+
+def _changed(family: Family) -> list[tuple[Word, Any]]:
+    columns: dict[Word, list[int]] = collections.defaultdict(lambda: [0] * COLUMNS)
+    for column, rule in family.rules.items():
         for word in changes(rule):
-            changed.setdefault(word, np.zeros((2, COLUMNS), int))[0, column] = 1
-    return read, changed
+            columns[word][column] = 1
+    terms = []
+    for flipping, alike in itertools.groupby(sorted(columns, key=columns.__getitem__), columns.get):
+        words = [*alike]
+        terms += [(word, [flipping, [1] * COLUMNS]) for word in words]
+        terms += [(word, [flipping, [0] * COLUMNS]) for word in words[: len(words) % 2]]
+    return terms
 
 
 @tight
-def _index(p: Programs, term: Any, site: int) -> Any:
+def _index(p: Programs, term: Any, site: int, is_inside: bool) -> Any:
     """Where a term's word is, for a move that is anchored on this site."""
-    offset, plane = simd.load_like(p.terms, term + term, (np.int64(site), np.int64(site)))
+    like = np.int64(site), np.int64(site), np.int64(site)
+    offset, plane, both = simd.load_like(p.terms, np.uint64(3) * term, like)
+    if is_inside:
+        return np.uint64(np.int64(site) + both)
     index = np.int64(site) + offset
     if np.uint64(index) >= np.uint64(p.sites):
         # Only large particles look beyond an open end, and they have one plane.
@@ -103,9 +125,9 @@ def _index(p: Programs, term: Any, site: int) -> Any:
 
 
 @tight
-def agreeing(p: Programs, sites: Any, term: Any, site: int) -> Any:
+def agreeing(p: Programs, sites: Any, term: Any, site: int, is_inside: bool) -> Any:
     """For each column, the lanes in which one term is as that column's move needs it."""
-    word = simd.splat(np.uint64(sites[_index(p, term, site)]), COLUMNS)
+    word = simd.splat(np.uint64(sites[_index(p, term, site, is_inside)]), COLUMNS)
     needs_clear, ignores = simd.load_like(p.masks, np.uint64(2 * COLUMNS) * term, (word, word))
     return (word ^ needs_clear) | ignores
 
@@ -117,18 +139,32 @@ def _in_any_column(words: Any) -> Any:
 
 
 @tight
+def _follow(p: Programs, sites: Any, edges: Any, site: int, made: Any, is_inside: bool) -> Any:
+    (term, changes, stop), one, width = edges, np.uint64(1), np.uint64(2 * COLUMNS)
+    while term < changes:
+        made &= agreeing(p, sites, term, site, is_inside)
+        made &= agreeing(p, sites, term + one, site, is_inside)
+        term += one + one
+    while term < stop:
+        flips = _in_any_column(made & simd.load(p.masks, width * term, COLUMNS))
+        is_used = simd.load_like(p.masks, width * (term + one) + np.uint64(COLUMNS), one)
+        sites[_index(p, term, site, is_inside)] ^= flips
+        sites[_index(p, term + one, site, is_inside)] ^= flips & is_used
+        term += one + one
+    return made
+
+
+@tight
 def apply(p: Programs, sites: Any, family: Any, site: int, accepted: Any) -> Any:
     """Make those of the `accepted` moves whose patterns fit, and return them.
 
     Both are a word of lanes for each column.
     """
-    reads, changes, stop = simd.load_like(p.edges, 2 * family, (p.edges[0], p.edges[0], p.edges[0]))
-    for term in range(reads, changes):
-        accepted &= agreeing(p, sites, term, site)
-    for term in range(changes, stop):
-        flips = accepted & simd.load(p.masks, np.uint64(2 * COLUMNS) * term, COLUMNS)
-        sites[_index(p, term, site)] ^= _in_any_column(flips)
-    return accepted
+    at = np.uint64(site)
+    edges, first, count = simd.load_like(p.edges, 5 * family, ((at, at, at), at, at))
+    if at - first < count:
+        return _follow(p, sites, edges, site, accepted, np.bool_(True))
+    return _follow(p, sites, edges, site, accepted, np.bool_(False))
 
 
 @tight

@@ -25,6 +25,7 @@ from ensemble.physics.monte_carlo.programs import Programs, agreeing
 
 _EXPONENTS = 2048
 _DRAWN = 64
+"""So many uniform numbers are drawn at a time."""
 _FIELD = 16
 """The bits that each column has in a spot's words."""
 UNMET, CLASSES = range(2)
@@ -258,8 +259,8 @@ def _advance(c: Classes, sites: Any, words: Any, rng: Any, span: float) -> None:
 def _count_unmet(c: Classes, sites: Any, spot: int) -> None:
     family, unmet = c.family[spot], simd.splat(np.uint64(0), COLUMNS)
     site = spot - c.origins[family, 0] + c.origins[family, 1]
-    for term in range(c.programs.edges[2 * family], c.programs.edges[2 * family + 1]):
-        unmet += ~agreeing(c.programs, sites, term, site) & 1
+    for term in range(c.programs.edges[family, 0], c.programs.edges[family, 1]):
+        unmet += ~agreeing(c.programs, sites, term, site, np.bool_(False)) & 1
     fields = simd.reinterpret(simd.convert(unmet, np.uint16), np.int64)
     c.words[spot, UNMET] = simd.lane(fields, 0) + c.origins[family, 2]
 

@@ -33,13 +33,8 @@ def _without_rounding(rates: dict[Any, Any]) -> dict[Any, Any]:
 class Model(Definitions):
     def chain(self, point: Point, realization: int) -> Chain:
         sample = Sample(self, point, realization)
-        rates: dict[Any, Any] = dict(
-            zip(RATES, sample.everywhere(RATES, sample.bonds), strict=True)
-        )
-        if keys := [*self.monomers.values()]:
-            rates |= zip(self.monomers, sample.everywhere(keys, sample.sites), strict=True)
-        rates |= {name: sample.rate(name) for name in self.ends}
-        rates |= {rule: sample.rate(key) for rule, key in self.rules.items()}
+        rates = self._in_bulk(sample) | {name: sample.rate(name) for name in self.ends}
+        rates |= {rule: sample.rate(key) for rule, key in self.rules.items() if rule.side}
         if list_lengths.has_exit_rate(self, sample.sites):
             rates["right_out"] = sample.at("p", sample.bonds)
         size = sample.at(self.size[0], 0) if self.size else 1
@@ -54,6 +49,17 @@ class Model(Definitions):
             return built(rates)
         except InputError:
             return built(_without_rounding(rates))
+
+    def _in_bulk(self, sample: Sample) -> dict[Any, Any]:
+        """The rates by name or by rule. Those with the same places evaluate their helpers once."""
+        named: dict[Any, str] = {name: name for name in RATES} | self.monomers
+        together: dict[int, dict[Any, str]] = {}
+        for label, key in (named | {r: k for r, k in self.rules.items() if not r.side}).items():
+            together.setdefault(len(self.places(key, sample.sites)), {})[label] = key
+        rates: dict[Any, Any] = {}
+        for count, keys in together.items():
+            rates |= zip(keys, sample.everywhere([*keys.values()], count), strict=True)
+        return rates
 
     def value(self, name: str, point: Point) -> float:
         """The value of a name that is the same on all bonds and in all samples."""

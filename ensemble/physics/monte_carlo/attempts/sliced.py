@@ -30,6 +30,7 @@ ROW_BYTES = 64 * _LINES
 
 _LINES_FETCHED = 2
 _CACHED_ROWS = 4096
+_AHEAD = 4
 
 _TASEP, _FLIPS, _ANY = 1, 2, COLUMNS
 """The three inner loops, by the number of words that each writes to the log for an attempt.
@@ -160,6 +161,10 @@ def _toss(t: Sliced, words: Any, batch: Batch, count: int) -> None:
 @tight_call
 def _attempt_any(p: Programs, digits: Any, log: HopLog, sites: Any, b: Batch, count: int) -> None:
     for k in range(np.uint64(count)):
+        # This loop is too long for the processor to look far enough ahead by itself.
+        ahead = (k + np.uint64(_AHEAD)) % np.uint64(BATCH)
+        simd.prefetch(digits, b.row[ahead])
+        simd.prefetch(digits, b.number[ahead])
         family, first, second = b.family[k], b.coins[k + k], b.coins[k + k + np.uint64(1)]
         accepted = _accepted(digits, b.row[k], b.number[k], first, second)
         made = apply(p, sites, family, b.left[k], accepted)
