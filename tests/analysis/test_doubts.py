@@ -3,6 +3,7 @@
 import re
 import warnings
 
+import numpy as np
 import pytest
 from typer.testing import CliRunner
 
@@ -32,7 +33,7 @@ DOUBTFUL = {
     "short burn-in": (study("simulation", 100, 32, options={"burn_in": 1}), "raise burn_in"),
     "short window": (study("simulation", 100, 32, options={"duration": 10}), "raise duration"),
     "filling up": (
-        study("simulation", 400, 128, {"deposition": 1}, options={"burn_in": 0}),
+        study("simulation", 400, 128, {"deposition": 1}, options={"burn_in": 0, "duration": 200}),
         "burn_in",
     ),
     "jams still growing": (tasep(1000, 128, DISORDER, initial="alternating"), "lower bound"),
@@ -59,6 +60,10 @@ DOUBTFUL = {
         tasep(20, 16, {"q": 1, "deposition": 1e-9}, initial="alternating"),
         r"at least 2.5e\+08, which is only a lower bound",
     ),
+    "an absorbing state": (
+        tasep(20, 16, {"q": 1, "deposition": 1}, burn_in=2000),
+        "every run was absorbed",
+    ),
     "short ring": (study(sites=200, sweep={"omega": 0.9}), "raise sites"),
 }
 SOUND = {
@@ -70,13 +75,12 @@ SOUND = {
     "a sweep": tasep(
         16,
         40,
-        sweep={"left_in": [0, 0.3, 0.6, 1], "right_out": [0, 0.3, 0.6, 1]},
+        sweep={"left_in": [0, 0.3, 0.6, 1], "right_out": [0.15, 0.3, 0.6, 1]},
         burn_in=3000,
         duration=5000,
     ),
     "a long burn-in": tasep(100, 128, DISORDER, initial="alternating", burn_in=2e4),
     "a steady start": tasep(1000, 128, initial=0.3),
-    "an absorbing state": tasep(20, 16, {"q": 1, "deposition": 1}, burn_in=2000),
     "times alone": tasep(1000, 16, {}, OPEN, observables="density_t", times=[1, 10]),
     "long ring": study(sites=4000, sweep={"omega": 0.3}),
     "pure ring": study(sites=64, rates={"p": 0.5, "w": 0}, sweep={"omega": 0.9}),
@@ -88,6 +92,14 @@ def test_a_doubtful_run_warns_and_says_why(client, store, name):
     made, words = DOUBTFUL[name]
     (warning,) = warnings_of(ensemble.run, made, store, client, progress=False)
     assert re.search(words, warning), warning
+
+
+def test_a_few_absorbed_runs_do_not_hide_that_the_others_have_not_relaxed(client, store):
+    hops = np.ones((128, 49))
+    hops[5, 3] = 0
+    made = tasep(50, 128, {"p": hops}, OPEN, burn_in=10)
+    absorbed, other = warnings_of(ensemble.run, made, store, client, progress=False)[:2]
+    assert absorbed.startswith("a share of 0.007812 of the runs") and "raise burn_in" in other
 
 
 @pytest.mark.slow

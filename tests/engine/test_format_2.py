@@ -26,7 +26,7 @@ FUNCTIONS = {
 GIVEN = FUNCTIONS | {"rate_file": {"p": {"file": older.STORES / "hops.csv", "column": "rate"}}}
 SOLVED = ("localization", "flow", "spectrum", "exact")
 SIMULATED = ("simulation", "rate_file", "begun_in_format_1")
-GAINED = ("current_thermal_error", "monte_carlo_kernel")
+GAINED = ("current_thermal_error", "monte_carlo_kernel", "check_absorbed")
 
 
 def unpacked(name, store):

@@ -128,26 +128,18 @@ class Definitions:
 
     def part(self, name: str) -> str:
         """What a list under this name has a value for."""
-        return (
-            "site"
-            if name in self.monomers.values()
-            else "place"
-            if name in self._rule_of
-            else "bond"
-        )
+        if name in self._rule_of:
+            return "place"
+        return "site" if name in self.monomers.values() else "bond"
 
     def places(self, name: str, sites: int) -> range:
         """The values of `l` at which a name is read. For a boundary rate it is the nearest bond."""
         if name in self._rule_of:
             return self._rule_of[name].places(sites, not self.is_open)
         everywhere = range(sites if name in self.monomers.values() else self.bonds(sites))
-        return (
-            everywhere
-            if name not in ENDS
-            else everywhere[:1]
-            if "left" in name
-            else everywhere[-1:]
-        )
+        if name in ENDS:
+            return everywhere[:1] if "left" in name else everywhere[-1:]
+        return everywhere
 
     def _in_order(self, known: list[str]) -> list[str]:
         graph = {name: sorted(getattr(given, "names", ())) for name, given in self.given.items()}

@@ -21,6 +21,8 @@ _DURATION, _DURATION_ALONE = 20, 50
 A single realization needs a longer one, because its error bar is its thermal error.
 """
 
+_FEW_ABSORBED = 0.02
+"""This share of absorbed runs hardly shows in the other checks, which still judge the rest."""
 _FEW_SITES = 1e-3
 """The share of unrelaxed sites that is let pass where the density has no error to judge by."""
 _FALSE_ALARMS = 1e-3
@@ -56,12 +58,14 @@ def most_telling(mean: Floats, error: Floats) -> tuple[Floats, Floats]:
 def review(window: Window, found: Evidence) -> Iterator[Doubt]:
     """The doubts about each point.
 
-    A point gets only its first warning, because a longer run mends the rest too. One with absorbed
-    runs gets no other, because a longer run would only have more of them.
+    A point gets only its first warning, because a longer run mends the rest too. One with more
+    than a few absorbed runs gets no other, because a longer run would only have more of them.
     """
-    is_free: Any = found.count > 0
+    if (absorbed := _absorbed(found)).applies.any():
+        yield absorbed
+    is_free: Any = (found.count > 0) & (absorbed.severity <= _FEW_ABSORBED)
     checks = _stuck, _too_slow_to_measure, _short_burn_in, _drifting, _slow_sites, _short_duration
-    for check in (_absorbed, *checks):
+    for check in checks:
         with np.errstate(invalid="ignore", divide="ignore"):
             doubt = check(window, found, is_free)
         if doubt.applies.any():
@@ -90,9 +94,9 @@ def _correlation_time(window: Window, found: Evidence) -> Floats:
     return np.fmax(seen, found.get("autocorrelation_time"))
 
 
-def _absorbed(window: Window, found: Evidence, where: Any) -> Doubt:
+def _absorbed(found: Evidence) -> Doubt:
     share = found.get(ABSORBED)
-    where = where & (share > 0)
+    where = share > 0
     which, rest = "every run was", ""
     if (where & (share < 1)).any():
         which = f"a share of {_among(np.round(share, 6), where)} of the runs were"
