@@ -7,7 +7,7 @@ import numpy as np
 import pydantic
 from pydantic import PlainValidator
 
-from ensemble.errors import InputError, suggestion
+from ensemble.errors import InputError, naming, suggestion
 from ensemble.physics.model.rules import Table
 from ensemble.study.rate_files.source import RateFile
 from ensemble.unwrapping import Whole, shown, unmasked
@@ -91,10 +91,8 @@ def rules(value: Any) -> "Frozen":
     """A table of rules. One at an end has a number or an expression, as a boundary rate has."""
     table = Table.read(value)
     for rule, rate in table.values.items():
-        try:
+        with naming(f"the rate of {rule}"):
             table.values[rule] = formula(rate) if rule.side else definition(rate)
-        except InputError as error:
-            raise InputError(f"the rate of {rule}: {error}") from None
     return Frozen({k: Frozen(v) if k in table.sides else v for k, v in table.written().items()})
 
 
