@@ -47,12 +47,12 @@ def _measurement(
         tuple(np.ravel(np.asarray(unmasked(values), float)).tolist()) for values in (times, lags)
     )
     observables, max_distance = plain(observables), _count("max_distance", max_distance)
+    is_given.update(times=bool(at_times), lags=bool(at_lags), max_distance=max_distance is not None)
     if observables is None:
-        observables = implied_observables(at_times, at_lags, max_distance)
+        observables = implied_observables([option for option in is_given if is_given[option]])
     names = (observables,) if isinstance(observables, str) else tuple(map(plain, observables))
     distances = min(DEFAULT_DISTANCES, chain.sites - 1) if max_distance is None else max_distance
     measurement = Measurement(names, at_times, at_lags, distances)
-    is_given.update(times=bool(at_times), lags=bool(at_lags), max_distance=max_distance is not None)
     for text in idle_options([option for option in is_given if is_given[option]], names):
         warn(text)
     return measurement

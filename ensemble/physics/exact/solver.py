@@ -14,7 +14,7 @@ from ensemble.physics.model.observables import OBSERVABLES, Measurement
 
 def check(chain: Chain, measurement: Measurement, initial: Initial = "empty") -> None:
     """Raise the refusals that can be known without solving."""
-    measurement.check_fits(chain.sites)
+    measurement.check_fits(Shape.of(chain))
     check_start(initial, Shape.of(chain))
     if _by_fermions(chain, measurement, initial):
         return

@@ -5,6 +5,8 @@ import math
 from collections.abc import Collection, Iterable
 
 from ensemble.errors import InputError, suggestion
+from ensemble.physics.model.moves import Shape
+from ensemble.physics.model.users_observables import UsersObservable
 from ensemble.physics.model.variables import Variable
 
 _PROBABILITY = (0.0, 1.0)
@@ -20,20 +22,37 @@ OBSERVABLES = {
         "density profile at a time", ("time", "site"), bounds=_PROBABILITY, error="occupation"
     ),
     "transport_t": Variable("net hops to the right since time 0, per bond", ("time",)),
+    "bond_current": Variable("net hopping current to the right over a bond", ("bond",)),
+    "crossings_t": Variable("net hops to the right over one bond since time 0", ("time",)),
+    "scgf": Variable("scaled cumulant generating function of the hops over all bonds", ("tilt",)),
+    "current_variance": Variable("variance of the hops per bond, per unit of time"),
 }
 """The one declaration of each observable. Its `error` is that of a simulation."""
 
+EXACT_ONLY = ("scgf", "current_variance")
+TIMED = tuple(name for name, variable in OBSERVABLES.items() if "time" in variable.dims)
+
 DEFAULT_DISTANCES = 10
-_DIMENSIONS = {"times": "time", "lags": "lag", "max_distance": "distance"}
-_WINDOW = "burn_in", "duration"
+_READERS = {
+    "times": TIMED,
+    "lags": ("autocorrelation",),
+    "max_distance": ("pair",),
+    "bond": ("crossings_t",),
+    "tilts": ("scgf",),
+    "time_unit": (*TIMED, "autocorrelation"),
+}
+"""For each option, the observables that use it. Unless any are named, it implies the first."""
+_WINDOW = "burn_in", "duration", "max_time"
 
 
-def implied_observables(
-    times: tuple[float, ...], lags: tuple[float, ...], max_distance: int | None
-) -> tuple[str, ...]:
-    """The default observables: density, current, and those for which options are given."""
-    options = {"pair": max_distance, "autocorrelation": lags, "density_t": times}
-    return ("density", "current", *(name for name, given in options.items() if given))
+def implied_observables(given: Collection[str]) -> tuple[str, ...]:
+    """The default observables: density, current, and those that the `given` options are for."""
+    implied = {_READERS[option][0] for option in _READERS if option in {*given} - {"time_unit"}}
+    return tuple(name for name in OBSERVABLES if name in {"density", "current", *implied})
+
+
+def middle_bond(sites: int) -> int:
+    return sites // 2 - 1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,21 +60,28 @@ class Measurement:
     """The observables wanted, and where to take them.
 
     `times` count from the initial state. `pair` has the distances 1 to `max_distance`.
+    `crossings_t` is for the `bond` from that site to the next. `functions` are wanted too, and
+    are not among the `observables`.
     """
 
     observables: tuple[str, ...] = ("density", "current")
     times: tuple[float, ...] = ()
     lags: tuple[float, ...] = ()
     max_distance: int = 1
+    bond: int = 0
+    tilts: tuple[float, ...] = ()
+    functions: tuple[UsersObservable, ...] = ()
 
     def __post_init__(self) -> None:
-        if not self.observables:
+        if not (self.observables or self.functions):
             raise InputError("observables is empty")
         for name in self.observables:
             if name not in OBSERVABLES:
                 raise InputError(f"observables: unknown '{name}'; {suggestion(name, OBSERVABLES)}")
-        for dimension, values in (("time", self.times), ("lag", self.lags)):
-            if not all(math.isfinite(value) and value >= 0 for value in values):
+        if not all(map(math.isfinite, self.tilts)):
+            raise InputError("tilts must be finite")
+        for dimension, values in (("time", self.times), ("lag", self.lags), ("tilt", self.tilts)):
+            if dimension != "tilt" and not all(0 <= value < math.inf for value in values):
                 raise InputError(f"{dimension}s must be finite and not negative")
             for name in self.observables:
                 if dimension in OBSERVABLES[name].dims and not values:
@@ -63,28 +89,30 @@ class Measurement:
         if self.max_distance < 1:
             raise InputError("max_distance must be at least 1")
 
-    def check_fits(self, sites: int) -> None:
-        """Refuse distances that a chain of this length does not have."""
+    def check_fits(self, shape: Shape) -> None:
+        """Refuse distances and bonds that a chain does not have."""
+        sites = shape.sites
+        if "crossings_t" in self.observables and not 0 <= self.bond < shape.bonds:
+            raise InputError(f"bond is {self.bond}, but the bonds are 0 to {shape.bonds - 1}")
         if "pair" in self.observables and self.max_distance >= sites:
             raise InputError(f"max_distance is {self.max_distance}, but there are {sites} sites")
 
     @property
     def is_steady(self) -> bool:
         """Whether any observable belongs to the steady state."""
-        return any("time" not in OBSERVABLES[name].dims for name in self.observables)
+        return bool(self.functions or {*self.observables} - {*TIMED})
 
 
 def idle_options(given: Collection[str], observables: Iterable[str]) -> list[str]:
     """A warning for each of the `given` options that none of these observables reads."""
     wanted, found = {*observables}, []
-    for option, dimension in _DIMENSIONS.items():
-        readers = [name for name, variable in OBSERVABLES.items() if dimension in variable.dims]
+    for option, readers in _READERS.items():
         if option in given and not wanted & {*readers}:
             found.append(
                 f"{option} has no effect, since only {' or '.join(readers)} would use it; add that"
                 f" to observables, or remove {option}"
             )
-    if all("time" in OBSERVABLES[name].dims for name in wanted):
+    if wanted <= {*TIMED}:
         found += [
             f"{option} has no effect, since it serves steady observables only, and times count from"
             f" the initial state; remove {option}, and ask for later times if the chain must relax"

@@ -49,10 +49,17 @@ class Rule(NamedTuple):
 
     def displacement(self, species: int) -> int:
         """How far it takes the particles of a species to the right, if it only rearranges them."""
+        return sum(self.crossings(species).values())
+
+    def crossings(self, species: int) -> dict[int, int]:
+        """The same bond by bond, where it is not 0. Bond k follows site k of the pattern."""
         if not self.only_rearranges:
-            return 0
-        state = str(species)
-        return sum(k * ((self.after[k] == state) - (self.before[k] == state)) for k in self.changed)
+            return {}
+        state, passing, found = str(species), 0, {}
+        for k in range(self.changed[0], self.changed[-1]):
+            passing += (self.before[k] == state) - (self.after[k] == state)
+            found |= {k: passing} if passing else {}
+        return found
 
     def excludes(self, other: "Rule") -> bool:
         """Whether the two patterns can never both fit, if they start on the same site."""

@@ -122,7 +122,7 @@ class _Point:
         moves = functools.lru_cache(1)(moves_of)
         self.model_of: ModelOf = functools.lru_cache(1)(lambda r: moves(chain_of(r)))
         self.shape, load = self.model_of(0).shape, costs.Load.of(self.model_of(0))
-        protocol.measurement.check_fits(self.shape.sites)
+        protocol.measurement.check_fits(self.shape)
         check_start(protocol.initial, self.shape)
         if self.shape.sites <= costs.KEPT_SITES:
             self.model_of = functools.lru_cache(LANES)(self.model_of)

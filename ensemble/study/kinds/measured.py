@@ -106,7 +106,9 @@ class Measured(Kind):
 
     @property
     def wanted(self) -> tuple[str, ...]:
-        return self.observables or implied_observables(self.times, self.lags, self.max_distance)
+        return self.observables or implied_observables(
+            [name for name in self.model_fields_set if getattr(self, name)]
+        )
 
     @property
     def patience(self) -> float:
@@ -149,5 +151,5 @@ class Measured(Kind):
         return {dim: labels[dim]() for variable in declared for dim in variable.dims}
 
     def check(self, chain: Chain) -> None:
-        self.protocol(chain.sites).measurement.check_fits(chain.sites)
+        self.protocol(chain.sites).measurement.check_fits(Shape.of(chain))
         check_start(self.start, Shape.of(chain))
