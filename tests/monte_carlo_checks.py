@@ -2,13 +2,19 @@
 
 import numpy as np
 
-from ensemble.physics.model.observables import OBSERVABLES, Measurement
+from ensemble.physics.model.observables import Measurement
 from ensemble.physics.monte_carlo.attempts.clocks import Clocks
 from ensemble.physics.monte_carlo.group import simulate_group
 from ensemble.physics.monte_carlo.measuring.counting import LANES
 from ensemble.physics.monte_carlo.measuring.schedule import Protocol
 from ensemble.physics.monte_carlo.methods import Method
 from ensemble.physics.monte_carlo.passage import plan
+
+OF_THE_WHOLE_CHAIN = (
+    *("density", "current", "profile", "pair", "autocorrelation"),
+    *("density_t", "profile_t", "transport_t"),
+)
+"""The observables that leave a kernel on its usual inner loop, as those of single bonds do not."""
 
 
 def force(monkeypatch, method):
@@ -48,7 +54,7 @@ def in_instalments(*arguments):
 
 
 def everything(chain, duration=300, initial="alternating", burn_in=40):
-    measurement = Measurement(tuple(OBSERVABLES), (0, 0.3, 2), (0, 0.5, 3), min(2, chain.sites - 1))
+    measurement = Measurement(OF_THE_WHOLE_CHAIN, (0, 0.3, 2), (0, 0.5, 3), min(2, chain.sites - 1))
     return Protocol(measurement, burn_in, duration, initial)
 
 

@@ -1,5 +1,6 @@
 """The warnings of a store. They follow from its averages, so every reader gets the same ones."""
 
+import collections
 import contextlib
 import functools
 from collections.abc import Iterable
@@ -153,11 +154,11 @@ class _Sweep:
     def _options(self) -> dict[str, Any]:
         """The value at each point of the sweep of every option that is an expression."""
         model = self.study.model
-        found = {name: np.zeros(self.count.shape) for name in model.options}
-        for index in np.ndindex(self.count.shape) if found else ():
+        found: dict[str, Any] = collections.defaultdict(lambda: np.zeros(self.count.shape))
+        for index in np.ndindex(self.count.shape) if model.options else ():
             for name, value in model.option_values(self.study.point(self._values(index))).items():
                 found[name][index] = value
-        return found
+        return dict(found)
 
     def without_errors(self) -> Doubt:
         name = measured(self.averages)[0]

@@ -60,7 +60,7 @@ def text(averages: xr.Dataset, most_rows: int) -> str:
     tables, diagnostics = [], with_role(averages.attrs, "diagnostic")
     for dims, names in _by_dimensions(averages).items():
         # The drift shows as a warning when it matters.
-        names = [name for name in names if name not in diagnostics[2:]] or names
+        names = [name for name in names if name != "density_drift"] or names
         size = averages[names[0]].size
         shown = np.linspace(0, size - 1, min(size, most_rows)).round().astype(int)
         lines = [[*dims, *names, "count"]] + [

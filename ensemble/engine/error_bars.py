@@ -11,10 +11,9 @@ import numpy as np
 from ensemble.engine.moments import Moments, at_each
 from ensemble.engine.powers import Values
 from ensemble.physics.model.variables import Variable
-from ensemble.physics.monte_carlo.measuring.noise import CURRENT_ERROR
+from ensemble.physics.monte_carlo.measuring.noise import error_name
 from ensemble.physics.monte_carlo.methods import KERNEL
 
-_THERMAL_ERRORS = {"density": "thermal_error", "current": CURRENT_ERROR}
 _PLAUSIBLE = 0.9
 """The confidence of the upper bound that the scatter sets on a thermal error."""
 _UNSEEN = 3
@@ -24,8 +23,7 @@ _UNSEEN = 3
 def needed_for(names: Iterable[Any]) -> list[str]:
     """These variables, and the others on which their errors depend if a store has them."""
     names = list(names)
-    thermal = [_THERMAL_ERRORS[name] for name in names if name in _THERMAL_ERRORS]
-    return list(dict.fromkeys([*names, *thermal, KERNEL]))
+    return list(dict.fromkeys([*names, *map(error_name, names), KERNEL]))
 
 
 def error_of(
@@ -51,7 +49,7 @@ def error_of(
     if declared.error == "occupation":
         least = _least_for_occupation(sums, _inflation(error, own, sums.distinct, inner))
         return np.where(_is_binary(sums), np.maximum(error, np.where(is_random, least, 0)), widened)
-    thermal = moments.get(_THERMAL_ERRORS.get(name, "")) if declared.error == "thermal" else None
+    thermal = moments.get(error_name(name)) if declared.error == "thermal" else None
     if thermal and thermal.mean.shape == error.shape:
         least = _least_for_noise(sums, thermal.mean)
         return np.where(sums.count == 1, thermal.mean, np.where(least > widened, least, widened))

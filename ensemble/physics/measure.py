@@ -1,30 +1,37 @@
 """The observables of one chain, by simulation or exactly, with no study or cluster."""
 
 import math
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ensemble.errors import InputError, naming, warn
 from ensemble.physics import exact
-from ensemble.physics.chain import Chain
-from ensemble.physics.model.initial import BOTH_GIVEN, Filling, Independent, Initial
+from ensemble.physics.chain import Arrays, Chain
+from ensemble.physics.model.initial import BOTH_GIVEN, Filling, Independent, Initial, check_start
+from ensemble.physics.model.moves import Shape
 from ensemble.physics.model.observables import (
     DEFAULT_DISTANCES,
     Measurement,
     idle_options,
     implied_observables,
+    middle_bond,
+    refuse_exact_only,
 )
+from ensemble.physics.model.users_observables import UsersObservable, name_of
 from ensemble.physics.monte_carlo import cell_noise
+from ensemble.physics.monte_carlo.auto import pilot
 from ensemble.physics.monte_carlo.group import simulate_group
-from ensemble.physics.monte_carlo.measuring import convergence
-from ensemble.physics.monte_carlo.measuring.checks import CHECKS
+from ensemble.physics.monte_carlo.measuring import checks, convergence
 from ensemble.physics.monte_carlo.measuring.noise import DIAGNOSTICS
 from ensemble.physics.monte_carlo.measuring.schedule import Protocol, Window
 from ensemble.physics.monte_carlo.methods import RECORD
+from ensemble.physics.monte_carlo.starts import typical_states
 from ensemble.unwrapping import number, plain, unmasked, whole
+
+Observables: TypeAlias = Iterable[str | Callable[[Any], Any]] | Callable[[Any], Any]
 
 _BURN_IN, _DURATION = 100.0, 1000.0
 
@@ -34,27 +41,34 @@ def _count(name: str, value: Any) -> int | None:
         return None if value is None else whole(value, -math.inf, math.inf)
 
 
-def _measurement(
-    chain: Chain,
-    observables: Iterable[str] | None,
-    times: ArrayLike,
-    lags: ArrayLike,
-    max_distance: int | None,
-    **is_given: bool,
-) -> Measurement:
-    """What is to be measured. `is_given` tells which other options are not at their defaults."""
-    at_times, at_lags = (
-        tuple(np.ravel(np.asarray(unmasked(values), float)).tolist()) for values in (times, lags)
+def _numbers(values: ArrayLike) -> tuple[float, ...]:
+    return tuple(np.ravel(np.asarray(unmasked(values), float)).tolist())
+
+
+def _measurement(chain: Chain, observables: Any, start: Initial, **options: Any) -> Measurement:
+    """What is to be measured. Of the `options`, those that are not None or empty were given."""
+    options |= {name: _numbers(options.get(name, ())) for name in ("times", "lags", "tilts")}
+    options |= {name: _count(name, options[name]) for name in ("max_distance", "bond")}
+    given = {name: value for name, value in options.items() if value not in (None, ())}
+    observables = implied_observables(given) if observables is None else plain(observables)
+    listed = [observables] if isinstance(observables, str) or callable(observables) else observables
+    names, functions = [], []
+    for wanted in map(plain, listed):
+        functions += [UsersObservable(name_of(wanted), wanted)] if callable(wanted) else []
+        names += [] if callable(wanted) else [wanted]
+    measurement = Measurement(
+        tuple(names),
+        options["times"],
+        options["lags"],
+        given.get("max_distance", min(DEFAULT_DISTANCES, chain.sites - 1)),
+        given.get("bond", middle_bond(chain.sites)),
+        options["tilts"],
+        tuple(functions),
     )
-    observables, max_distance = plain(observables), _count("max_distance", max_distance)
-    is_given.update(times=bool(at_times), lags=bool(at_lags), max_distance=max_distance is not None)
-    if observables is None:
-        observables = implied_observables([option for option in is_given if is_given[option]])
-    names = (observables,) if isinstance(observables, str) else tuple(map(plain, observables))
-    distances = min(DEFAULT_DISTANCES, chain.sites - 1) if max_distance is None else max_distance
-    measurement = Measurement(names, at_times, at_lags, distances)
-    for text in idle_options([option for option in is_given if is_given[option]], names):
-        warn(text)
+    for function in functions:
+        check_start(start, Shape.of(chain))
+        function.shape_on(typical_states(Shape.of(chain), start))
+    warn(*idle_options(given, [*names, *(function.name for function in functions)]))
     return measurement
 
 
@@ -71,21 +85,24 @@ def _start(initial: Independent | None, filling: ArrayLike | None) -> Initial:
 
 def solve(
     chain: Chain,
-    observables: Iterable[str] | None = None,
+    observables: Observables | None = None,
     *,
     initial: Independent | None = None,
     filling: ArrayLike | None = None,
     times: ArrayLike = (),
     lags: ArrayLike = (),
     max_distance: int | None = None,
+    bond: int | None = None,
+    tilts: ArrayLike = (),
 ) -> dict[str, Any]:
     """Compute the observables of one chain exactly, as the kind `exact` does.
 
     Args:
         chain: A `Chain` with free-fermion rates, or any that can reach at most 2^18 states.
-        observables: Some of "density", "current", "profile", "pair", "autocorrelation",
-            "density_t", "profile_t" and "transport_t". The default is the first two, and those
-            that the other arguments are given for.
+        observables: Some of "density", "current", "profile", "bond_current", "pair",
+            "autocorrelation", "density_t", "profile_t", "transport_t", "crossings_t", "scgf" and
+            "current_variance", and functions of n over (snapshot, site). The default is the first
+            two, and those that the other arguments are given for.
         initial: "empty" (the default), "full", "alternating", or the chance of being occupied, for
             all sites or for each.
         filling: In place of `initial`, the share of the sites that get a particle, at random.
@@ -93,6 +110,8 @@ def solve(
         times: The times of the observables that end in `_t`.
         lags: The lags of `autocorrelation`.
         max_distance: The largest distance of `pair`.
+        bond: The bond of `crossings_t`, from that site to the next. By default it is in the middle.
+        tilts: The arguments of `scgf`.
 
     Returns:
         A dict with a number or an array for each observable. If the chain has several species,
@@ -104,22 +123,26 @@ def solve(
         >>> print(f"{ensemble.solve(tasep)['current']:.6f}")
         0.210000
     """
-    measurement = _measurement(chain, observables, times, lags, max_distance)
-    results = exact.solve(chain, measurement, _start(initial, filling))
+    start = _start(initial, filling)
+    options = {"times": times, "lags": lags, "max_distance": max_distance, "bond": bond}
+    measurement = _measurement(chain, observables, start, **options, tilts=tilts)
+    results = exact.solve(chain, measurement, start)
     return {name: values[()] for name, values in results.items()}
 
 
 def simulate(
     chain: Chain,
-    observables: Iterable[str] | None = None,
+    observables: Observables | None = None,
     *,
-    burn_in: float = _BURN_IN,
-    duration: float = _DURATION,
+    burn_in: float | str = _BURN_IN,
+    duration: float | str = _DURATION,
+    max_time: float | None = None,
     initial: Independent | None = None,
     filling: ArrayLike | None = None,
     times: ArrayLike = (),
     lags: ArrayLike = (),
     max_distance: int | None = None,
+    bond: int | None = None,
     seed: int | None = None,
     runs: int | None = None,
 ) -> dict[str, Any]:
@@ -129,11 +152,13 @@ def simulate(
 
     Args:
         chain: Any `Chain`.
-        observables: Some of "density", "current", "profile", "pair", "autocorrelation",
-            "density_t", "profile_t" and "transport_t". The default is the first two, and those
-            that the other arguments are given for.
-        burn_in: The time before the averages start.
-        duration: The time that they cover.
+        observables: Some of "density", "current", "profile", "bond_current", "pair",
+            "autocorrelation", "density_t", "profile_t", "transport_t" and "crossings_t", and
+            functions of n over (snapshot, site). The default is the first two, and those that the
+            other arguments are given for.
+        burn_in: The time before the averages start, or "auto" to have a pilot run choose it.
+        duration: The time that they cover, or "auto".
+        max_time: The ceiling on a time that is "auto". By default it is a few minutes' work.
         initial: "empty" (the default), "full", "alternating", or the chance of being occupied, for
             all sites or for each.
         filling: In place of `initial`, the share of the sites that get a particle, at random.
@@ -141,6 +166,7 @@ def simulate(
         times: The times of the observables that end in `_t`.
         lags: The lags of `autocorrelation`.
         max_distance: The largest distance of `pair`.
+        bond: The bond of `crossings_t`, from that site to the next. By default it is in the middle.
         seed: The seed of the thermal noise. Without one, each call inside a study's function gets
             noise of its own, from the study's seed and the cell. Elsewhere it is then 0.
         runs: A number of independent trajectories, which then make the first axis of each result.
@@ -148,7 +174,8 @@ def simulate(
     Returns:
         A dict with a number or an array for each observable. With the density come its
         `thermal_error`, `autocorrelation_time` and `density_drift`, and with the current its
-        `current_thermal_error`. If the chain has several species, they make the axis after `runs`.
+        `current_thermal_error`, as with a function. With "auto" come the `burn_in` and the
+        `duration`. If the chain has several species, they make the axis after `runs`.
 
     Example:
         >>> ends = ensemble.Boundary(left_in=0.3, right_out=0.7)
@@ -156,22 +183,56 @@ def simulate(
         >>> print(f"{ensemble.simulate(tasep, duration=100_000)['current']:.2f}")
         0.21
     """
-    burn_in, duration, runs = plain(burn_in), plain(duration), _count("runs", runs)
+    runs, start = _count("runs", runs), _start(initial, filling)
     if runs is not None and runs < 1:
         raise InputError("runs must be at least 1")
-    window = {"burn_in": burn_in != _BURN_IN, "duration": duration != _DURATION}
-    measurement = _measurement(chain, observables, times, lags, max_distance, **window)
-    protocol = Protocol(measurement, burn_in, duration, _start(initial, filling))
-    seed = cell_noise.seed_for(_count("seed", seed))
-    _, results = simulate_group(lambda _: chain, None, range(runs or 1), protocol, seed)
-    for doubt in convergence.review(Window(burn_in, duration), _evidence(results, runs or 1)):
-        warn(doubt.text)
-    return {name: v if runs else v[0] for name, v in results.items() if name not in CHECKS | RECORD}
+    wish, window = _wish(plain(burn_in), plain(duration), max_time)
+    options = {"times": times, "lags": lags, "max_distance": max_distance, "bond": bond}
+    options |= {"burn_in": burn_in != _BURN_IN or None, "duration": duration != _DURATION or None}
+    measurement = _measurement(chain, observables, start, **options)
+    refuse_exact_only(measurement.observables)
+    protocol, seed = (
+        Protocol(measurement, *window, start),
+        cell_noise.seed_for(_count("seed", seed)),
+    )
+    results = _simulated(chain, protocol, wish, range(runs or 1), seed)
+    return {name: values if runs else values[0] for name, values in results.items()}
 
 
-def _evidence(results: dict[str, Any], runs: int) -> convergence.Evidence:
+def _wish(burn_in: Any, duration: Any, max_time: Any) -> tuple[pilot.Wish, Window]:
+    """Which times are to be chosen, and the others. Those to be chosen stand there as 1."""
+    times, is_auto = [], []
+    for name, value in ("burn_in", burn_in), ("duration", duration):
+        is_auto.append(pilot.is_auto(value))
+        if isinstance(value, str) and not is_auto[-1]:
+            raise InputError(f'{name} is a number or "auto", not "{value}"')
+        times.append(1.0 if is_auto[-1] else value)
+    with naming("max_time"):
+        wish = pilot.Wish(is_auto[0], is_auto[1], None if max_time is None else number(max_time))
+    warn(*wish.idle())
+    return wish, Window(*times)
+
+
+def _simulated(
+    chain: Chain, protocol: Protocol, wish: pilot.Wish, runs: range, seed: int
+) -> Arrays:
+    """The results of some runs. Their checks are turned into warnings."""
+    chosen: Arrays = {}
+    if wish.is_auto and protocol.measurement.is_steady:
+        chosen = pilot.choose_times(lambda _: chain, None, runs, protocol, wish, seed)[1]
+    protocols = pilot.with_times(protocol, chosen) if chosen else protocol
+    results = simulate_group(lambda _: chain, None, runs, protocols, seed)[1] | chosen
+    functions = [function.name for function in protocol.measurement.functions]
+    hidden = {*checks.CHECKS, *checks.drifts(functions), checks.CEILING, *RECORD}
+    window = Window(*(np.mean(chosen.get(n, getattr(protocol, n))) for n in Window._fields))
+    evidence = _evidence(results, {"density", *DIAGNOSTICS, *hidden}, len(runs))
+    warn(*(doubt.text for doubt in convergence.review(window, evidence, functions)))
+    return {name: values for name, values in results.items() if name not in hidden}
+
+
+def _evidence(results: Arrays, names: set[str], runs: int) -> convergence.Evidence:
     mean, error = {}, {}
-    for name in results.keys() & {"density", *DIAGNOSTICS, *CHECKS}:
+    for name in results.keys() & names:
         values = results[name].reshape(runs, -1)
         # The root of a sum of squares is taken by hypot, since the squares may under- or overflow.
         root = np.hypot.reduce(abs(values - values.mean(axis=0)), axis=0)

@@ -20,6 +20,8 @@ from ensemble.study.formulas.model import Model
 from ensemble.study.functions.function import Function, written_values
 from ensemble.study.kinds import KINDS
 from ensemble.study.kinds.base import Kind
+from ensemble.study.kinds.measured import Measured
+from ensemble.study.kinds.observed import Observed
 from ensemble.study.kinds.users_function import UsersFunction
 from ensemble.study.rate_files.source import anchor
 from ensemble.study.schema import fields, files, limits, names, settings, sweeps
@@ -105,7 +107,9 @@ class Study(pydantic.BaseModel):
         # Each table is put into its one spelling, and then frozen.
         defining = self.rates, self.boundary, self.monomers, Table.read(self.rules).values
         formulas, state = [given for table in defining for given in table.values()], vars(self)
-        formulas += [str(v) for n, v in self.options.items() if n.lower() in settings.SWEEPABLE]
+        options = {name.lower(): given for name, given in self.options.items()}
+        formulas.append(options.pop("initial", None))
+        formulas += [str(given) for name, given in options.items() if name in settings.SWEEPABLE]
         formulas.append(self.particle_size)
         state.update(
             rates=names.respelt(self.rates, formulas), sweep=names.respelt(self.sweep, formulas)
@@ -113,7 +117,7 @@ class Study(pydantic.BaseModel):
         if not callable(self.kind):
             state.update(target=names.respelt(self.target, ()))
         parts = self._parts
-        state.update(options=parts.kind.options(), realizations=parts.realizations)
+        state.update(options=parts.options, realizations=parts.realizations)
         if "sites" in self.sweep:
             self.sweep["sites"] = parts.lengths
         else:
@@ -237,10 +241,18 @@ class Parts:
 
     def __init__(self, study: Study, realizations: int | None) -> None:
         self.kind, tables = _kind_of(study), study._tables()
+        self.options = self.kind.options()
         names.check_defined(study.rates, study.sweep, study.monomers, self.kind)
         model = Model(tables, self.kind.formulas())
-        self.function = _function(study, model) if callable(study.kind) else None
-        taken = [*self.function.keywords.values()] if self.function else []
+        self.function, measuring = None, []
+        if callable(study.kind):
+            self.function = _function(study, model, "kind", study.kind, "chain")
+            measuring = [self.function]
+        elif isinstance(self.kind, Measured):
+            field = "options.observables"
+            measuring = [_function(study, model, field, f, "n") for f in self.kind.functions]
+            self.kind = self.kind.observing(map(Observed, measuring))
+        taken = [name for function in measuring for name in function.keywords.values()]
         swept = names.swept_monomers(model, study.sweep, self.kind, taken)
         self.tables = dict(tables)
         if swept:
@@ -251,7 +263,7 @@ class Parts:
             model = Model(self.tables, self.kind.formulas())
         names.check_size(model, study.sweep)
         names.check_rates(model, study.rates, study.sweep, self.kind, taken)
-        self.kind = self.kind.for_species(model.species)
+        self.kind = self.kind.for_model(model)
         self.model, self.lengths = model, _lengths(study, model)
         rows = None if realizations else list_lengths.realizations_implied(model)
         self.realizations = realizations or rows or 1
@@ -302,10 +314,12 @@ def _check_size(study: Study, realizations: int) -> None:
         )
 
 
-def _function(study: Study, model: Model) -> Function:
-    offered = {*model.given, *map(str.lower, study.sweep), "sites", "L", "rng"}
-    with naming("kind"):
+def _function(study: Study, model: Model, field: str, given: Any, first: str) -> Function:
+    """A function that measures, which stands in a `field` and takes a `first` argument."""
+    offered = {*model.given, *map(str.lower, study.sweep), "sites", "L"}
+    offered |= {"rng"} if field == "kind" else set()
+    with naming(field):
         written = written_values(study._tables())
-        function = Function(study.kind, ("chain",), offered, study.sweep, written)
+        function = Function(given, (first,), offered, study.sweep, written)
         model.require_constant(function.keywords.values())
     return function

@@ -65,7 +65,7 @@ def test_the_digits_add_up_to_the_chances(sites, is_open, varying, lane):
     model = moves_of(chain)
     attempts = Attempts(Clocks([model], model.shape), np.full(chain.bonds, 1.25), [], 1)
     attempts.put(0, model)
-    table = sliced.tables(attempts, [lane], False).digits[:, :-1]
+    table = sliced.tables(attempts, [lane], False, range(0)).digits[:, :-1]
     digits = lanes_of(table.swapaxes(0, 1).reshape(-1, 18, 4))[:, :17, :, lane]
     digits[:, 1] ^= digits[:, 0]
     digits[:, 2:] ^= digits[:, 1:2]

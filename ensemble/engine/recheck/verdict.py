@@ -53,7 +53,7 @@ def recheck(tiles: Tiles, costs: dict[int, Cost]) -> Verdict:
     with threads, warnings.catch_warnings(action="ignore", category=AccuracyWarning):
         judge = _Judge(tiles, costs, choice)
         signed = judge.by_signatures()
-        checked = judge.by_results() if "kind" in study.functions or not signed else signed
+        checked = judge.by_results() if study.measures_by_function or not signed else signed
     return Verdict(choice.count, checked, judge.doubts)
 
 
@@ -84,7 +84,8 @@ class _Judge:
 
     def by_signatures(self) -> int:
         """Make the rates of cells again, and return how many were found to be the same."""
-        count, rates = 0, {field: f for field, f in self.suspects.items() if field != "kind"}
+        of_rates = {*map(self.study.model.field, self.study.model.supplied)}
+        count, rates = 0, {field: f for field, f in self.suspects.items() if field in of_rates}
         for cell in self._in_time(lambda _: 0.0) if rates else ():
             if (stored := cell.values[SIGNATURE]) == stored:
                 with self._blaming(rates, cell):
@@ -99,7 +100,7 @@ class _Judge:
     def by_results(self) -> int:
         """Compute cells again, and return how many gave their stored results."""
         agreeing = [self._agrees(cell) for cell in self._in_time(self._seconds)]
-        if not agreeing and "kind" in self.suspects:
+        if not agreeing and self.study.measures_by_function:
             agreeing = [self._agrees(min(self.cells, key=self._seconds))]
         if not any(agreeing):
             how = "only roughly" if self._by_statistics() else "not at all"

@@ -38,8 +38,7 @@ _CHUNK_VALUES = 2**19
 
 
 def witnesses(study: Specification) -> list[str]:
-    is_function = not isinstance(study.tables["kind"], str)
-    return [SIGNATURE] * study.has_rate_functions + [NOISE] * is_function
+    return [SIGNATURE] * study.has_rate_functions + [NOISE] * study.measures_by_function
 
 
 @dataclasses.dataclass(frozen=True)

@@ -15,6 +15,7 @@ from ensemble.unwrapping import plain, unmasked
 Independent: TypeAlias = str | float | Sequence[float] | NDArray[np.generic]
 """The name of a pattern, or the chance of holding species 1, for all sites or for each."""
 
+PATTERNS = {"empty": [0.0], "full": [1.0], "alternating": [1.0, 0.0]}
 
 _ROUNDING = 1e-14
 
@@ -63,15 +64,16 @@ def occupation_probabilities(initial: Independent, sites: int) -> Floats:
     """The chance that each site starts occupied."""
     initial = plain(initial)
     if isinstance(initial, str):
-        patterns = {"empty": [0.0], "full": [1.0], "alternating": [1.0, 0.0]}
-        if initial not in patterns:
-            raise InputError(f"initial: unknown state '{initial}'; {suggestion(initial, patterns)}")
-        return np.tile(patterns[initial], sites // len(patterns[initial]) + 1)[:sites]
+        if initial not in PATTERNS:
+            raise InputError(f"initial: unknown state '{initial}'; {suggestion(initial, PATTERNS)}")
+        return np.tile(PATTERNS[initial], sites // len(PATTERNS[initial]) + 1)[:sites]
     chances = np.asarray(unmasked(initial), dtype=np.float64)
     if chances.ndim and chances.shape != (sites,):
         raise InputError(f"initial has {chances.size} values, but there are {sites} sites")
-    if not ((chances >= 0) & (chances <= 1)).all():
-        raise InputError("initial must lie between 0 and 1")
+    if (is_outside := ~((chances >= 0) & (chances <= 1))).any():
+        place = f" on site {is_outside.argmax()}" * chances.ndim
+        value = chances.flat[is_outside.argmax()]
+        raise InputError(f"initial must lie between 0 and 1, but is {value:g}{place}")
     return np.broadcast_to(chances, sites)
 
 

@@ -30,6 +30,7 @@ OBSERVABLES = {
 """The one declaration of each observable. Its `error` is that of a simulation."""
 
 EXACT_ONLY = ("scgf", "current_variance")
+SIMULATED = tuple(name for name in OBSERVABLES if name not in EXACT_ONLY)
 TIMED = tuple(name for name, variable in OBSERVABLES.items() if "time" in variable.dims)
 
 DEFAULT_DISTANCES = 10
@@ -42,13 +43,21 @@ _READERS = {
     "time_unit": (*TIMED, "autocorrelation"),
 }
 """For each option, the observables that use it. Unless any are named, it implies the first."""
-_WINDOW = "burn_in", "duration", "max_time"
+WINDOW = "burn_in", "duration", "max_time"
 
 
 def implied_observables(given: Collection[str]) -> tuple[str, ...]:
     """The default observables: density, current, and those that the `given` options are for."""
     implied = {_READERS[option][0] for option in _READERS if option in {*given} - {"time_unit"}}
     return tuple(name for name in OBSERVABLES if name in {"density", "current", *implied})
+
+
+def refuse_exact_only(observables: Iterable[str]) -> None:
+    for name in (name for name in EXACT_ONLY if name in observables):
+        raise InputError(
+            f"{name} cannot be simulated; use kind 'exact' or solve, or else take the"
+            " spread of transport_t over realizations"
+        )
 
 
 def middle_bond(sites: int) -> int:
@@ -78,6 +87,9 @@ class Measurement:
         for name in self.observables:
             if name not in OBSERVABLES:
                 raise InputError(f"observables: unknown '{name}'; {suggestion(name, OBSERVABLES)}")
+        names = [function.name for function in self.functions]
+        for name in (n for n in names if n in OBSERVABLES or names.count(n) > 1):
+            raise InputError(f"observables: two are called {name}; rename the function")
         if not all(map(math.isfinite, self.tilts)):
             raise InputError("tilts must be finite")
         for dimension, values in (("time", self.times), ("lag", self.lags), ("tilt", self.tilts)):
@@ -116,7 +128,7 @@ def idle_options(given: Collection[str], observables: Iterable[str]) -> list[str
         found += [
             f"{option} has no effect, since it serves steady observables only, and times count from"
             f" the initial state; remove {option}, and ask for later times if the chain must relax"
-            for option in _WINDOW
+            for option in WINDOW
             if option in given
         ]
     return found

@@ -10,12 +10,24 @@ from ensemble.errors import InputError
 from ensemble.physics.chain import Floats
 from ensemble.unwrapping import unmasked
 
-BATCH_SITES = 2**15
+BATCH_SITES = 2**16
 """A batch has about this many sites in all, so that the function's own arrays stay in the cache."""
 
 
 def batch_length(sites: int) -> int:
     return max(BATCH_SITES // sites, 1)
+
+
+def name_of(function: Any) -> str:
+    """The name under which a function's mean is given."""
+    named = getattr(function, "func", function)
+    name = getattr(named, "__name__", type(named).__name__)
+    if not (name.isidentifier() and name.isascii() and name[0] != "_"):
+        raise InputError(
+            f"the result takes the name of its function, which cannot be {name}; define it with"
+            " def, under a name that begins with a letter"
+        )
+    return name
 
 
 @dataclasses.dataclass(frozen=True)

@@ -6,9 +6,10 @@ from ensemble.physics.model.moves import MoveList
 from ensemble.physics.monte_carlo.attempts.clocks import NANOSECONDS
 from ensemble.physics.monte_carlo.attempts.sliced import ROW_BYTES
 from ensemble.physics.monte_carlo.attempts.uniformization import FRAMES
-from ensemble.physics.monte_carlo.families import COLUMNS, families_of
+from ensemble.physics.monte_carlo.families import COLUMNS, families_of, only_flips
 from ensemble.physics.monte_carlo.measuring.checks import BYTES_PER_LANE
 from ensemble.physics.monte_carlo.measuring.counting import LANES
+from ensemble.physics.monte_carlo.measuring.crossings import BYTES_PER_BOND
 from ensemble.physics.monte_carlo.measuring.schedule import Protocol
 from ensemble.physics.monte_carlo.methods import Method
 from ensemble.physics.monte_carlo.passage.plan import RECORD_WORDS
@@ -46,8 +47,8 @@ class Load(NamedTuple):
         in_bulk.sort(key=lambda family: -max(rate[0] for rate in family.rates(model)))
         tabled = sum(max(map(len, family.rates(model))) > 1 for family in in_bulk[1:])
         arrays = max(sum(len(move.rate) > 1 for move in model), COLUMNS)
-        only_flips = shape.species == 1 and all(family.only_flips for family in families)
-        return cls(shape.sites, shape.species, arrays, len(in_bulk[1:]), tabled, only_flips)
+        flips = only_flips(families, shape)
+        return cls(shape.sites, shape.species, arrays, len(in_bulk[1:]), tabled, flips)
 
 
 def memory(protocol: Protocol, load: Load, lanes: int, varying: int | None) -> int:
@@ -58,16 +59,23 @@ def memory(protocol: Protocol, load: Load, lanes: int, varying: int | None) -> i
     """
     snapshots = len(protocol.times) * protocol.wants("profile_t")
     states = (3 + FRAMES + protocol.origins_kept + 2 * snapshots) * load.species
-    per_site = lanes * (24 * protocol.wants("profile") + 16 * snapshots) * load.species
+    states += protocol.frames(load.sites)
+    of_bonds = 48 * protocol.wants("bond_current") + 16 * protocol.wants("crossings_t")
+    per_site = lanes * (24 * protocol.wants("profile") + 16 * snapshots + of_bonds) * load.species
+    per_site += 40 * bool(protocol.measurement.functions)
     per_site += 8 * load.arrays * max(lanes, 16) * (load.sites <= KEPT_SITES)
     per_site += 16 * (load.arrays - COLUMNS) + 80 * load.listed
     if varying is None:
         per_site += 100 + states + 50 * load.tabled
     else:
         per_site += 120 + 8 * states + LANES * protocol.wants("profile") * load.species
+        per_site += 2 * BYTES_PER_BOND * protocol.wants("bond_current") * load.species
         per_site += ROW_BYTES * bool(varying) + 6 * varying * lanes
         per_site += (ROW_BYTES + 50 + 6 * (2 if load.only_flips else COLUMNS) * lanes) * load.tabled
-    values = len(protocol.times) * (1 + protocol.wants("transport_t")) + len(protocol.lags)
+    values = len(protocol.times) * (
+        1 + protocol.wants("transport_t") + protocol.wants("crossings_t")
+    )
+    values += len(protocol.lags) + protocol.frames(load.sites) // 4
     values += protocol.wants("pair") * protocol.measurement.max_distance
     per_species = LANES * (32 * values + BYTES_PER_LANE)
     return load.sites * per_site + load.species * per_species + _STOPS_BYTES
@@ -92,6 +100,7 @@ def lanes_at_once(protocol: Protocol, load: Load, varying: int | None) -> int:
 def seconds(protocol: Protocol, load: Load, lanes: int, method: Method, steps: float) -> float:
     """A rough time for `lanes` realizations, at `steps` attempts or events a site and unit time."""
     extras = 3 * protocol.wants("profile") + len(protocol.lags[:4])
+    extras += 10 * (protocol.wants("bond_current") + len(protocol.measurement.functions))
     extras += protocol.wants("pair") * protocol.measurement.max_distance
     if method is Method.SLICED:
         passes, step = 1, 6e-9 if load.sites < 10**4 else 2e-8

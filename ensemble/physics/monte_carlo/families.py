@@ -11,7 +11,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from ensemble.physics.chain import Floats
-from ensemble.physics.model.moves import NEVER, MoveList
+from ensemble.physics.model.moves import NEVER, MoveList, Shape
 from ensemble.physics.model.rules import Rule
 
 COLUMNS = 4
@@ -64,6 +64,10 @@ class Family:
         """The largest rate among some columns at each place, or one number for all places."""
         rates = self.rates(model)
         return functools.reduce(np.maximum, sorted((rates[k] for k in columns), key=len), NEVER + 0)
+
+
+def only_flips(families: Iterable[Family], shape: Shape) -> bool:
+    return shape.species == 1 and all(family.only_flips for family in families)
 
 
 def families_of(model: MoveList) -> tuple[Family, ...]:

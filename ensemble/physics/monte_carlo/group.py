@@ -3,7 +3,8 @@
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from ensemble.physics.monte_carlo.attempts.clocks import (
 from ensemble.physics.monte_carlo.attempts.tables import Attempts
 from ensemble.physics.monte_carlo.measuring import checks
 from ensemble.physics.monte_carlo.measuring.counting import LANES
+from ensemble.physics.monte_carlo.measuring.crossings import Counter
 from ensemble.physics.monte_carlo.measuring.schedule import Cadence, Protocol
 from ensemble.physics.monte_carlo.measuring.trajectory import Kernel, Trajectory
 from ensemble.physics.monte_carlo.methods import KERNEL, PARTS, Method
@@ -35,6 +37,9 @@ ModelOf = Callable[[int], MoveList]
 MembersOf = Callable[[int], range]
 """The members of the group that a realization belongs to."""
 
+STATES = "last states"
+"""The result of a pilot run from which it can go on."""
+
 _CHEAP_ATTEMPTS = 5e5
 """A pass with fewer attempts takes about as long as it takes to set up and to measure."""
 _PACEMAKERS = 8
@@ -46,41 +51,61 @@ def simulate_group(
     chain_of: ChainOf,
     members_of: MembersOf | None,
     wanted: range,
-    protocol: Protocol,
+    protocol: Protocol | Sequence[Protocol],
     seed: int,
     saved: Arrays | None = None,
     should_pause: Callable[[], bool] = lambda: False,
+    states: Any = None,
 ) -> tuple[bool, Arrays]:
     """Simulate the `wanted` realizations, and return whether they are finished, and arrays.
 
     If they are finished, the arrays are the results, with `wanted` along their first axis.
     Otherwise they are a state to pass back as `saved`. A realization's result does not depend on
     which others are wanted. Without `members_of` there are no groups, and all realizations are
-    independent.
+    independent. Each may have a protocol of its own, and `states` to go on from.
     """
     saved = saved or {}
     results = {name[5:]: value for name, value in saved.items() if name.startswith("done ")}
     is_done = saved.get("finished", np.zeros(len(wanted), bool)).copy()
-    point = _Point(chain_of, wanted, protocol, seed)
-    for job in point.jobs(members_of, [wanted[k] for k in np.flatnonzero(~is_done)]):
-        if "epoch" in saved:
-            job.trajectory.restore(saved)
+    protocols = [protocol] * len(wanted) if isinstance(protocol, Protocol) else protocol
+    for some, todo in _by_protocol(protocols, wanted, is_done):
+        point = _Point(chain_of, wanted, some, seed)
+        for job in point.jobs(members_of, todo):
+            _begin(job.trajectory, seed, saved, wanted, states)
             saved = {}
-        else:
-            job.trajectory.start(seed)
-        state = {} if job.trajectory.run(job.kernel, should_pause) else job.trajectory.save()
-        if not state:
-            places = [wanted.index(r) for r in job.trajectory.lanes]
-            is_done[places] = True
-            _put(point.results(job), places, len(wanted), results)
-        under_way = len(job.trajectory.lanes) * job.trajectory.share_done if state else 0
-        # The tables of this job are freed before the next job makes its own.
-        del job
-        if state or (should_pause() and not is_done.all()):
-            kept = {f"done {name}": values for name, values in results.items()}
-            share = np.array((is_done.sum() + under_way) / len(wanted))
-            return False, state | kept | {"finished": is_done, "share done": share}
+            state = {} if job.trajectory.run(job.kernel, should_pause) else job.trajectory.save()
+            if not state:
+                places = [wanted.index(r) for r in job.trajectory.lanes]
+                is_done[places] = True
+                _put(point.results(job), places, len(wanted), results)
+            under_way = len(job.trajectory.lanes) * job.trajectory.share_done if state else 0
+            # The tables of this job are freed before the next job makes its own.
+            del job
+            if state or (should_pause() and not is_done.all()):
+                kept = {f"done {name}": values for name, values in results.items()}
+                share = np.array((is_done.sum() + under_way) / len(wanted))
+                return False, state | kept | {"finished": is_done, "share done": share}
     return True, results
+
+
+def _by_protocol(
+    protocols: Sequence[Protocol], wanted: range, is_done: Any
+) -> list[tuple[Protocol, list[int]]]:
+    """The realizations that are left of each protocol, in an order that never changes."""
+    found = {id(protocol): (protocol, list[int]()) for protocol in protocols}
+    for place in np.flatnonzero(~is_done):
+        found[id(protocols[place])][1].append(wanted[place])
+    return [(protocol, todo) for protocol, todo in found.values() if todo]
+
+
+def _begin(trajectory: Trajectory, seed: int, saved: Arrays, wanted: range, states: Any) -> None:
+    if "epoch" in saved:
+        trajectory.restore(saved)
+    elif states is None:
+        trajectory.start(seed)
+    else:
+        for realization in trajectory.lanes:
+            trajectory.go_on_from(realization, states[wanted.index(realization)])
 
 
 def _put(new: Arrays, places: list[int], count: int, results: Arrays) -> None:
@@ -89,7 +114,7 @@ def _put(new: Arrays, places: list[int], count: int, results: Arrays) -> None:
             results[name] = values
             continue
         if name not in results:
-            results[name] = np.zeros((count, *values.shape[1:]))
+            results[name] = np.zeros((count, *values.shape[1:]), values.dtype)
         results[name][places] = values
 
 
@@ -129,7 +154,8 @@ class _Point:
         self.plan = passage_plan(self.model_of(0), self.model_of, protocol)
         attempts = pace_of(self.model_of(0)).fastest * self.shape.sites * protocol.end
         self.is_cheap, self.may_share = attempts < _CHEAP_ATTEMPTS, costs.may_share(protocol, load)
-        self._lone: tuple[MoveList, Clocks, Kernel] | None = None
+        self.bonds = protocol.bonds(self.shape)
+        self._lone: tuple[MoveList, Clocks, Kernel, Counter] | None = None
 
     def _clocks(self, members: range) -> Clocks:
         return Clocks(valid_models(self.model_of, members, self.wanted), self.shape)
@@ -224,10 +250,9 @@ class _Point:
         if lanes:
             stream = key(self.seed, members.start, members.stop, members.step, name)
             pace = clocks.pace
-            tables = sliced.tables(attempts, [*lanes.values()], clocks.tasep > 0)
+            tables = sliced.tables(attempts, [*lanes.values()], clocks.tasep > 0, self.bonds)
             del attempts
-            cadence = Cadence.by_sweeps(pace.fastest, self.shape.sites)
-            trajectory = Trajectory(self.shape, self.protocol, cadence, stream, lanes, False)
+            trajectory = self._on_clocks(Method.SLICED, pace.fastest, stream, lanes, tables.counter)
             runner = uniformization.Runner(tables, np.uint64)
             yield _Job(trajectory, record, runner, [pace] * len(lanes))
         return [realization for realization in todo if realization not in lanes]
@@ -237,24 +262,35 @@ class _Point:
             self._lone = None
             model = self.model_of(realization)
             clocks = Clocks([model], self.shape)
-            self._lone = model, clocks, _lone_kernel(model, clocks)
-        _, clocks, kernel = self._lone
+            self._lone = model, clocks, *_lone_kernel(model, clocks, self.bonds)
+        _, clocks, kernel, counter = self._lone
         stream = key(self.seed, realization, "noise")
         method = clocks.cheapest(may_share=False)
-        cadence = Cadence.by_sweeps(clocks.steps(method), self.shape.sites)
-        trajectory = Trajectory(self.shape, self.protocol, cadence, stream, {realization: 0}, True)
+        steps = clocks.steps(method)
+        trajectory = self._on_clocks(method, steps, stream, {realization: 0}, counter)
         return _Job(trajectory, method, kernel, [clocks.pace])
+
+    def _on_clocks(
+        self, method: Method, steps: float, stream: int, lanes: dict[int, int], counter: Counter
+    ) -> Trajectory:
+        sites, is_alone = self.shape.sites, method is not Method.SLICED
+        cadence = Cadence.by_sweeps(steps, sites).with_snapshots(method, sites)
+        return Trajectory(self.shape, self.protocol, cadence, stream, lanes, is_alone, counter)
 
     def results(self, job: _Job) -> Arrays:
         results = job.trajectory.results()
         if self.protocol.measurement.is_steady:
             results |= checks.of(job.trajectory, job.paces, self.model_of, self.seed)
+        if self.protocol.is_pilot:
+            results[STATES] = np.array([*map(job.trajectory.states, job.trajectory.lanes)])
         return results | {KERNEL: np.full(len(job.trajectory.lanes), float(job.record))}
 
 
-def _lone_kernel(model: MoveList, clocks: Clocks) -> Kernel:
+def _lone_kernel(model: MoveList, clocks: Clocks, bonds: range) -> tuple[Kernel, Counter]:
     if clocks.cheapest(may_share=False) is Method.EVENTS:
-        return functools.partial(rejection_free.run, rejection_free.classes(model))
+        classes = rejection_free.classes(model, bonds)
+        return functools.partial(rejection_free.run, classes), classes.counter
     attempts = Attempts(clocks, *clocks.own(), 1)
     attempts.put(0, model)
-    return uniformization.Runner(alone.tables(attempts), np.uint8)
+    tables = alone.tables(attempts, bonds)
+    return uniformization.Runner(tables, np.uint8), tables.counter

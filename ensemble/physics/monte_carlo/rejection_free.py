@@ -20,6 +20,7 @@ from ensemble.physics.model.moves import MoveList, Shape
 from ensemble.physics.monte_carlo import programs
 from ensemble.physics.monte_carlo.attempts.picks import generator, next_bits
 from ensemble.physics.monte_carlo.families import COLUMNS, Family, families_of
+from ensemble.physics.monte_carlo.measuring.crossings import Counter, count_made, counter_for
 from ensemble.physics.monte_carlo.measuring.tally import Scratch, Stops, Tally, observe
 from ensemble.physics.monte_carlo.programs import Programs, agreeing
 
@@ -69,9 +70,11 @@ class Classes(NamedTuple):
     programs: Programs
     effects: Effects
     uniforms: Floats
+    counter: Counter
 
 
-def classes(model: MoveList) -> Classes:
+def classes(model: MoveList, bonds: range) -> Classes:
+    """The tables, with which the hops over some `bonds` can be told apart."""
     families = families_of(model)
     table = np.concatenate([np.zeros((0, COLUMNS)), *(_table(f, model) for f in families)])
     counts, size = [len(family.places) for family in families], len(table)
@@ -100,6 +103,7 @@ def classes(model: MoveList) -> Classes:
         programs=programs.programs_of(families, model.shape),
         effects=Effects(*_effects(families, model.shape), made),
         uniforms=np.empty(_DRAWN),
+        counter=counter_for(families, model.shape, bonds, 1),
     )
 
 
@@ -201,6 +205,10 @@ def _fire(c: Classes, sites: Any, spot: int, column: Any, lap: int) -> None:
         site, plane, _, _ = _effect(c, k, place, lap)
         sites[np.uint64(plane) + site] ^= 1
     c.effects.made[move] += 1
+    if c.counter.bonds:
+        simd.store(c.counter.made, 0, simd.splat(np.uint64(0), COLUMNS))
+        c.counter.made[column] = 1
+        count_made(c.counter, np.int64(family), place + c.origins[family, 1])
 
 
 @tight

@@ -10,6 +10,7 @@ import numpy as np
 from ensemble.errors import InputError, naming, suggestion
 from ensemble.physics.chain import ENDS, RATES
 from ensemble.physics.model.rules import Rule, Table, species_in
+from ensemble.physics.monte_carlo.auto.pilot import AUTO, is_auto
 from ensemble.study.formulas.expression import CALLS, Expression
 from ensemble.study.formulas.supplied_rates import Described, RateArray, RateFunction, Supplied
 from ensemble.study.functions.function import Function, written_values
@@ -19,6 +20,8 @@ Point = Mapping[str, float]
 
 FREQUENCIES = ("omega", "omega_im")
 SIZE = "particle_size"
+INITIAL = "options.initial"
+"""The one option whose expression has a value on each site."""
 BUILT_IN = ("pi", "l", "L", "sites")
 
 
@@ -68,7 +71,10 @@ class Definitions:
         rules = Table.read(tables.get("rules", {}))
         self.rules, self.sides = {rule: _key_of(rule) for rule in rules.values}, rules.sides
         self.is_open, self.species = bool(self.ends or rules.sides), species_in(rules.values)
-        self.options = {name: f"options.{name}" for name in formulas}
+        # A time that is "auto" is an expression only where the study has a value of that name.
+        chosen = [n for n in ("burn_in", "duration") if is_auto(formulas.get(n))]
+        evaluated = [name for name in formulas if name not in chosen or AUTO in known]
+        self.options = {name: f"options.{name}" for name in evaluated}
         known += [n for n in (*left_out, *self.monomers.values(), *self.size) if "." not in n]
         entries = {
             **{n: (f"rates.{n}", 0.0) for n in left_out},
@@ -94,15 +100,18 @@ class Definitions:
         self._order = self._in_order(known)
         self.supplied = {n: d for n, d in self.given.items() if isinstance(d, Supplied)}
         self.is_local = all(getattr(given, "is_local", True) for given in self.given.values())
-        self.is_random = self._has_draws(self.given) or any(
-            given.is_random for given in self.supplied.values()
-        )
+        self.is_random = self._is_random(self.given)
         self.inputs_of = functools.cache(self._inputs_of)
         for name, given in self.supplied.items():
             with naming(self.field(name)):
                 self.require_constant(given.names)
         for key in (*self.options.values(), *self.size):
-            if self.varies(key):
+            if key == INITIAL and self._is_random([key]):
+                raise InputError(
+                    f"{key}: it cannot depend on the disorder. Give each site's probability, from"
+                    " which every realization draws a state of its own"
+                )
+            if key != INITIAL and self.varies(key):
                 raise InputError(
                     f"{self.field(key)}: it cannot differ between bonds or between samples"
                 )
@@ -171,6 +180,11 @@ class Definitions:
 
     def _has_draws(self, names: Iterable[str]) -> bool:
         return any(getattr(self.given.get(name), "draws", ()) for name in self.needs(names))
+
+    def _is_random(self, names: Iterable[str]) -> bool:
+        reads = self.needs(names)
+        supplied = (self.supplied[name] for name in reads if name in self.supplied)
+        return self._has_draws(reads) or any(given.is_random for given in supplied)
 
     def varies(self, name: str) -> bool:
         """Whether a name may differ from bond to bond, or from sample to sample."""

@@ -9,7 +9,7 @@ import numpy as np
 from ensemble.errors import InputError
 from ensemble.physics.chain import ENDS, RATES, Boundary, Chain, chain_without_copies
 from ensemble.study.formulas import list_lengths
-from ensemble.study.formulas.definitions import FREQUENCIES, Definitions, Point
+from ensemble.study.formulas.definitions import FREQUENCIES, INITIAL, Definitions, Point
 from ensemble.study.formulas.evaluation import Sample
 
 _ROUNDING = 1e-14
@@ -66,9 +66,18 @@ class Model(Definitions):
         return Sample(self, point, 0).at(name, 0)
 
     def option_values(self, point: Point) -> dict[str, float]:
-        """The values at a point of the options that are given as expressions."""
-        values = {name: self.value(key, point) for name, key in self.options.items()}
+        """The values at a point of the options that are expressions, and the same on all sites."""
+        values = {n: self.value(key, point) for n, key in self.options.items() if key != INITIAL}
         return {name: 0.0 if -_ROUNDING < value < 0 else value for name, value in values.items()}
+
+    def initial_values(self, point: Point) -> dict[str, Any]:
+        """The same for `initial`: a probability for each site, or one for all."""
+        if INITIAL not in self.given:
+            return {}
+        sample = Sample(self, point, 0)
+        chances = sample.everywhere([INITIAL], sample.sites)[0]
+        is_rounding = (chances > -_ROUNDING) & (chances < 1 + _ROUNDING)
+        return {"initial": np.where(is_rounding, np.clip(chances, 0, 1), chances)[()]}
 
     def frequencies(self, point: Point, shared: Mapping[str, Any]) -> Any:
         """omega + i omega_im, each from `shared`, the point or its definition, or else 0."""

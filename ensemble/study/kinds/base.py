@@ -14,6 +14,7 @@ from ensemble.physics.chain import Arrays, Chain, Complexes, Floats
 from ensemble.physics.model.variables import Variable
 from ensemble.physics.monte_carlo.group import ChainOf, MembersOf
 from ensemble.physics.monte_carlo.measuring.convergence import Evidence
+from ensemble.study.formulas.definitions import Definitions
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,11 +105,14 @@ class Kind(pydantic.BaseModel, abc.ABC):
     """Options that change no result."""
     sweepable: ClassVar[tuple[str, ...]] = ()
     """Options that may be expressions. The method `at` gives a kind with numbers in their place."""
-    reviewed: ClassVar[tuple[str, ...]] = ()
-    """The variables that `review` needs."""
 
-    def for_species(self, species: int) -> Self:
-        """The kind for a model that has this many species."""
+    @property
+    def reviewed(self) -> tuple[str, ...]:
+        """The variables that `review` needs."""
+        return ()
+
+    def for_model(self, model: Definitions) -> Self:
+        """The kind for a model, which tells it the species and which options are expressions."""
         return self
 
     @abc.abstractmethod
@@ -152,7 +156,7 @@ class Kind(pydantic.BaseModel, abc.ABC):
         given = {name: getattr(self, name) for name in self.sweepable}
         return {name: text for name, text in given.items() if isinstance(text, str)}
 
-    def at(self, values: Mapping[str, float]) -> Self:
+    def at(self, values: Mapping[str, Any]) -> Self:
         """The same kind, with these values in place of its `formulas`."""
         return self.model_copy(update=values) if values else self
 

@@ -5,13 +5,14 @@ from typing import ClassVar
 
 from ensemble.physics import exact
 from ensemble.physics.chain import Arrays, Chain
+from ensemble.physics.model.observables import WINDOW
 from ensemble.physics.model.variables import Variable
 from ensemble.study.kinds.base import ChainOf, Cost, Step, stacked
 from ensemble.study.kinds.measured import Measured
 
 
 class Exact(Measured):
-    incidental: ClassVar[tuple[str, ...]] = ("checkpoint_seconds", "burn_in", "duration")
+    incidental: ClassVar[tuple[str, ...]] = ("checkpoint_seconds", *WINDOW)
 
     def variables(self) -> dict[str, Variable]:
         declared = super().variables()
@@ -26,5 +27,6 @@ class Exact(Measured):
         return Cost(seconds + 1e-4, 0.0, memory)
 
     def compute(self, step: Step) -> Arrays:
-        measurement = self.measurement(step.sites)
-        return stacked(exact.solve(chain, measurement, self.start) for chain in step.chains())
+        measurement = self.measurement(step.sites, step.value_of)
+        results = stacked(exact.solve(chain, measurement, self.start) for chain in step.chains())
+        return self._as_declared(results, step.sites)

@@ -32,7 +32,10 @@ class Localization(Kind):
     has_frequency: ClassVar[bool] = True
     uses_blas: ClassVar[bool] = False
     offered: ClassVar[tuple[str, ...]] = tuple(_VARIABLES)
-    reviewed: ClassVar[tuple[str, ...]] = LENGTHS
+
+    @property
+    def reviewed(self) -> tuple[str, ...]:
+        return LENGTHS
 
     def variables(self) -> dict[str, Variable]:
         return {name: _VARIABLES[name] for name in self.observables}

@@ -1,33 +1,63 @@
 """The options and variables that `simulation` and `exact` share, so that one file serves both."""
 
 import contextlib
-from collections.abc import Mapping
+import difflib
+from collections.abc import Callable, Iterable, Mapping
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from pydantic import PlainValidator, PrivateAttr, model_validator
 
 from ensemble.errors import InputError, naming
-from ensemble.physics.chain import Chain
-from ensemble.physics.model.initial import BOTH_GIVEN, Filling, Initial, check_shares, check_start
+from ensemble.physics.chain import Arrays, Chain
+from ensemble.physics.model.initial import (
+    BOTH_GIVEN,
+    PATTERNS,
+    Filling,
+    Initial,
+    check_shares,
+    check_start,
+)
 from ensemble.physics.model.moves import Shape
 from ensemble.physics.model.observables import (
     DEFAULT_DISTANCES,
     OBSERVABLES,
+    TIMED,
+    WINDOW,
     Measurement,
     implied_observables,
+    middle_bond,
 )
+from ensemble.physics.model.users_observables import UsersObservable, name_of
 from ensemble.physics.model.variables import Variable
-from ensemble.physics.monte_carlo.measuring.schedule import Protocol
+from ensemble.physics.monte_carlo.auto.pilot import Wish, is_auto
+from ensemble.physics.monte_carlo.measuring.schedule import Protocol, Window
+from ensemble.study.formulas.definitions import Definitions
 from ensemble.study.kinds.base import Kind, Labels
+from ensemble.study.kinds.observed import Observed
 from ensemble.study.schema import fields, limits, sweeps
+from ensemble.unwrapping import whole
 
 
 def _initial(value: Any) -> str | float | tuple[float, ...]:
-    value = fields.plain(value)
-    if isinstance(value, str) and value.strip()[:1].isalpha():
-        return fields.choice(value, ("empty", "full", "alternating"))
-    return fields.numbers(value) if fields.is_list(value) else fields.number(value)
+    if fields.is_list(value := fields.plain(value)):
+        return fields.numbers(value)
+    word = value.strip().lower() if isinstance(value, str) else ""
+    if word.isalpha() and difflib.get_close_matches(word, PATTERNS, cutoff=0.8):
+        return fields.choice(word, PATTERNS)
+    return _number_or_formula(value)
+
+
+def _observables(value: Any) -> tuple[Any, ...]:
+    """The names in their usual order, and then the user's functions."""
+    listed = [value] if callable(value) else fields.plain(value)
+    if not fields.is_list(listed):
+        return fields.chosen(listed, OBSERVABLES)
+    for entry in listed:
+        fields.refuse_described(entry)
+    functions = tuple(filter(callable, listed))
+    names = [entry for entry in listed if not callable(entry)]
+    return (*(fields.chosen(names, OBSERVABLES) if names or not functions else ()), *functions)
 
 
 def _number_or_formula(value: Any) -> float | str:
@@ -42,36 +72,45 @@ def _number_or_formula(value: Any) -> float | str:
     return value
 
 
-def _duration(value: Any) -> float | str:
+def _positive(value: Any) -> float | str:
     value = _number_or_formula(value)
     return value if isinstance(value, str) else fields.positive(value)
 
 
-def _filling(value: Any) -> float | str | tuple[float | str, ...] | None:
+def _unless_none(validate: Callable[[Any], Any]) -> PlainValidator:
+    return PlainValidator(lambda value: None if value is None else validate(value))
+
+
+def _filling(value: Any) -> float | str | tuple[float | str, ...]:
     if fields.is_list(value := fields.plain(value)):
         return tuple(map(_number_or_formula, value))
-    return None if value is None else _number_or_formula(value)
+    return _number_or_formula(value)
 
 
-_Times = Annotated[tuple[float, ...], PlainValidator(lambda v: tuple(sorted(sweeps.series(v))))]
+_Series = Annotated[tuple[float, ...], PlainValidator(lambda v: tuple(sorted(sweeps.series(v))))]
 
 
 class Measured(Kind):
     burn_in: Annotated[Any, PlainValidator(_number_or_formula)] = 100.0
-    duration: Annotated[Any, PlainValidator(_duration)] = 1000.0
-    filling: Annotated[Any, PlainValidator(_filling)] = None
+    duration: Annotated[Any, PlainValidator(_positive)] = 1000.0
+    max_time: Annotated[Any, _unless_none(_positive)] = None
+    filling: Annotated[Any, _unless_none(_filling)] = None
     initial: Annotated[Any, PlainValidator(_initial)] = "empty"
-    observables: Annotated[tuple[str, ...], fields.some_of(OBSERVABLES)] = ()
-    times: _Times = ()
-    lags: _Times = ()
+    observables: Annotated[tuple[Any, ...], PlainValidator(_observables)] = ()
+    times: _Series = ()
+    lags: _Series = ()
+    time_unit: Annotated[Any, PlainValidator(_positive)] = 1.0
     max_distance: Annotated[int, fields.counting(1, limits.SITES)] = 0
+    bond: Annotated[Any, _unless_none(_number_or_formula)] = None
+    tilts: _Series = ()
     checkpoint_seconds: fields.Positive = 180.0
 
     offered: ClassVar[tuple[str, ...]] = tuple(OBSERVABLES)
-    incidental: ClassVar[tuple[str, ...]] = ("checkpoint_seconds",)
-    sweepable: ClassVar[tuple[str, ...]] = ("burn_in", "duration", "filling")
+    sweepable: ClassVar[tuple[str, ...]] = (*WINDOW, "filling", "initial", "time_unit", "bond")
 
     _species: int = PrivateAttr(1)
+    _evaluated: tuple[str, ...] = PrivateAttr(())
+    _observed: tuple[Observed, ...] = PrivateAttr(())
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
@@ -80,12 +119,33 @@ class Measured(Kind):
         self.at(dict.fromkeys(self.formulas(), 1.0)).protocol(2)
         return self
 
-    def for_species(self, species: int) -> Self:
+    def for_model(self, model: Definitions) -> Self:
         if self.filling is not None:
             with naming("options"):
-                check_shares(len(self._shares or [self.filling]), species)
+                check_shares(len(self._shares or [self.filling]), model.species)
         kind = self.model_copy()
-        kind._species = species
+        kind._species, kind._evaluated = model.species, tuple(model.options)
+        return kind
+
+    @property
+    def functions(self) -> list[Any]:
+        """The user's functions among the observables. In a store they are only described."""
+        return [entry for entry in self.observables if not isinstance(entry, str)]
+
+    @property
+    def function_names(self) -> list[str]:
+        return [f["function"] if isinstance(f, Mapping) else name_of(f) for f in self.functions]
+
+    @property
+    def observed(self) -> tuple[Observed, ...]:
+        return self._observed
+
+    def observing(self, observed: Iterable[Observed]) -> Self:
+        """The kind that can call its `functions`, as these. It keeps only their descriptions."""
+        observed = tuple(observed)
+        described = (*self.wanted, *(one.function.description for one in observed))
+        kind = self.model_copy(update={"observables": described} if observed else {})
+        kind._observed = observed
         return kind
 
     @property
@@ -95,7 +155,8 @@ class Measured(Kind):
         return {f"filling of species {k}": share for k, share in enumerate(listed, 1)}
 
     def formulas(self) -> dict[str, str]:
-        return super().formulas() | {n: v for n, v in self._shares.items() if isinstance(v, str)}
+        found = super().formulas() | {n: v for n, v in self._shares.items() if isinstance(v, str)}
+        return {n: text for n, text in found.items() if n != "initial" or text not in PATTERNS}
 
     def at(self, values: Mapping[str, Any]) -> Self:
         shares = self._shares
@@ -106,9 +167,16 @@ class Measured(Kind):
 
     @property
     def wanted(self) -> tuple[str, ...]:
-        return self.observables or implied_observables(
-            [name for name in self.model_fields_set if getattr(self, name)]
-        )
+        """The observables that are not the user's own."""
+        if self.observables:
+            return tuple(entry for entry in self.observables if isinstance(entry, str))
+        given = [name for name in ("times", "lags", "tilts", "max_distance") if getattr(self, name)]
+        given += ["bond"] * (self.bond is not None)
+        return tuple(name for name in implied_observables(given) if name in self.offered)
+
+    @property
+    def is_steady(self) -> bool:
+        return bool(self.functions or {*self.wanted} - {*TIMED})
 
     @property
     def patience(self) -> float:
@@ -118,37 +186,72 @@ class Measured(Kind):
     def start(self) -> Initial:
         return self.initial if self.filling is None else Filling(self.filling)
 
-    def measurement(self, sites: int) -> Measurement:
-        distances = self.max_distance or min(DEFAULT_DISTANCES, sites - 1)
-        return Measurement(self.wanted, self.times, self.lags, distances)
+    def _distances(self, sites: int) -> int:
+        return self.max_distance or min(DEFAULT_DISTANCES, sites - 1)
 
-    def protocol(self, sites: int) -> Protocol:
-        return Protocol(self.measurement(sites), self.burn_in, self.duration, self.start)
+    def measurement(self, sites: int, value_of: Callable[[str], Any] | None = None) -> Measurement:
+        """Its functions can be called only if `value_of` gives the values of the point's names."""
+        with naming("time_unit"):
+            unit = fields.positive(self.time_unit)
+        with naming("bond"):
+            bond = middle_bond(sites) if self.bond is None else whole(self.bond, 0, limits.SITES)
+        times, lags = (tuple(unit * t for t in values) for values in (self.times, self.lags))
+        functions = [UsersObservable(name, abs) for name in self.function_names]
+        if value_of:
+            functions = [one.at(value_of) for one in self._observed]
+        distances = self._distances(sites)
+        return Measurement(self.wanted, times, lags, distances, bond, self.tilts, tuple(functions))
+
+    def protocol(self, sites: int, value_of: Callable[[str], Any] | None = None) -> Protocol:
+        """A time that is "auto" stands there as 1."""
+        burn_in, duration = (1.0 if is_auto(t) else t for t in (self.burn_in, self.duration))
+        return Protocol(self.measurement(sites, value_of), burn_in, duration, self.start)
+
+    @property
+    def wish(self) -> Wish:
+        """Which times a pilot run is to choose. A helper that is called auto comes first."""
+        burn_in, duration = (
+            is_auto(getattr(self, name)) and name not in self._evaluated for name in Window._fields
+        )
+        return Wish(burn_in, duration, 1.0 if isinstance(self.max_time, str) else self.max_time)
+
+    def _as_declared(self, results: Arrays, sites: int) -> Arrays:
+        for one in self._observed:
+            one.check_shape(results[one.name].shape[1:], sites)
+        return {name: results[name] for name in self.variables()}
 
     def resolved_options(self) -> dict[str, Any]:
         implied = {
-            "observables": self.wanted,
+            "observables": (*self.wanted, *self.functions),
             "max_distance": self.max_distance or DEFAULT_DISTANCES,
         }
         return super().resolved_options() | implied
 
     def variables(self) -> dict[str, Variable]:
-        return self._by_species({name: OBSERVABLES[name] for name in self.wanted})
+        own = {name: Variable(name) for name in self.function_names}
+        own |= {one.name: one.variable for one in self._observed}
+        return self._by_species({name: OBSERVABLES[name] for name in self.wanted}) | own
 
     def _by_species(self, variables: Mapping[str, Variable]) -> dict[str, Variable]:
         return {name: v.by_species() if self._species > 1 else v for name, v in variables.items()}
 
     def coordinates(self, sites: int, is_ring: bool) -> dict[str, Labels]:
-        distances = self.measurement(sites).max_distance
+        unit = f"{self.time_unit:g}" if isinstance(self.time_unit, float) else self.time_unit
+        in_units = f", in units of {unit}" * (unit != "1")
         labels = {
             "species": lambda: Labels("species", np.arange(self._species) + 1),
             "site": lambda: Labels("site", np.arange(sites)),
-            "distance": lambda: Labels("distance in sites", np.arange(distances) + 1),
-            "time": lambda: Labels("time since the initial state", np.array(self.times)),
-            "lag": lambda: Labels("time lag", np.array(self.lags)),
+            "bond": lambda: Labels("bond", np.arange(sites - (not is_ring))),
+            "distance": lambda: Labels("distance in sites", np.arange(self._distances(sites)) + 1),
+            "time": lambda: Labels(f"time since the initial state{in_units}", np.array(self.times)),
+            "lag": lambda: Labels(f"time lag{in_units}", np.array(self.lags)),
+            "tilt": lambda: Labels("tilt", np.array(self.tilts)),
         }
-        declared = Measured.variables(self).values()
-        return {dim: labels[dim]() for variable in declared for dim in variable.dims}
+        declared = self._by_species({name: OBSERVABLES[name] for name in self.wanted}).values()
+        found = {dim: labels[dim]() for variable in declared for dim in variable.dims}
+        for one in self._observed:
+            found = one.coordinates(sites) | found
+        return found
 
     def check(self, chain: Chain) -> None:
         self.protocol(chain.sites).measurement.check_fits(Shape.of(chain))

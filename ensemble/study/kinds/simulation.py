@@ -2,44 +2,72 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
+from pydantic import field_validator
 
-from ensemble.errors import Doubt
+from ensemble.errors import Doubt, InputError
 from ensemble.physics.chain import Arrays, Chain
 from ensemble.physics.model.moves import moves_of
+from ensemble.physics.model.observables import SIMULATED, refuse_exact_only
 from ensemble.physics.model.variables import Variable
 from ensemble.physics.monte_carlo import costs, group
 from ensemble.physics.monte_carlo.attempts.clocks import FIRST_MEMBERS, Clocks
-from ensemble.physics.monte_carlo.measuring import convergence, repeated
-from ensemble.physics.monte_carlo.measuring.checks import CHECKS, DRIFTS, TIME
-from ensemble.physics.monte_carlo.measuring.noise import DIAGNOSTICS, OF_CURRENT
-from ensemble.physics.monte_carlo.measuring.schedule import Window
+from ensemble.physics.monte_carlo.auto import pilot
+from ensemble.physics.monte_carlo.measuring import checks, convergence, repeated
+from ensemble.physics.monte_carlo.measuring.checks import CHECKS, DRIFTS, OF_AUTO, TIME
+from ensemble.physics.monte_carlo.measuring.noise import DIAGNOSTICS, OF_CURRENT, declared_error
+from ensemble.physics.monte_carlo.measuring.schedule import Protocol, Window
 from ensemble.physics.monte_carlo.methods import RECORD, Method
 from ensemble.physics.streams import key
 from ensemble.study.kinds.base import Averages, ChainOf, Cost, Paused, Step
 from ensemble.study.kinds.measured import Measured
 
-_FIRST = "first run "
+_FIRST, _CHOSEN = "first run ", "chosen "
+_Protocols = Protocol | list[Protocol]
 
 
 class Simulation(Measured):
     has_groups: ClassVar[bool] = True
     uses_blas: ClassVar[bool] = False
-    reviewed: ClassVar[tuple[str, ...]] = ("density", *DIAGNOSTICS, *CHECKS)
+    offered: ClassVar[tuple[str, ...]] = SIMULATED
+    incidental: ClassVar[tuple[str, ...]] = ("checkpoint_seconds", "tilts")
+
+    @field_validator("observables")
+    @classmethod
+    def _can_be_simulated(cls, observables: tuple[Any, ...]) -> tuple[Any, ...]:
+        refuse_exact_only(observables)
+        return observables
+
+    @property
+    def reviewed(self) -> tuple[str, ...]:
+        return "density", *DIAGNOSTICS, *CHECKS, *OF_AUTO, *checks.declared(self.function_names)
+
+    @property
+    def _is_auto(self) -> bool:
+        return self.wish.is_auto and self.is_steady
 
     def variables(self) -> dict[str, Variable]:
+        found = super().variables()
         diagnostics = DIAGNOSTICS if "density" in self.wanted else {}
-        checks = CHECKS if self.measurement(2).is_steady else {}
+        of_run = CHECKS if self.is_steady else {}
         of_current = OF_CURRENT if "current" in self.wanted else {}
-        drifts = {name: check for name, check in checks.items() if name in DRIFTS}
+        drifts = {name: check for name, check in of_run.items() if name in DRIFTS}
         of_species = diagnostics | drifts | of_current | repeated.declared(self.wanted)
-        return super().variables() | diagnostics | checks | self._by_species(of_species) | RECORD
+        own = checks.declared(self.function_names)
+        for name in self.function_names:
+            own |= {} if found[name].dims else declared_error(name)
+        # A time that is an expression is known already, and a swept name may have its name.
+        times = {n: v for n, v in OF_AUTO.items() if self._is_auto and n not in self._evaluated}
+        added = diagnostics | of_run | self._by_species(of_species) | own | times | RECORD
+        for name in found.keys() & added.keys():
+            raise InputError(f"the results would use the name '{name}' twice; choose another")
+        return found | added
 
     @property
     def effort(self) -> float:
-        return self.protocol(2).end or 1.0
+        return 1.0 if self._is_auto else self.protocol(2).end or 1.0
 
     def cost(self, chain: Chain, chain_of: ChainOf) -> Cost:
         once = self._cost_of_run(chain, chain_of)
@@ -52,6 +80,8 @@ class Simulation(Measured):
 
     def _cost_of_run(self, chain: Chain, chain_of: ChainOf) -> Cost:
         protocol, model = self.protocol(chain.sites), moves_of(chain)
+        if self._is_auto:
+            protocol = pilot.likely_protocol(chain_of, protocol, self.wish)
         load, model_of = costs.Load.of(model), lambda realization: moves_of(chain_of(realization))
         if plan := group.passage_plan(model, model_of, protocol):
             lanes, seconds, memory = costs.of_passage(protocol, chain.sites, plan.nanoseconds)
@@ -71,39 +101,43 @@ class Simulation(Measured):
         return Cost(seconds, 0.0, memory, lanes, self.effort, is_grouped=True)
 
     def compute(self, step: Step) -> Arrays | Paused:
+        protocol, saved = self.protocol(step.sites, step.value_of), step.saved or {}
+        chosen = _kept(saved, _CHOSEN)
+        if self._is_auto and not chosen:
+            arguments = step.chain_of, step.members_of, step.realizations, protocol, self.wish
+            is_chosen, chosen = pilot.choose_times(*arguments, step.seed, saved, step.should_pause)
+            if not is_chosen:
+                return Paused(chosen)
+            saved = {}
+        found = self._measure(
+            step, pilot.with_times(protocol, chosen) if chosen else protocol, saved
+        )
+        if isinstance(found, Paused):
+            return Paused(found.state | _keep(chosen, _CHOSEN))
+        return self._as_declared(found | chosen, step.sites)
+
+    def _measure(self, step: Step, protocol: _Protocols, saved: Arrays) -> Arrays | Paused:
         if not repeated.declared(self.wanted):
-            return self._run(step, step.seed, step.saved)
-        saved = step.saved or {}
-        first = {n.removeprefix(_FIRST): v for n, v in saved.items() if n.startswith(_FIRST)}
-        if not first:
-            found = self._run(step, step.seed, saved)
+            return _run(step, protocol, step.seed, saved)
+        if not (first := _kept(saved, _FIRST)):
+            found = _run(step, protocol, step.seed, saved)
             if isinstance(found, Paused):
                 return _paused(found, {})
             first, saved = found, {}
-        second = self._run(step, key(step.seed, "second run"), saved)
+        second = _run(step, protocol, key(step.seed, "second run"), saved)
         if isinstance(second, Paused):
             return _paused(second, first)
         is_ring = step.chain_of(step.realizations[0]).is_ring
         return first | repeated.covariances(first, second["profile"], is_ring)
 
-    def _run(self, step: Step, seed: int, saved: Arrays | None) -> Arrays | Paused:
-        """Simulate the step's chains, with the thermal noise and initial states of a seed."""
-        is_finished, arrays = group.simulate_group(
-            step.chain_of,
-            step.members_of,
-            step.realizations,
-            self.protocol(step.sites),
-            seed,
-            saved,
-            step.should_pause,
-        )
-        return arrays if is_finished else Paused(arrays)
-
     def review(self, averages: Averages) -> Iterator[Doubt]:
-        if not self.measurement(2).is_steady:
+        if not self.is_steady:
             return
-        window = Window(*(averages.options.get(n, getattr(self, n)) for n in Window._fields))
-        yield from convergence.review(window, averages)
+        known = {**averages.mean, **averages.options}
+        times = (known.get(name, getattr(self, name)) for name in Window._fields)
+        # A selection may have left out the times that were chosen.
+        window = Window(*(np.nan if isinstance(time, str) else time for time in times))
+        yield from convergence.review(window, averages, self.function_names)
         yield Doubt(
             np.isnan(averages.get(TIME)) & (averages.get("thermal_error") == 0),
             "nothing shows whether the run has relaxed: the density never changed, and the cells"
@@ -111,8 +145,23 @@ class Simulation(Measured):
         )
 
 
+def _run(step: Step, protocol: _Protocols, seed: int, saved: Arrays) -> Arrays | Paused:
+    """Simulate the step's chains, with the thermal noise and initial states of a seed."""
+    is_finished, arrays = group.simulate_group(
+        step.chain_of, step.members_of, step.realizations, protocol, seed, saved, step.should_pause
+    )
+    return arrays if is_finished else Paused(arrays)
+
+
+def _keep(results: Arrays, prefix: str) -> Arrays:
+    return {prefix + name: values for name, values in results.items()}
+
+
+def _kept(saved: Arrays, prefix: str) -> Arrays:
+    return {name.removeprefix(prefix): v for name, v in saved.items() if name.startswith(prefix)}
+
+
 def _paused(run: Paused, first: Arrays) -> Paused:
     """The state of one of two runs, with the results of the `first` if that is finished."""
     share = (run.state["share done"] + bool(first)) / 2
-    kept = {_FIRST + name: values for name, values in first.items()}
-    return Paused(run.state | kept | {"share done": np.array(share)})
+    return Paused(run.state | _keep(first, _FIRST) | {"share done": np.array(share)})

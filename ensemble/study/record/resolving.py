@@ -5,11 +5,14 @@ import uuid
 from typing import Any
 
 from ensemble.errors import InputError, naming
+from ensemble.physics.model.initial import Filling, check_start
+from ensemble.physics.model.moves import Shape
 from ensemble.physics.model.rules import Table
 from ensemble.study.formulas.definitions import Point
 from ensemble.study.formulas.model import Model
 from ensemble.study.formulas.supplied_rates import RateFunction
 from ensemble.study.kinds.base import Kind
+from ensemble.study.kinds.measured import Measured
 from ensemble.study.kinds.users_function import UsersFunction
 from ensemble.study.record.specification import Dimension, Specification, frozen
 from ensemble.study.schema import names
@@ -30,6 +33,11 @@ def resolve(study: Study) -> Specification:
             kind = UsersFunction.tried(parts.function, model, points)
         names.check_results(kind.variables(), study.sweep, study.target)
         tables["kind"] = parts.function.description
+    if isinstance(kind, Measured) and kind.observed:
+        with naming("options.observables"):
+            _try_observables(kind, model, points, run)
+        names.check_results(kind.variables(), study.sweep, study.target)
+        tables["options"] = kind.options()
     monomers, rules = tables.get("monomers", {}), Table.read(study.rules)
     of_rules = {r: model.supplied.get(model.rules[r], v) for r, v in rules.values.items()}
     live: dict[str, dict[str, Any]] = {
@@ -63,6 +71,17 @@ def _prepare_rates(model: Model, point: Point, run: str) -> None:
         if isinstance(given, RateFunction):
             with naming(model.field(name)):
                 given.prepare(run, len(model.places(name, sites)), model.seed, value_of)
+
+
+def _try_observables(kind: Measured, model: Model, points: list[Point], run: str) -> None:
+    for observed in kind.observed:
+        observed.function.prepare(run)
+    for point in points:
+        shape, start = Shape.of(model.chain(point, 0)), kind.at(model.option_values(point)).start
+        if isinstance(start, Filling):
+            check_start(start, shape)
+        for observed in kind.observed:
+            observed.try_on(shape, start, functools.partial(model.value, point=point))
 
 
 def _dimensions(kind: Kind, lengths: tuple[int, ...], is_ring: bool) -> Frozen:

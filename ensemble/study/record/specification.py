@@ -118,8 +118,18 @@ class Specification:
     @property
     def descriptions(self) -> list[Table]:
         """What stands in the tables for its functions, arrays and long files."""
-        parts = self.tables["kind"], *rates_in(self.tables).values()
+        parts = self.tables["kind"], *rates_in(self.tables).values(), *self.own_observables
         return [part for part in parts if isinstance(part, Mapping)]
+
+    @property
+    def own_observables(self) -> list[Table]:
+        """The descriptions of the user's functions among the observables."""
+        return [part for part in self.options.get("observables", ()) if isinstance(part, Mapping)]
+
+    @property
+    def measures_by_function(self) -> bool:
+        """Whether a function makes its results, so that these can change while the rates do not."""
+        return bool(self.own_observables) or not isinstance(self.tables["kind"], str)
 
     @property
     def has_functions(self) -> bool:
@@ -127,14 +137,17 @@ class Specification:
 
     @property
     def has_rate_functions(self) -> bool:
-        kind = self.tables["kind"]
-        return any("function" in given and given is not kind for given in self.descriptions)
+        rates = rates_in(self.tables).values()
+        return any(isinstance(given, Mapping) and "function" in given for given in rates)
 
     @property
     def functions(self) -> dict[str, Function]:
         """The user's functions in a study that can compute, by the field that each stands in."""
         rates = {self.model.field(name): given for name, given in self.model.supplied.items()}
-        parts = {"kind": self.kind, **rates}.items()
+        own = {
+            f"options.observables ({one.name})": one for one in getattr(self.kind, "observed", ())
+        }
+        parts = {"kind": self.kind, **own, **rates}.items()
         return {field: part.function for field, part in parts if hasattr(part, "function")}
 
     @property
@@ -149,7 +162,7 @@ class Specification:
 
     def kind_at(self, point: Point) -> Kind:
         """The kind, with the numbers at this point for the options that are expressions."""
-        return self.kind.at(self.model.option_values(point))
+        return self.kind.at(self.model.option_values(point) | self.model.initial_values(point))
 
     @functools.cached_property
     def reviewer(self) -> Kind | None:

@@ -28,7 +28,8 @@ def unused(study: Specification) -> list[str]:
     if any("takes" not in function for function in functions):
         return []
     kind = study.tables["kind"]
-    taken = () if isinstance(kind, str) else kind["takes"]
+    measuring = study.own_observables if isinstance(kind, str) else [kind]
+    taken = [name for function in measuring for name in function["takes"]]
     has_frequency = bool(study.reviewer and study.reviewer.has_frequency)
     used = study.model.needs(study.model.roots(has_frequency, taken))
     return [name for name in study.tables.get("rates", ()) if name.lower() not in used]
@@ -56,7 +57,9 @@ def _about_options(study: Specification) -> list[str]:
         return []
     # What `exact` ignores may stand in its file for the sake of a simulation.
     given = {*study.tables.get("options", ())} - {*kind.incidental}
-    return [f"options: {text}" for text in idle_options(given, kind.wanted)]
+    texts = idle_options(given, [*kind.wanted, *kind.function_names])
+    texts += kind.wish.idle() if "max_time" in given and kind.is_steady else []
+    return [f"options: {text}" for text in texts]
 
 
 def _about_names(study: Specification) -> list[str]:

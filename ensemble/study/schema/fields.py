@@ -1,6 +1,6 @@
 """The kinds of value in a study, as people write them, and pydantic's complaints in plain words."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Annotated, Any, NoReturn
 
 import numpy as np
@@ -48,21 +48,18 @@ def choice(value: Any, known: Iterable[str]) -> str:
     return word
 
 
-def some_of(known: Iterable[str]) -> PlainValidator:
-    """A validator for a list of known words, or a text with commas.
+def chosen(value: Any, known: Collection[str]) -> tuple[str, ...]:
+    """The known words that are in a list, or in a text with commas, in the known order."""
+    value = plain(value)
+    words = value.split(",") if isinstance(value, str) else value
+    if not is_list(words) or not len(words):
+        raise InputError(f"expected a list of some of {', '.join(known)}")
+    given = {choice(word, known) for word in words}
+    return tuple(name for name in known if name in given)
 
-    It puts them in the known order.
-    """
 
-    def chosen(value: Any) -> tuple[str, ...]:
-        value = plain(value)
-        words = value.split(",") if isinstance(value, str) else value
-        if not is_list(words) or not len(words):
-            raise InputError(f"expected a list of some of {', '.join(known)}")
-        given = {choice(word, known) for word in words}
-        return tuple(name for name in known if name in given)
-
-    return PlainValidator(chosen)
+def some_of(known: Collection[str]) -> PlainValidator:
+    return PlainValidator(lambda value: chosen(value, known))
 
 
 def as_written(value: Any) -> float:

@@ -19,7 +19,10 @@ _FIXED = (*RATES, *FREQUENCIES, *ENDS, "sites")
 _PLAIN = "a name is a letter, then letters, digits or _ (all ASCII)"
 _COORDINATES = ("realization", "group", "disorder_seed", "count")
 _IN_RESULTS = (*_COORDINATES, "groups", *format1.VARIABLES, *format1.DIMENSIONS)
-_FREE = ("beta", "correlated", "shift", "once", "filling", "observables")
+_FREE = (
+    *("beta", "correlated", "shift", "once"),
+    *("filling", "observables", "bond", "tilts", "time_unit", "max_time"),
+)
 """Functions and options whose names a study may also use for values of its own."""
 
 
@@ -159,11 +162,12 @@ def check_used(model: Model, sweep: Iterable[str], kind: Kind, taken: Iterable[s
 
 def _not_used(name: str, kind: Kind, roots: list[str]) -> str:
     if name in kind.sweepable:
-        return f'the option does not use it; to sweep it, add {name} = "{name}" under [options]'
-    if name in ("times", "lags") and name in type(kind).model_fields:
+        how = f'to sweep it, add {name} = "{name}" under [options]'
+        hint = "; for a number of particles, sweep filling" * (name == "initial")
+        return f"the option does not use it; {how}{hint}"
+    if name in ("times", "lags", "tilts") and name in type(kind).model_fields:
         return "it belongs in [options], where it takes a list or a range"
     if name in (*type(kind).model_fields, *SCALARS):
-        hint = "; for a number of particles, sweep filling" * (name == "initial")
-        return f"that setting cannot be; run a study for each value, with --set {name}=VALUE{hint}"
+        return f"that setting cannot be; run a study for each value, with --set {name}=VALUE"
     close = difflib.get_close_matches(name, [root for root in roots if "." not in root], n=1)
     return "no rate uses it" + (f"; {suggestion(name, close)}" if close else "")

@@ -156,8 +156,11 @@ def _drop_replaced(tables: Tables, path: list[str]) -> None:
 def _drop_foreign_options(tables: Tables) -> None:
     options = _table(tables, "options")
     foreign = {name for kind in KINDS.values() for name in kind.model_fields} - {*_options(tables)}
-    asked = str(options.get(_spelt(options, "observables") or "", "")).lower()
-    if not {*NAME.findall(asked)} & {*getattr(_kind(tables), "offered", ())}:
+    asked = options.get(_spelt(options, "observables") or "", "")
+    offered = {*getattr(_kind(tables), "offered", ())}
+    # The kinds that offer a profile also take the user's functions.
+    has_function = "profile" in offered and any(map(callable, asked if is_list(asked) else [asked]))
+    if not (has_function or {*NAME.findall(str(asked).lower())} & offered):
         foreign.add("observables")
     for key in [key for key in options if key.lower() in foreign]:
         del options[key]

@@ -11,6 +11,7 @@ from ensemble.physics.monte_carlo.attempts.listed import Listed, redirect
 from ensemble.physics.monte_carlo.attempts.picks import Batch, generator, locate, next_bits
 from ensemble.physics.monte_carlo.attempts.tables import Attempts
 from ensemble.physics.monte_carlo.families import COLUMNS, FLIPS
+from ensemble.physics.monte_carlo.measuring.crossings import Counter, count_moves, counter_for
 from ensemble.physics.monte_carlo.measuring.tally import Tally
 from ensemble.physics.monte_carlo.programs import Programs, add_hops, apply
 
@@ -31,16 +32,19 @@ class Alone(NamedTuple):
     high: Any
     place_rows: int
     only_flips: bool
+    counter: Counter
 
 
-def tables(a: Attempts) -> Alone:
-    rows = a.on_row.rows
+def tables(a: Attempts, bonds: range) -> Alone:
+    """The tables, with which the hops over some `bonds` can be told apart."""
+    rows, counter = a.on_row.rows, counter_for(a.families, a.shape, bonds, 1)
+    only_flips = a.only_flips and not counter.bonds
     high = np.empty((rows + a.on_list.rows, COLUMNS), np.uint16)
     by_state = [FLIPS[rule] for rule in sorted(FLIPS) if rule.span == 2]
-    for k, column in enumerate(by_state if a.only_flips else range(COLUMNS)):
+    for k, column in enumerate(by_state if only_flips else range(COLUMNS)):
         high[:rows, k], high[rows:, k] = a.on_row.high[column][0], a.on_list.high[column][0]
     lows = a.on_row.low, a.on_list.low
-    return Alone(a.programs, a.blocks, a.listed, *lows, high.ravel(), rows, a.only_flips)
+    return Alone(a.programs, a.blocks, a.listed, *lows, high.ravel(), rows, only_flips, counter)
 
 
 @tight
@@ -57,11 +61,16 @@ def _attempt_flips(t: Alone, tally: Tally, batch: Batch, count: int) -> None:
 
 
 @tight_call
-def _attempt_any(p: Programs, high: Any, sites: Any, hops: Any, batch: Batch, count: int) -> None:
+def _attempt_any(
+    p: Programs, c: Counter, high: Any, sites: Any, hops: Any, batch: Batch, count: int
+) -> None:
     for k in range(np.uint64(count)):
         is_accepted = simd.load(high, batch.row[k], COLUMNS) > batch.number[k]
         made = apply(p, sites, batch.family[k], batch.left[k], simd.convert(is_accepted, np.uint64))
         add_hops(p, batch.family[k], made, np.int64(0), hops)
+        if c.bonds:
+            simd.store(c.made, 0, made)
+            count_moves(c, np.int64(batch.family[k]), np.int64(batch.left[k]), c.made, np.int64(0))
 
 
 @tight
@@ -79,7 +88,7 @@ def attempt(t: Alone, tally: Tally, words: Any, batch: Batch, count: int) -> Non
     if t.only_flips:
         _attempt_flips(t, tally, batch, count)
     else:
-        _attempt_any(t.programs, t.high, tally.sites, tally.hops, batch, count)
+        _attempt_any(t.programs, t.counter, t.high, tally.sites, tally.hops, batch, count)
 
 
 @tight

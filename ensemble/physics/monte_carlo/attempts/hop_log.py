@@ -14,11 +14,13 @@ class HopLog(NamedTuple):
 
     The last element of `filled` is their sum. A row of `sums` has a family, a species and a
     distance, and then the columns that take that species so far to the right, and to the left.
+    `unread` is room for a reader's place in each family's words.
     """
 
     words: Any
     filled: Any
     sums: Any
+    unread: Any
 
 
 def log_for(displacement: Any) -> HopLog:
@@ -30,7 +32,7 @@ def log_for(displacement: Any) -> HopLog:
             sums.append((family, species, far, bits @ (steps == far), bits @ (steps == -far)))
     words = simd.aligned((len(displacement) * BUFFER_WORDS,), np.uint64)
     filled = np.zeros(len(displacement) + 1, np.int64)
-    return HopLog(words, filled, np.array(sums, np.int64).reshape(-1, 5))
+    return HopLog(words, filled, np.array(sums, np.int64).reshape(-1, 5), filled[1:].copy())
 
 
 @tight_call

@@ -18,7 +18,8 @@ from ensemble.physics.monte_carlo.attempts.picks import BATCH, Batch, generator,
 from ensemble.physics.monte_carlo.attempts.tables import Attempts
 from ensemble.physics.monte_carlo.families import COLUMNS
 from ensemble.physics.monte_carlo.measuring.counting import BUFFER_WORDS, LANES
-from ensemble.physics.monte_carlo.measuring.tally import Tally
+from ensemble.physics.monte_carlo.measuring.crossings import Counter, count_moves, counter_for
+from ensemble.physics.monte_carlo.measuring.tally import Tally, copy
 from ensemble.physics.monte_carlo.programs import Programs, apply
 
 _LINES = 9
@@ -57,9 +58,11 @@ class Sliced(NamedTuple):
     place_rows: int
     log: HopLog
     loop: int
+    counter: Counter
 
 
-def tables(a: Attempts, lanes: list[int], is_tasep: bool) -> Sliced:
+def tables(a: Attempts, lanes: list[int], is_tasep: bool, bonds: range) -> Sliced:
+    """The tables for these `lanes`, with which the hops over some `bonds` can be told apart."""
     rows, spare = a.on_row.rows, BATCH * bool(a.sections)
     digits = simd.aligned((_LINES, rows + a.on_list.rows + spare, 2, COLUMNS), np.uint64)
     _slice(a.on_row.high, np.array(lanes), 0, rows, digits)
@@ -67,8 +70,9 @@ def tables(a: Attempts, lanes: list[int], is_tasep: bool) -> Sliced:
     loop = _TASEP if is_tasep else _FLIPS if a.only_flips else _ANY
     # The loops for flips keep one log, of the hops to the right or of those to both sides.
     steps = a.programs.displacement if loop == _ANY else np.resize([1, -1][:loop], (1, 1, COLUMNS))
-    lows = a.on_row.low, a.on_list.low
-    return Sliced(a.programs, a.blocks, a.listed, *lows, digits, rows, log_for(steps), loop)
+    lows, log = (a.on_row.low, a.on_list.low), log_for(steps)
+    counter = counter_for(a.families, a.shape, bonds, LANES)
+    return Sliced(a.programs, a.blocks, a.listed, *lows, digits, rows, log, loop, counter)
 
 
 @kernel
@@ -213,21 +217,35 @@ def _hop(sites: Any, left: Any, right: Any, coins: Any, log: Any, count: int, ta
         sites[l], sites[m] = a ^ flips, b ^ flips
 
 
+@tight_call
+def _count_crossings(c: Counter, log: HopLog, loop: int, batch: Batch, count: int) -> None:
+    """Go back through the log of the batch, and count its hops bond by bond."""
+    copy(log.unread, log.filled[:-1])
+    for k in range(count - 1, -1, -1):
+        family = np.int64(batch.family[np.uint64(k)])
+        book = np.uint64(family if loop == _ANY else 0)
+        log.unread[book] -= loop
+        first = BUFFER_WORDS * np.int64(book) + log.unread[book]
+        count_moves(c, family, np.int64(batch.left[np.uint64(k)]), log.words, first)
+
+
 @tight
 def attempt(t: Sliced, tally: Tally, words: Any, batch: Batch, count: int) -> None:
     """Try the first `count` moves of the batch in all lanes."""
     _toss(t, words, batch, count)
     make_room(t.log, t.loop * count, tally.hops)
-    if t.loop == _TASEP:
-        return _attempt_tasep(t, tally.sites, batch, count)
-    if t.digits.shape[1] > _CACHED_ROWS:
+    if t.loop != _TASEP and t.digits.shape[1] > _CACHED_ROWS:
         for k in range(np.uint64(count)):
             simd.prefetch(t.digits, batch.row[k])
             simd.prefetch(t.digits, batch.number[k])
-    if t.loop == _FLIPS:
+    if t.loop == _TASEP:
+        _attempt_tasep(t, tally.sites, batch, count)
+    elif t.loop == _FLIPS:
         _attempt_flips(t, tally.sites, batch, count)
     else:
         _attempt_any(t.programs, t.digits, t.log, tally.sites, batch, count)
+    if t.counter.bonds:
+        _count_crossings(t.counter, t.log, t.loop, batch, count)
 
 
 @tight

@@ -9,6 +9,7 @@ from ensemble.physics.monte_carlo.attempts.chances import Chances
 from ensemble.physics.monte_carlo.attempts.clocks import Clocks
 from ensemble.physics.monte_carlo.attempts.listed import add_to_blocks
 from ensemble.physics.monte_carlo.attempts.own_noise import Section, split
+from ensemble.physics.monte_carlo.families import only_flips
 from ensemble.physics.monte_carlo.programs import programs_of
 
 
@@ -22,7 +23,7 @@ class Attempts:
     def __init__(self, clocks: Clocks, clock: Floats, sections: list[Section], slots: int) -> None:
         self.shape, self.sections = clocks.shape, sections
         self.row, self.families = clocks.row, [clocks.row, *clocks.others]
-        self.only_flips = self.shape.species == 1 and all(f.only_flips for f in self.families)
+        self.only_flips = only_flips(self.families, self.shape)
         self.programs = programs_of(self.families, self.shape)
         self.blocks = cut_into_blocks(clock, self.families, self.shape)
         self.listed = add_to_blocks(self.blocks, sections, self.families, self.shape)

@@ -14,12 +14,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ensemble.physics.chain import Floats
+from ensemble.physics.compiling import simd
 from ensemble.physics.compiling.jit import by_type, kernel, pasted, tight, tight_call
 from ensemble.physics.monte_carlo.attempts import alone, sliced
 from ensemble.physics.monte_carlo.attempts.chances import RARE, accepted_rarely
 from ensemble.physics.monte_carlo.attempts.listed import pick_listed, redirect, some_lanes
 from ensemble.physics.monte_carlo.attempts.picks import BATCH, GENERATOR_WORDS, Batch, pick_places
 from ensemble.physics.monte_carlo.attempts.poisson import poisson
+from ensemble.physics.monte_carlo.measuring.crossings import count_made
 from ensemble.physics.monte_carlo.measuring.tally import (
     SAMPLE,
     Scratch,
@@ -75,6 +77,9 @@ def _attempt_rarely(t: Tables, tally: Tally, rng: Any, words: Any, batch: Batch)
     made = apply(t.programs, tally.sites, batch.family[0], batch.left[0], accepted)
     for slot in range(len(tally.lanes)):
         add_hops(t.programs, batch.family[0], made, tally.lanes[slot], tally.hops)
+    if t.counter.bonds:
+        simd.store(t.counter.made, 0, made)
+        count_made(t.counter, np.int64(batch.family[0]), np.int64(batch.left[0]))
 
 
 @pasted

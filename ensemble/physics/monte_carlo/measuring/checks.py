@@ -5,7 +5,7 @@ whichever is longer. The looks follow everything that is averaged: the density, 
 pairs of neighbours, the longest wave of the profile, and the sites changed since the last look.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from ensemble.physics.model.initial import Filling, Initial
 from ensemble.physics.model.moves import MoveList
 from ensemble.physics.model.variables import Variable
 from ensemble.physics.monte_carlo.measuring import noise
-from ensemble.physics.monte_carlo.measuring.schedule import Protocol
+from ensemble.physics.monte_carlo.measuring.schedule import LOOKS, Protocol
 from ensemble.physics.monte_carlo.measuring.tally import HOPS, KEPT, PAIRS, QUARTERS
 from ensemble.physics.monte_carlo.measuring.trajectory import Trajectory, along_species
 from ensemble.physics.monte_carlo.pace import Pace, pace_of
@@ -42,6 +42,14 @@ CHECKS = {
     }.items()
 }
 
+CEILING = "check_ceiling"
+OF_AUTO = {
+    "burn_in": Variable("time before the averages start", role="diagnostic"),
+    "duration": Variable("time that the averages cover", role="diagnostic"),
+    CEILING: Variable('1 if a time that is "auto" has met its ceiling', role="check"),
+}
+"""These come with times that are chosen by a pilot run."""
+
 BYTES_PER_LANE = 60_000
 """The memory for the looks, for the batch means of the density, and for the work on both."""
 
@@ -56,6 +64,23 @@ _SHORTEST_SEEN = 1.5
 """Noise alone gives correlation times up to this many intervals between looks."""
 
 
+def drifts(functions: Iterable[str]) -> dict[str, str]:
+    """The `DRIFTS`, and the same for the user's functions of these names."""
+    return DRIFTS | {_drift_of(name): f"observable {name}" for name in functions}
+
+
+def declared(functions: Iterable[str]) -> dict[str, Variable]:
+    """The checks that the user's functions add."""
+    return {
+        _drift_of(name): Variable(f"drift of {name}, in thermal errors", role="check")
+        for name in functions
+    }
+
+
+def _drift_of(function: str) -> str:
+    return f"check_drift_of_{function}"
+
+
 def of(
     trajectory: Trajectory, paces: list[Pace], model_of: Callable[[int], MoveList], seed: int
 ) -> dict[str, Floats]:
@@ -67,28 +92,33 @@ def of(
     """
     protocol, tally = trajectory.protocol, trajectory.tally
     looks = tally.looks.take(tally.lanes, axis=-1)
-    drifts, times, changed = zip(
+    of_species, times, changed = zip(
         *(_from_looks(one, protocol.watched) for one in looks), strict=True
     )
     changes = np.sum(changed, axis=0)
     # Particles can pass a nearly empty chain between two looks, each changing its ends twice.
     passed = abs(np.diff(looks[:, :, HOPS], axis=1)).sum(axis=(0, 1)) / trajectory.shape.bonds
-    time = np.max([*times, [*map(_least_time, paces)]], axis=0)
+    time, found = np.max([*times, [*map(_least_time, paces)]], axis=0), along_species([*of_species])
+    for name, series in trajectory.snapshots.batches.items():
+        found[_drift_of(name)], seen = _drift_and_time(series)
+        # The fewer the snapshots, the longer are the times that their noise gives.
+        is_seen = seen > _SHORTEST_SEEN * (LOOKS / len(series)) ** 0.5
+        time = np.maximum(time, is_seen * seen * protocol.duration / len(series))
     stuck = 1.0 * (np.maximum(changes.sum(axis=0), 2 * passed) < _FEW_CHANGES)
     absorbed = np.zeros(len(paces))
     for k, (realization, pace) in enumerate(zip(trajectory.lanes, paces, strict=True)):
-        may_start_steady = not pace.exchange and not trajectory.shape.ends
-        has_slow_sites = pace.slowness * _MANY_EVENTS > protocol.burn_in
+        may_start_steady = not (pace.exchange or trajectory.shape.ends or protocol.is_pilot)
+        has_slow_sites = pace.slowness * _MANY_EVENTS > protocol.burn_in and not protocol.is_pilot
         has_slow_sites &= pace.slowness * pace.fastest > _FAR_SLOWER
         may_be_at_rest = stuck[k] or not changes[-1, k]
         if may_be_at_rest and not model_of(realization).can_leave(trajectory.states(realization)):
             time[k] = stuck[k] = 0.0
             absorbed[k] = trajectory.has_left_its_start(realization, seed)
-        elif may_start_steady and _starts_steady(model_of(realization), protocol.initial):
+        elif may_start_steady and starts_steady(model_of(realization), protocol.initial):
             time[k] = 0.0
         elif has_slow_sites and not stuck[k]:
             stuck[k] = _untouched(model_of(realization), protocol)
-    return along_species([*drifts]) | {TIME: time, STUCK: stuck, ABSORBED: absorbed}
+    return found | {TIME: time, STUCK: stuck, ABSORBED: absorbed}
 
 
 def _untouched(model: MoveList, protocol: Protocol) -> float:
@@ -111,13 +141,19 @@ def _from_looks(looks: Floats, watched: float) -> tuple[dict[str, Floats], Float
     series = np.stack(
         [number[:-1], hops, looks[:-1, PAIRS], wave[:-1], changes, cosine[:-1], sine[:-1]], axis=1
     )
+    drift, time = _drift_and_time(series)
+    time = time.max(axis=0)
+    time = np.where(time > _SHORTEST_SEEN, time * watched / len(series), 0.0)
+    return dict(zip(DRIFTS, drift, strict=False)), time, changes
+
+
+def _drift_and_time(series: Floats) -> tuple[Floats, Floats]:
+    """The drift along the first axis, and the correlation time in steps along it."""
     count, quarter = len(series), len(series) // 4
     error_squared, variance = noise.squared_error(series)
     change = noise.mean_of(series[:quarter] - series[-quarter:])
-    drifts = change / np.sqrt(np.where(variance > 0, error_squared * 2 * count / quarter, 1.0))
-    time = noise.correlation_time(error_squared, variance, count).max(axis=0)
-    time = np.where(time > _SHORTEST_SEEN, time * watched / count, 0.0)
-    return dict(zip(DRIFTS, drifts, strict=False)), time, changes
+    drift = change / np.sqrt(np.where(variance > 0, error_squared * 2 * count / quarter, 1.0))
+    return drift, noise.correlation_time(error_squared, variance, count)
 
 
 def _least_time(pace: Pace) -> float:
@@ -126,14 +162,15 @@ def _least_time(pace: Pace) -> float:
     return 1 / (4 * rate) if rate else 0.0
 
 
-def _starts_steady(model: MoveList, initial: Initial) -> bool:
+def starts_steady(model: MoveList, initial: Initial) -> bool:
     """Whether the initial state is already steady.
 
     Particles placed at random are so on a ring that has only hops, with the same bias on all bonds.
     If they are large, the rates themselves must be the same.
     """
     is_random = isinstance(initial, Filling) or not (isinstance(initial, str) or np.ptp(initial))
-    if not (is_random and model.shape.species == 1 and model.has_only("p", "q")):
+    is_plain_ring = model.shape.species == 1 and not model.shape.ends
+    if not (is_random and is_plain_ring and model.has_only("p", "q")):
         return False
     p, q = model.rate("p"), model.rate("q")
     return not (np.ptp(p - q) if model.shape.size == 1 else np.ptp(p) or np.ptp(q))

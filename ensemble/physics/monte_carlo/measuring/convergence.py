@@ -1,14 +1,15 @@
 """From the checks of many trajectories to the reasons for distrusting their averages."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping
+import functools
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from ensemble.errors import Doubt
 from ensemble.physics.chain import Floats
-from ensemble.physics.monte_carlo.measuring.checks import ABSORBED, DRIFTS, STUCK, TIME
+from ensemble.physics.monte_carlo.measuring.checks import ABSORBED, CEILING, STUCK, TIME, drifts
 from ensemble.physics.monte_carlo.measuring.schedule import LOOKS, Window
 
 # These lengths are counted in correlation times.
@@ -20,6 +21,8 @@ _DURATION, _DURATION_ALONE = 20, 50
 
 A single realization needs a longer one, because its error bar is its thermal error.
 """
+
+_AUTO = 'set burn_in and duration to "auto", or '
 
 _FEW_ABSORBED = 0.02
 """This share of absorbed runs hardly shows in the other checks, which still judge the rest."""
@@ -50,13 +53,12 @@ class Evidence:
 def most_telling(mean: Floats, error: Floats) -> tuple[Floats, Floats]:
     """Of the species along the last axis, the mean that is largest in size, and its error."""
     chosen = np.nan_to_num(abs(mean)).argmax(axis=-1)[..., None]
-    return np.take_along_axis(mean, chosen, -1)[..., 0], np.take_along_axis(error, chosen, -1)[
-        ..., 0
-    ]
+    mean, error = (np.take_along_axis(values, chosen, -1)[..., 0] for values in (mean, error))
+    return mean, error
 
 
-def review(window: Window, found: Evidence) -> Iterator[Doubt]:
-    """The doubts about each point.
+def review(window: Window, found: Evidence, functions: Iterable[str] = ()) -> Iterator[Doubt]:
+    """The doubts about each point, at which the user's `functions` were measured too.
 
     A point gets only its first warning, because a longer run mends the rest too. One with more
     than a few absorbed runs gets no other, because a longer run would only have more of them.
@@ -64,12 +66,15 @@ def review(window: Window, found: Evidence) -> Iterator[Doubt]:
     if (absorbed := _absorbed(found)).applies.any():
         yield absorbed
     is_free: Any = (found.count > 0) & (absorbed.severity <= _FEW_ABSORBED)
-    checks = _stuck, _too_slow_to_measure, _short_burn_in, _drifting, _slow_sites, _short_duration
-    for check in checks:
+    # Times that were chosen by a pilot run can only be raised by hand.
+    advice = "" if CEILING in found.mean else _AUTO
+    drifting = functools.partial(_drifting, drifts(functions))
+    checks = _stuck, _too_slow_to_measure, _short_burn_in, drifting, _slow_sites, _short_duration
+    for check in (_met_ceiling, *checks):
         with np.errstate(invalid="ignore", divide="ignore"):
             doubt = check(window, found, is_free)
         if doubt.applies.any():
-            yield doubt
+            yield Doubt(doubt.severity, doubt.text.replace("; raise", f"; {advice}raise", 1))
         is_free = is_free & ~doubt.applies
 
 
@@ -94,6 +99,15 @@ def _correlation_time(window: Window, found: Evidence) -> Floats:
     return np.fmax(seen, found.get("autocorrelation_time"))
 
 
+def _benefit_of_doubt(found: Evidence) -> Any:
+    """The factor on a correlation time that only one run has measured.
+
+    If a pilot has chosen the times, that has mostly measured it better. The run is then there to
+    show a pilot that was far off.
+    """
+    return np.where((found.count == 1) & ~np.isnan(found.get(CEILING)), 0.4, 1.0)
+
+
 def _absorbed(found: Evidence) -> Doubt:
     share = found.get(ABSORBED)
     where = share > 0
@@ -105,6 +119,19 @@ def _absorbed(found: Evidence) -> Doubt:
         np.where(where, share, 0.0),
         f"{which} absorbed, in a state that no move leaves. The averages count the time spent"
         f" in that state{rest}; density_t shows the decay towards it",
+    )
+
+
+def _met_ceiling(window: Window, found: Evidence, where: Any) -> Doubt:
+    share = np.where(where, np.nan_to_num(found.get(CEILING)), 0.0)
+    where = share > 0
+    longest = _largest(np.broadcast_to(np.maximum(*window), where.shape), where)
+    which = "" if (share[where] == 1).all() else f" in up to {share.max():.0%} of the realizations"
+    return Doubt(
+        share,
+        f'the times that are "auto" have met their ceiling{which}, so the run may not have relaxed,'
+        f" and its thermal errors may be too small; raise max_time to {10 * longest:g} or more, or"
+        " take a shorter chain",
     )
 
 
@@ -135,7 +162,7 @@ def _too_slow_to_measure(window: Window, found: Evidence, where: Any) -> Doubt:
 
 def _short_burn_in(window: Window, found: Evidence, where: Any) -> Doubt:
     time = _correlation_time(window, found)
-    where = where & (window.burn_in < _BURN_IN * time)
+    where = where & (window.burn_in < _BURN_IN * time * _benefit_of_doubt(found))
     longest = _largest(time, where)
     return Doubt(
         where * time,
@@ -144,17 +171,17 @@ def _short_burn_in(window: Window, found: Evidence, where: Any) -> Doubt:
     )
 
 
-def _drifting(window: Window, found: Evidence, where: Any) -> Doubt:
+def _drifting(drifts: dict[str, str], window: Window, found: Evidence, where: Any) -> Doubt:
     # In a steady state, density_drift scatters by sqrt(8 + 2) thermal errors.
-    units = dict.fromkeys(DRIFTS, np.float64(1)) | {
+    units = dict.fromkeys(drifts, np.float64(1)) | {
         "density_drift": 10**0.5 * found.get("thermal_error") + 1e-13
     }
     excess = {
-        name: np.where(where, _excess(found, name, unit), 0.0)
+        name: np.where(where, _excess(found, name, unit, len(units)), 0.0)
         for name, unit in units.items()
         if name in found.mean
     }
-    names = dict.fromkeys(DRIFTS.get(n, "density") for n in excess if (excess[n] > 1).any())
+    names = dict.fromkeys(drifts.get(n, "density") for n in excess if (excess[n] > 1).any())
     worst = np.fmax.reduce([np.zeros(found.count.shape), *excess.values()])
     where = worst > 1
     return Doubt(
@@ -164,11 +191,11 @@ def _drifting(window: Window, found: Evidence, where: Any) -> Doubt:
     )
 
 
-def _excess(found: Evidence, name: str, unit: Any) -> Floats:
+def _excess(found: Evidence, name: str, unit: Any, checks: int) -> Floats:
     """The mean drift over the most that noise would give if one sample scatters by `unit`."""
     from scipy.special import ndtri, stdtrit
 
-    level = 1 - _FALSE_ALARMS / (2 * (len(DRIFTS) + 1) * found.count.size)
+    level = 1 - _FALSE_ALARMS / (2 * checks * found.count.size)
     # The mean scatters at most as if each group were one sample, and at least as if all were apart.
     at_most = ndtri(level) / np.sqrt(found.groups)
     error = np.maximum(found.error[name] / unit, 1 / np.sqrt(found.count))
@@ -190,7 +217,8 @@ def _slow_sites(window: Window, found: Evidence, where: Any) -> Doubt:
 
 def _short_duration(window: Window, found: Evidence, where: Any) -> Doubt:
     time = found.get("autocorrelation_time")
-    where = where & (window.duration < np.where(found.count > 1, _DURATION, _DURATION_ALONE) * time)
+    needed = np.where(found.count > 1, _DURATION, _DURATION_ALONE) * _benefit_of_doubt(found)
+    where = where & (window.duration < needed * time)
     longest = _largest(time, where)
     return Doubt(
         np.where(where, time, 0.0),

@@ -15,10 +15,19 @@ DIAGNOSTICS = {
         "density_drift": "density in the first eighth less that in the last half",
     }.items()
 }
-CURRENT_ERROR = "current_thermal_error"
-OF_CURRENT = {
-    CURRENT_ERROR: Variable("thermal standard error of one sample's current", role="check")
-}
+
+
+def error_name(observable: str) -> str:
+    """The variable that has the thermal error of one sample's value of an observable."""
+    return "thermal_error" if observable == "density" else f"{observable}_thermal_error"
+
+
+def declared_error(observable: str) -> dict[str, Variable]:
+    long_name = f"thermal standard error of one sample's {observable}"
+    return {error_name(observable): Variable(long_name, role="check")}
+
+
+OF_CURRENT = declared_error("current")
 
 
 def of_samples(means: Floats, variance: Floats, step: float, samples: int) -> dict[str, Floats]:

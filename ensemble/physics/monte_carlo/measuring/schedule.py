@@ -8,8 +8,10 @@ import numpy as np
 
 from ensemble.errors import InputError
 from ensemble.physics.model.initial import Initial
-from ensemble.physics.model.observables import Measurement
+from ensemble.physics.model.moves import Shape
+from ensemble.physics.model.observables import TIMED, Measurement
 from ensemble.physics.monte_carlo.measuring import tally
+from ensemble.physics.monte_carlo.methods import Method
 
 MAX_SWEEPS = 1e14
 _BATCHES = 256
@@ -18,6 +20,9 @@ _EPOCH_ATTEMPTS = 2**22
 _EPOCH_SWEEPS = 2**14
 _ORIGINS = 16
 _FEWEST_LOOKS, LOOKS = 32, 128
+_KEPT_WORDS, _MOST_KEPT = 2**21, 2048
+_STEPS_PER_SNAPSHOT = {Method.SLICED: 40, Method.PASSAGE: 20, Method.ALONE: 2, Method.EVENTS: 1}
+"""A kernel takes as long for so many steps on a site as a cheap function takes to measure it."""
 
 
 class Window(NamedTuple):
@@ -34,12 +39,17 @@ class Window(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Protocol:
-    """Start from `initial`, wait for `burn_in`, then take time averages over `duration`."""
+    """Start from `initial`, wait for `burn_in`, then take time averages over `duration`.
+
+    A run that `is_pilot` gives its last state too, and its checks assume nothing about its first.
+    """
 
     measurement: Measurement
     burn_in: float
     duration: float
     initial: Initial
+    least_looks: int = _FEWEST_LOOKS
+    is_pilot: bool = False
 
     def __post_init__(self) -> None:
         if not 0 <= self.burn_in < math.inf:
@@ -52,11 +62,27 @@ class Protocol:
 
     @property
     def times(self) -> tuple[float, ...]:
-        return self.measurement.times if self.wants("density_t", "profile_t", "transport_t") else ()
+        return self.measurement.times if self.wants(*TIMED) else ()
 
     @property
     def lags(self) -> tuple[float, ...]:
         return self.measurement.lags if self.wants("autocorrelation") else ()
+
+    def bonds(self, shape: Shape) -> range:
+        """The bonds whose hops are wanted singly."""
+        one = range(self.measurement.bond, self.measurement.bond + self.wants("crossings_t"))
+        return range(shape.bonds) if self.wants("bond_current") else one
+
+    @property
+    def bond_moments(self) -> tuple[float, ...]:
+        """When those hops are read."""
+        window = self.burn_in, self.burn_in + self.duration
+        return (0.0, *self.times) * self.wants("crossings_t") + window * self.wants("bond_current")
+
+    def frames(self, sites: int) -> int:
+        """How many states are kept at a time, for bonds and functions."""
+        wanted = _MOST_KEPT if self.measurement.functions else len(self.bond_moments)
+        return min(wanted, _MOST_KEPT, max(_KEPT_WORDS // sites, 1))
 
     @property
     def watched(self) -> float:
@@ -87,6 +113,7 @@ class Cadence(NamedTuple):
     `steps` is the kernel's work on each bond, `sweeps` says how fast a configuration can change,
     and `samples` how often it is sampled. An `epoch` is at most this long. A kernel that
     `is_integrated` finds the density and the profile as integrals over time, without samples.
+    `snapshots` says how often the user's functions are applied.
     """
 
     steps: float
@@ -94,6 +121,12 @@ class Cadence(NamedTuple):
     samples: float
     epoch: float
     is_integrated: bool = False
+    snapshots: float = 0.0
+
+    def with_snapshots(self, method: Method, sites: int) -> "Cadence":
+        """With as many snapshots as a cheap function can take in less time than the kernel."""
+        # Each snapshot also has a fixed cost, which is about that of 50 sites.
+        return self._replace(snapshots=self.steps / _STEPS_PER_SNAPSHOT[method] / (1 + 50 / sites))
 
     @classmethod
     def by_sweeps(cls, pace: float, sites: int) -> "Cadence":
@@ -124,7 +157,12 @@ class Schedule:
         self.origins = max(1, math.floor(protocol.duration / spacing))
         overlapping = min(longest * self.origins / protocol.duration, self.origins)
         self.slots = min(math.floor(overlapping) + 2, self.origins)
-        self.looks = int(min(max(protocol.watched * cadence.sweeps / 4, _FEWEST_LOOKS), LOOKS))
+        looks = max(protocol.watched * cadence.sweeps / 4, protocol.least_looks)
+        self.looks = int(min(looks, LOOKS))
+
+        wanted = max(_FEWEST_LOOKS, int(protocol.duration * cadence.snapshots))
+        self.snapshot_batches = min(wanted, LOOKS)
+        self.snapshots = wanted - wanted % self.snapshot_batches
         self.epochs = max(1, math.ceil(protocol.end / cadence.epoch))
 
     @property
@@ -134,6 +172,7 @@ class Schedule:
         steady = self.looks * (1 + (protocol.burn_in > protocol.duration))
         steady += self.samples * self.is_sampled
         steady += self.origins * (len(protocol.lags) + bool(protocol.lags))
+        steady += self.snapshots * bool(protocol.measurement.functions)
         return len(protocol.times) + steady * protocol.measurement.is_steady
 
     def stops(self, epoch: int) -> tally.Stops:
@@ -143,6 +182,8 @@ class Schedule:
         parts = self._steady(span) if protocol.measurement.is_steady else []
         actions = [tally.SNAPSHOT] + [tally.TRANSPORT] * protocol.wants("transport_t")
         parts += [(np.array(protocol.times), a, np.arange(len(protocol.times))) for a in actions]
+        moments = np.array(protocol.bond_moments)
+        parts.append((moments, tally.FOR_BONDS, np.arange(len(moments))))
         time = np.concatenate([part[0] for part in parts])
         action = np.repeat([part[1] for part in parts], [len(part[0]) for part in parts])
         slot = np.concatenate([part[2] for part in parts])
@@ -169,6 +210,10 @@ class Schedule:
             (np.array([closing]), tally.CLOSE, nowhere),
             (closing - protocol.watched * (1 - looks / self.looks), tally.LOOK, looks),
         ]
+        if protocol.measurement.functions:
+            k, time = self._grid(self.snapshots, 0.0, span)
+            batch = k // (self.snapshots // self.snapshot_batches)
+            parts.append((np.minimum(time, closing), tally.FOR_FUNCTIONS, batch))
         if protocol.lags:
             k, time = self._grid(self.origins, 0.0, span)
             parts.append((time, tally.ORIGIN, k % self.slots))

@@ -10,9 +10,11 @@ from ensemble.physics.compiling import simd
 from ensemble.physics.compiling.jit import by_type, pasted, tight, tight_call
 from ensemble.physics.monte_carlo.measuring.counting import LANES, count_both
 
-PAUSE, OPEN, CLOSE, MARK, LOOK, TRANSPORT, SAMPLE, ORIGIN, LAG, SNAPSHOT = range(10)
+PAUSE, OPEN, CLOSE, MARK, LOOK, TRANSPORT, FOR_BONDS, FOR_FUNCTIONS = range(8)
+SAMPLE, ORIGIN, LAG, SNAPSHOT = range(8, 12)
 """What happens at a stop. OPEN and CLOSE are the ends of the window of time averages, and
-the marks divide it evenly. Those before SAMPLE need the hops of all blocks up to that moment."""
+the marks divide it evenly. FOR_BONDS and FOR_FUNCTIONS keep the state, to be measured outside the
+kernel. Those before SAMPLE need the hops of all blocks up to that moment."""
 
 HOPS, PAIRS, KEPT, QUARTERS = range(4)
 LOOKED_AT = QUARTERS + 4
@@ -31,6 +33,13 @@ class Stops(NamedTuple):
     action: Any
     slot: Any
     is_in_window: Any
+
+    def part(self, start: int, stop: int) -> "Stops":
+        """Some of the stops, followed by a pause if they do not end in one."""
+        columns = (column[start:stop] for column in self)
+        if self.action[stop - 1] == PAUSE:
+            return Stops(*columns)
+        return Stops(*map(np.append, columns, (0.0, PAUSE, 0, False)))
 
 
 class Tally(NamedTuple):
@@ -57,6 +66,8 @@ class Tally(NamedTuple):
     hops_t: Any  # by time and lane
     looks: Floats  # by look, quantity and lane
     last_look: Any  # by site
+    kept: Any  # by frame and site
+    kept_hops: Any  # by frame and lane
     # A kernel that integrates over time, in place of taking samples, keeps the rest. Its chains
     # have one species.
     stay: Floats  # by lane in use and site: for how long it was occupied
@@ -154,6 +165,9 @@ def observe(t: Tally, s: Scratch, planes: Any, action: int, slot: int) -> None:
             copy(t.marked_hops[k, slot], t.hops[k])
         elif action == TRANSPORT:
             copy(t.hops_t[k, slot], t.hops[k])
+        elif FOR_BONDS <= action <= FOR_FUNCTIONS:
+            copy(t.kept[k, slot], sites)
+            copy(t.kept_hops[k, slot], t.hops[k])
         elif action == ORIGIN:
             copy(t.origins[k, slot], sites)
         elif action == LAG:

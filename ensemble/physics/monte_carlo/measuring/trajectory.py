@@ -1,7 +1,8 @@
 """One group's trajectories, or a single one, from the initial state to the observables."""
 
+import itertools
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,13 @@ from ensemble.physics.monte_carlo import starts
 from ensemble.physics.monte_carlo.attempts.picks import GENERATOR_WORDS
 from ensemble.physics.monte_carlo.measuring import noise
 from ensemble.physics.monte_carlo.measuring.counting import BUFFER_WORDS, LANES
+from ensemble.physics.monte_carlo.measuring.crossings import Bonds, Counter
 from ensemble.physics.monte_carlo.measuring.schedule import Cadence, Protocol, Schedule
+from ensemble.physics.monte_carlo.measuring.snapshots import Snapshots
 from ensemble.physics.monte_carlo.measuring.tally import (
     BY_SPECIES,
+    FOR_BONDS,
+    FOR_FUNCTIONS,
     LOOKED_AT,
     Scratch,
     Stops,
@@ -35,11 +40,15 @@ def along_species(found: list[Arrays]) -> Arrays:
     return {name: np.stack([results[name] for results in found], axis=1) for name in found[0]}
 
 
+def _keeping(stops: Stops) -> Any:
+    return np.flatnonzero((stops.action == FOR_BONDS) | (stops.action == FOR_FUNCTIONS))
+
+
 class Trajectory:
     """The state of a simulation, with its schedule of measurements.
 
     `stream` keys the thermal noise, and `lanes` gives the lane of each realization. One that runs
-    alone has a byte for each site in place of a word, and is in lane 0.
+    alone has a byte for each site in place of a word, and is in lane 0. `counter` is the kernel's.
     """
 
     def __init__(
@@ -50,6 +59,7 @@ class Trajectory:
         stream: int,
         lanes: dict[int, int],
         is_alone: bool,
+        counter: Counter | None = None,
     ) -> None:
         self.shape, self.protocol, self.lanes = shape, protocol, lanes
         self.rng = np.random.Generator(np.random.SFC64(stream))
@@ -58,6 +68,8 @@ class Trajectory:
         self.is_integrated = cadence.is_integrated
         self.epoch = 0
         self.tally = self._empty_tally(is_alone)
+        self.bonds = Bonds(shape, protocol, self.tally.lanes, counter)
+        self.snapshots = Snapshots(self.schedule, self.tally.lanes)
 
     @property
     def planes(self) -> Any:
@@ -67,6 +79,11 @@ class Trajectory:
     def start(self, seed: int) -> None:
         """Put each lane into its initial state."""
         starts.put_in(self.planes, self.protocol.initial, self.shape, self.lanes, seed)
+
+    def go_on_from(self, realization: int, states: Any) -> None:
+        """In place of that, give one lane these `states`."""
+        for species, plane in enumerate(self.planes, 1):
+            plane |= (states == species).astype(plane.dtype) << self.lanes[realization]
 
     def _empty_tally(self, is_alone: bool) -> Tally:
         sites, protocol, wants = self.shape.sites, self.protocol, self.protocol.wants
@@ -96,6 +113,8 @@ class Trajectory:
             hops_t=by_species(len(protocol.times) * wants("transport_t"), LANES, dtype=np.int64),
             looks=by_species(marks, LOOKED_AT, width),
             last_look=by_species(sites, dtype=word),
+            kept=by_species(protocol.frames(sites), sites, dtype=word),
+            kept_hops=by_species(protocol.frames(sites), LANES, dtype=np.int64),
             stay=np.zeros((integrated, sites)),
             stayed=np.zeros(1),
             integral=np.zeros(width + 1),
@@ -109,27 +128,54 @@ class Trajectory:
             simd.aligned((BUFFER_WORDS,), np.uint64), simd.aligned((LANES,), np.int64)
         )
         while self.epoch < self.schedule.epochs:
-            kernel(self.tally, scratch, self.words, self.rng, self.schedule.stops(self.epoch))
+            stops = self.schedule.stops(self.epoch)
+            if self.tally.kept.size:
+                for part in self._parts(stops):
+                    self._run_and_measure(kernel, scratch, part)
+            else:
+                kernel(self.tally, scratch, self.words, self.rng, stops)
             self.epoch += 1
             if should_pause():
                 break
         return self.epoch == self.schedule.epochs
+
+    def _parts(self, stops: Stops) -> Iterator[Stops]:
+        """Cut the stops where the room for states is full, and where a counter must be read."""
+        keeping, room = _keeping(stops), self.tally.kept.shape[1]
+        ends = {*keeping[room - 1 : -1 : room] + 1, len(stops.wait)}
+        if self.bonds.counter:
+            ends |= {*np.flatnonzero(stops.action == FOR_BONDS) + 1}
+        return itertools.starmap(stops.part, itertools.pairwise([0, *sorted(ends)]))
+
+    def _run_and_measure(self, kernel: Kernel, scratch: Scratch, stops: Stops) -> None:
+        t, keeping = self.tally, _keeping(stops)
+        slots, is_for_bonds = stops.slot[keeping], stops.action[keeping] == FOR_BONDS
+        stops.slot[keeping] = np.arange(len(keeping))
+        kernel(t, scratch, self.words, self.rng, stops)
+        self.bonds.collect()
+        for frame in np.flatnonzero(is_for_bonds):
+            self.bonds.note(slots[frame], t.kept[:, frame], t.kept_hops[:, frame])
+        self.snapshots.add(t.kept, np.flatnonzero(~is_for_bonds), slots[~is_for_bonds])
 
     @property
     def share_done(self) -> float:
         return self.epoch / self.schedule.epochs
 
     def _arrays(self) -> Arrays:
-        fields = self.tally._asdict() | {"words": self.words}
-        return {name: value for name, value in fields.items() if isinstance(value, np.ndarray)}
+        """All that the run carries from one epoch to the next in arrays of a fixed size."""
+        fields = self.tally._asdict() | self.bonds.arrays() | {"words": self.words}
+        del fields["kept"], fields["kept_hops"]
+        return {n: v for n, v in fields.items() if isinstance(v, np.ndarray) and v.size}
 
     def save(self) -> Arrays:
         generator = json.dumps(self.rng.bit_generator.state, default=np.ndarray.tolist)
-        return self._arrays() | {"epoch": np.array(self.epoch), "generator": np.array(generator)}
+        place = {"epoch": np.array(self.epoch), "generator": np.array(generator)}
+        return self._arrays() | self.snapshots.save() | place
 
     def restore(self, saved: Arrays) -> None:
         for name, array in self._arrays().items():
             array[...] = saved[name]
+        self.snapshots.restore(saved)
         self.epoch = int(saved["epoch"])
         self.rng.bit_generator.state = json.loads(str(saved["generator"]))
 
@@ -145,15 +191,12 @@ class Trajectory:
 
     def results(self) -> Arrays:
         """Each observable over the realizations, then the species if there are several."""
-        t = self.tally
-        tallies = (
-            t._replace(**{name: getattr(t, name)[k] for name in BY_SPECIES})
-            for k in range(self.shape.species)
-        )
-        return along_species([*map(self._results_of, tallies)])
+        of_species = along_species([*map(self._results_of, range(self.shape.species))])
+        return of_species | self.snapshots.results()
 
-    def _results_of(self, t: Tally) -> Arrays:
-        shape, schedule = self.shape, self.schedule
+    def _results_of(self, species: int) -> Arrays:
+        shape, schedule, t = self.shape, self.schedule, self.tally
+        t = t._replace(**{name: getattr(t, name)[species] for name in BY_SPECIES})
         lanes = t.lanes
         pairs = shape.sites - np.arange(1, len(t.pair) + 1) * shape.ends
         hops = np.diff(t.marked_hops[:, lanes], axis=0)
@@ -166,6 +209,8 @@ class Trajectory:
             "density_t": lambda: t.number_t.T[lanes] / shape.sites,
             "profile_t": lambda: self._snapshots(t),
             "transport_t": lambda: t.hops_t.T[lanes] / shape.bonds,
+            "bond_current": lambda: self.bonds.currents(species),
+            "crossings_t": lambda: self.bonds.crossings(species),
         }
         wanted = self.protocol.measurement.observables
         results = {name: everything[name]() for name in wanted if name != "density"}
@@ -173,7 +218,7 @@ class Trajectory:
             density, diagnostics = self._integrated(t) if self.is_integrated else self._sampled(t)
             results = dict.fromkeys(wanted) | results | {"density": density} | diagnostics
         if "current" in results:
-            results[noise.CURRENT_ERROR] = noise.error_of_sum(1.0 * hops) / bond_time
+            results[noise.error_name("current")] = noise.error_of_sum(1.0 * hops) / bond_time
         return results
 
     def _sampled(self, t: Tally) -> tuple[Floats, Arrays]:

@@ -103,7 +103,8 @@ def _cadence(sites: int, current: float, sweeps: float, protocol: Protocol) -> C
     hops = min(max(_ROWS_PER_SITE * sites**2, _EPOCH_HOPS[0]), _EPOCH_HOPS[1])
     samples = max(current, min(sweeps, _ENOUGH_SAMPLES / protocol.duration))
     epoch = hops / sites / current if current else math.inf
-    return Cadence(current, sweeps, samples, epoch, is_integrated=True)
+    cadence = Cadence(current, sweeps, samples, epoch, is_integrated=True)
+    return cadence.with_snapshots(Method.PASSAGE, sites)
 
 
 def _nanoseconds(shape: Shape, protocol: Protocol, cadence: Cadence) -> float:

@@ -1,0 +1,1 @@
+"""The choice of `burn_in` and `duration` by a pilot run, for those that are "auto"."""
