@@ -7,17 +7,18 @@ import xarray as xr
 import ensemble
 from ensemble import Boundary, Chain
 from ensemble.engine.error_bars import needed_for
-from ensemble.physics.model.observables import OBSERVABLES, Measurement
+from ensemble.physics.model.observables import OBSERVABLES, SIMULATED, Measurement
 from ensemble.physics.monte_carlo import group
 from ensemble.physics.monte_carlo.measuring.schedule import Protocol
 from ensemble.physics.monte_carlo.methods import KERNEL, Method, is_independent
 from ensemble.study.record.groups import DEALT, SIZE, WAYS, Groups
 from tests.analysis.tails import Tails
+from tests.monte_carlo_checks import OF_THE_WHOLE_CHAIN as WHOLE
 from tests.support import study
 
 SEEDS, COUNTS, SITES = 400, (20, 40, 100, 384, 1000), 8
 OPTIONS = {"times": [2], "lags": [1], "max_distance": 2}
-MEASUREMENT = Measurement(tuple(OBSERVABLES), times=(2,), lags=(1,), max_distance=2)
+MEASUREMENT = Measurement(WHOLE, times=(2,), lags=(1,), max_distance=2)
 ENDS = Boundary(left_in=1, right_out=1)
 MODELS = {
     "open TASEP": Chain(1, 0, 0, 0, sites=SITES, boundary=ENDS),
@@ -37,7 +38,7 @@ def many_cells(chain):
             _, results = group.simulate_group(
                 lambda _: chain, groups.members, members, protocol, seed
             )
-            for name in needed_for(OBSERVABLES):
+            for name in [name for name in needed_for(WHOLE) if name in results]:
                 if name not in cells:
                     cells[name] = np.empty((SEEDS, DEALT, *results[name].shape[1:]))
                 cells[name][seed, members] = results[name]
@@ -78,9 +79,9 @@ def tails_of(runs, exact, cells):
 @pytest.mark.parametrize("model", MODELS)
 def test_errors_have_gaussian_tails(run, model):
     """All results together meet the bounds, and no single one misses them beyond its noise."""
-    exact = ensemble.solve(MODELS[model], OBSERVABLES, initial="alternating", **OPTIONS)
+    exact = ensemble.solve(MODELS[model], WHOLE, initial="alternating", **OPTIONS)
     cells = many_cells(MODELS[model])
-    options = OPTIONS | {"observables": list(OBSERVABLES)}
+    options = OPTIONS | {"observables": list(WHOLE)}
     attrs = run(study("simulation", SITES, 1, options=options)).attrs
     if model == "TASEP ring":
         del exact["density"], exact["density_t"]
@@ -120,7 +121,7 @@ def test_six_whole_groups_meet_the_bounds_in_the_steady_state(run, monkeypatch):
 @pytest.mark.parametrize("count", [2, 5, 7, 16, 385])
 def test_every_variable_of_a_stored_run_has_an_error(run, count):
     rates = {"p": 1, "q": 0, "deposition": 0, "evaporation": 0}
-    options = {"observables": list(OBSERVABLES), "times": [0, 0.1, 30], "lags": [1]}
+    options = {"observables": list(SIMULATED), "times": [0, 0.1, 30], "lags": [1]}
     study = ensemble.Study(
         kind="simulation",
         sites=SITES,
@@ -130,7 +131,7 @@ def test_every_variable_of_a_stored_run_has_an_error(run, count):
         options=options,
     )
     averages = ensemble.average(run(study))
-    for name in OBSERVABLES:
+    for name in SIMULATED:
         assert np.isfinite(averages[f"{name}_err"]).all()
     assert averages.density_err > 0.1 * averages.thermal_error / count**0.5
     # No particle has reached the last site by the second time, but one could have.

@@ -208,7 +208,7 @@ print(ensemble.run(study, {str(tmp_path / "store")!r}, workers=2).gap.count().va
 
 BITS = """
 import hashlib, numpy as np, ensemble
-from ensemble.physics.model.observables import OBSERVABLES, Measurement
+from ensemble.physics.model.observables import SIMULATED, Measurement
 from ensemble.physics.monte_carlo.attempts import uniformization
 from ensemble.physics.monte_carlo.measuring.schedule import Protocol
 from ensemble.physics.monte_carlo.passage import plan, rows
@@ -218,7 +218,7 @@ from tests.scaling_reference import free_fermion_chain, paper_chain
 # Runs as short as these would not go by passage times of their own accord.
 plan.is_quicker = lambda *_: True
 digest = hashlib.sha256()
-protocol = Protocol(Measurement(tuple(OBSERVABLES), (2,), (1,), 2), 100, 300, 0.5)
+protocol = Protocol(Measurement(SIMULATED, (2,), (1,), 2), 100, 300, 0.5)
 tasep = ensemble.Chain(1, 0, 0, 0, sites=70, boundary=ensemble.Boundary(0.3, 0, 0, 1))
 ring = ensemble.Chain(0, np.linspace(0.2, 1, 50), 0, 0)
 langmuir = ensemble.Chain(1, 0, 0, 0, sites=70, boundary=tasep.boundary, desorption=0.002)

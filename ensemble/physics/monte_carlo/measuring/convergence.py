@@ -150,7 +150,8 @@ def _too_slow_to_measure(window: Window, found: Evidence, where: Any) -> Doubt:
     # Cells that lack this check were watched during the window alone.
     watched = np.where(np.isnan(found.get(TIME)), window.duration, window.watched)
     # The fewer the samples, the more often their times come out short by chance.
-    where = where & (_MEASURABLE * time * (1 + 0.5 / np.sqrt(found.count)) > watched)
+    needed = _MEASURABLE * (1 + 0.5 / np.sqrt(found.count)) * _benefit_of_doubt(found)
+    where = where & (needed * time > watched)
     longest = _largest(time, where)
     return Doubt(
         where * time,
