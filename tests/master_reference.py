@@ -47,15 +47,15 @@ def _rules(chain):
 
 
 def events(chain):
-    """Every (state, next state, rate, displacement of each species)."""
+    """Every (state, next state, rate, net hops to the right over (species, bond))."""
     numbers = {state: k for k, state in enumerate(states(chain))}
     for first, before, after, rate in _rules(chain):
         sites = [(first + k) % chain.sites for k in range(len(before))]
-        centres = [
-            [sum(k for k, s in enumerate(side) if s == species) for species in "123"]
-            for side in (after, before)
-        ]
-        moved = np.subtract(*centres)[: chain.species] * (sorted(before) == sorted(after))
+        moved = np.zeros((chain.species, chain.bonds))
+        if sorted(before) == sorted(after):
+            for k, species in itertools.product(range(1, len(before)), range(chain.species)):
+                state = str(species + 1)
+                moved[species, sites[k - 1]] += before[:k].count(state) - after[:k].count(state)
         for state, number in numbers.items():
             if all(s in (".", str(state[i])) for i, s in zip(sites, before, strict=True)):
                 new = {i: int(s) for i, s in zip(sites, after, strict=True) if s != "."}
@@ -79,12 +79,55 @@ def generator(chain):
     return w
 
 
+def bond_currents(chain):
+    """The net hops per unit of time, over (species, bond, state)."""
+    flow = np.zeros((chain.species, chain.bonds, len(states(chain))))
+    for state, _, rate, moved in events(chain):
+        flow[..., state] += rate * moved
+    return flow
+
+
 def currents(chain):
     """The net displacement per bond and unit of time, over (species, state)."""
-    flow = np.zeros((chain.species, len(states(chain))))
-    for state, _, rate, moved in events(chain):
-        flow[:, state] += rate * moved / chain.bonds
-    return flow
+    return bond_currents(chain).mean(axis=1)
+
+
+def _weighted(chain, species, weight):
+    """The rates between states, each multiplied by a function of the displacement it causes."""
+    w = np.zeros((len(states(chain)),) * 2)
+    for state, target, rate, moved in events(chain):
+        w[target, state] += rate * weight(moved[species - 1].sum())
+    return w
+
+
+def _groups(w, first):
+    """The sets of states that communicate and can be reached, and whether each is closed."""
+    leads = (w != 0) | np.eye(len(w), dtype=bool)
+    for _ in range(len(w).bit_length()):
+        leads = leads.astype(float) @ leads > 0
+    for group in np.unique((leads & leads.T)[leads @ (first > 0)], axis=0):
+        yield np.flatnonzero(group), not leads[~group][:, group].any()
+
+
+def scgf(chain, first, tilt, species=1):
+    w = generator(chain)
+    tilted = w + _weighted(chain, species, lambda step: np.expm1(tilt * step))
+    blocks = (tilted[np.ix_(group, group)] for group, _ in _groups(w, first))
+    return max(np.linalg.eigvals(block).real.max() for block in blocks)
+
+
+def current_variance(chain, first, steady, species=1):
+    """Second-order perturbation theory in each closed group. It is infinite if currents differ."""
+    w, means, total = generator(chain), [], 0
+    slope, curvature = (_weighted(chain, species, lambda step, k=k: step**k) for k in (1, 2))
+    for group in (group for group, is_closed in _groups(w, first) if is_closed):
+        block, ones = np.ix_(group, group), np.ones(len(group))
+        chances = np.linalg.solve(w[block] - 1, -ones)
+        means.append(ones @ slope[block] @ chances)
+        change = np.linalg.solve(w[block] - 1, means[-1] * chances - slope[block] @ chances)
+        own = ones @ (curvature[block] @ chances + 2 * slope[block] @ change)
+        total += steady[group].sum() * own
+    return total / chain.bonds**2 if np.ptp(means) < 1e-11 else np.inf
 
 
 def propagator(w, time):
@@ -147,7 +190,8 @@ def measure(chain, measurement, initial="empty"):
     steady = propagator(w, 1e18 / (np.abs(w).max() or 1)) @ first
     distance = min(measurement.max_distance, chain.sites - 1)
     after = {time: propagator(w, time) for time in (*measurement.lags, *measurement.times)}
-    for species, row in enumerate(currents(chain), 1):
+    for species, rows in enumerate(bond_currents(chain), 1):
+        row = rows.mean(axis=0)
         n = np.array(states(chain)) == species
         found = steady_observables(chain, steady, distance, species)
         found["autocorrelation"] = [
@@ -157,6 +201,14 @@ def measure(chain, measurement, initial="empty"):
         found["profile_t"] = [after[time] @ first @ n for time in measurement.times]
         found["density_t"] = [profile.mean() for profile in found["profile_t"]]
         found["transport_t"] = [transport(row, w, first, time) for time in measurement.times]
+        found["bond_current"] = rows @ steady
+        if "crossings_t" in measurement.observables:
+            own = rows[measurement.bond]
+            found["crossings_t"] = [transport(own, w, first, time) for time in measurement.times]
+        if "scgf" in measurement.observables:
+            found["scgf"] = [scgf(chain, first, tilt, species) for tilt in measurement.tilts]
+        if "current_variance" in measurement.observables:
+            found["current_variance"] = current_variance(chain, first, steady, species)
         results.append(found)
     chosen = slice(None) if chain.species > 1 else 0
     return {name: np.array([r[name] for r in results])[chosen] for name in measurement.observables}

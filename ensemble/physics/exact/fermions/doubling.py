@@ -119,6 +119,21 @@ class Sector:
         """The matrix A of correlations in the limit of long times."""
         return _apply(deque(self._levels(resume=True), maxlen=1)[0], self.start)
 
+    def steady_with_response(self, weights: Floats) -> tuple[Floats, Floats]:
+        """The steady A, and the integral of E^T V E over all time for antisymmetric `weights` V.
+
+        The integral tells how the sum of V_ij A_ij responds to a small source in A's equation.
+        """
+
+        def step(v: Floats) -> Floats:
+            moved = self.step.T @ v
+            return (moved - moved.T) / 2
+
+        (total,) = evolution.poisson_mixtures(step, weights, 2 * _ONE, averaged=True)
+        for e, b in self._levels():
+            total = _apply((e.T, total), flush(total))
+        return _apply((e, b), self.start), total
+
     def band(self, a: Floats, width: int) -> Floats:
         """<s_i s_(i+r)> for i from 0 to the number of sites, and r from 0 to `width`."""
         i = np.arange(self.spins.sites + 1)[:, None] % self.size

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ensemble.errors import RunError
+from ensemble.errors import InputError, RunError
 from ensemble.physics.chain import Chain, Floats
 from ensemble.physics.exact.fermions.lightcone import LightCone
 from ensemble.physics.exact.fermions.quadrature import SteadyLine
 from ensemble.physics.exact.fermions.spins import OutOfReach, Spins
 from ensemble.physics.exact.fermions.starts import FixedNumber, start_of
 from ensemble.physics.model.initial import Initial
-from ensemble.physics.model.observables import Measurement
+from ensemble.physics.model.observables import EXACT_ONLY, TIMED, Measurement
 
 DENSE_SITES = 2000
 """The longest chain whose dense propagator is used."""
@@ -21,19 +21,47 @@ DENSE_SITES = 2000
 Results = dict[str, Floats]
 
 
+def check(chain: Chain, measurement: Measurement) -> None:
+    if "current_variance" in measurement.observables and chain.sites > DENSE_SITES:
+        raise InputError(
+            f"current_variance can be found for up to {DENSE_SITES} sites, but there are"
+            f" {chain.sites}; use fewer, or take the curvature of scgf at small tilts"
+        )
+
+
+def needs_correlations(measurement: Measurement) -> bool:
+    """Whether any observable is read from the steady correlations of the spins."""
+    return bool({*measurement.observables} - {*TIMED, *EXACT_ONLY})
+
+
 def solve(chain: Chain, measurement: Measurement, initial: Initial) -> Results:
-    """The observables that were asked for, and perhaps others that come with them."""
+    """The observables that were asked for, but for `scgf`, and perhaps others that come too."""
     problem = Problem(chain, measurement, initial)
     results: Results = {}
     if {"density_t", "profile_t"} & set(measurement.observables):
         results |= _either(chain, problem.local_relaxation, problem.dense_relaxation)
-    if "transport_t" in measurement.observables:
+    if {"transport_t", "crossings_t"} & set(measurement.observables):
         results |= _either(chain, problem.local_transport, problem.dense_transport)
     # The steady state comes last, since the dense method goes on from the latest time.
-    if measurement.is_steady:
+    if needs_correlations(measurement):
         advice = ", or ask only for observables at given times, such as observables = ['density_t']"
         results |= _either(chain, problem.local_steady, problem.dense_steady, advice)
+    if "current_variance" in measurement.observables:
+        results["current_variance"] = _variance(chain, initial)
     return results
+
+
+def _variance(chain: Chain, initial: Initial) -> Floats:
+    # Importing scipy takes longer than most solves, which never come here.
+    from ensemble.physics.exact.fermions.variance import current_variance
+
+    try:
+        return current_variance(chain, initial)
+    except OutOfReach as reason:
+        raise RunError(
+            f"cannot find the current_variance of {chain}: {reason}. Use fewer sites or less"
+            " extreme rates"
+        ) from None
 
 
 def _either(
@@ -61,7 +89,7 @@ def farthest(chain: Chain, measurement: Measurement) -> int:
     """The largest distance between two sites whose steady covariance is needed."""
     if "pair" in measurement.observables:
         return min(measurement.max_distance, chain.sites // 2 if chain.is_ring else chain.sites)
-    return int("current" in measurement.observables)
+    return int(bool({"current", "bond_current"} & {*measurement.observables}))
 
 
 def work_limit(sites: int) -> float:
@@ -137,18 +165,23 @@ class Problem:
         return self._transport([np.moveaxis(bands, -1, 0)[1:]])
 
     def _transport(self, stretches: Iterable[Floats]) -> Results:
-        """The integrated current.
+        """The integrated current, as a mean over all bonds and over the measured one.
 
         Neighbouring sites share a spin, so it is linear in pairs of spins.
         """
         chain, total, start = self.chain, np.zeros(len(self.measurement.times)), 0
+        own, bond = np.zeros_like(total), self.measurement.bond
         for near, far in stretches:
             count = min(near.shape[1] - 1, chain.bonds - start)
             p, q = chain.p[start : start + count], chain.q[start : start + count]
             step, unlike = near[:, 1 : count + 1] - near[:, :count], 1 - far[:, :count]
-            total += ((p - q) * unlike + (p + q) * step).sum(axis=1) / 4
+            currents = ((p - q) * unlike + (p + q) * step) / 4
+            total += currents.sum(axis=1)
+            if start <= bond < start + count:
+                own = currents[:, bond - start]
             start += count
-        return {"transport_t": total * np.array(self.measurement.times) / chain.bonds}
+        times = np.array(self.measurement.times)
+        return {"transport_t": total * times / chain.bonds, "crossings_t": own * times}
 
     def _relaxation(self, stretches: Iterable[Floats]) -> Results:
         times, sites = len(self.measurement.times), self.chain.sites
@@ -179,17 +212,18 @@ class Problem:
                 covariances += wick.sum(axis=0)
             start = stop
         results = {"profile": profile, "density": np.asarray(profile.mean())}
-        if "current" in self.measurement.observables:
-            results["current"] = self._current(profile, neighbours)
+        if {"current", "bond_current"} & {*self.measurement.observables}:
+            results["bond_current"] = self._bond_currents(profile, neighbours)
+            results["current"] = np.asarray(results["bond_current"].mean())
         if "pair" in self.measurement.observables:
             results["pair"] = self._pair(profile, covariances)
         return results
 
-    def _current(self, profile: Floats, covariance: Floats) -> Floats:
+    def _bond_currents(self, profile: Floats, covariance: Floats) -> Floats:
         bonds = self.chain.bonds
         here, right = profile[:bonds], np.roll(profile, -1)[:bonds]
         both = here * right + covariance[:bonds]
-        return np.asarray(np.mean(self.chain.p * (here - both) - self.chain.q * (right - both)))
+        return self.chain.p * (here - both) - self.chain.q * (right - both)
 
     def _pair(self, profile: Floats, covariances: Floats) -> Floats:
         sites = self.chain.sites

@@ -16,7 +16,7 @@ from ensemble.physics.exact.fermions.spins import OutOfReach
 from ensemble.physics.exact.master import krylov
 
 DENSE_STATES = 4096
-_SMALL = 128
+SMALL = 128
 _ROUNDS = 8
 _TOLERANCE, _ARRIVED = 1e-12, 2e-11
 _MOST_WORK, _MOST_STEPS = 2e11, 200_000
@@ -39,7 +39,7 @@ class Process:
 
     def limit(self, start: Floats) -> Floats:
         """The distribution after a long time."""
-        if self.size > _SMALL:
+        if self.size > SMALL:
             try:
                 return self._spread(self._absorbed(start))
             except OutOfReach:
@@ -47,10 +47,13 @@ class Process:
                     raise
         return (deque(self._levels(), maxlen=1)[0] * start).sum(axis=1)
 
-    def _group_sums(self, x: Floats) -> Floats:
+    def group_sums(self, x: Floats) -> Floats:
         """For each state, the sum of x over the states that it communicates with."""
+        return self.over_groups(np.add, x)
+
+    def over_groups(self, operation: np.ufunc, x: Floats) -> Floats:
         order, starts = self._by_group
-        return np.add.reduceat(x[order], starts)[self.group]
+        return operation.reduceat(x[order], starts)[self.group]
 
     @functools.cached_property
     def _by_group(self) -> tuple[np.ndarray, np.ndarray]:
@@ -77,7 +80,7 @@ class Process:
     def _spread(self, mass: Floats) -> Floats:
         """Spread the mass of each closed group of states over its stationary distribution."""
         moving = self.recurs & (self.exits > 0)
-        x = 1 / self._group_sums(np.ones(self.size))
+        x = 1 / self.group_sums(np.ones(self.size))
         if not moving.any():
             return mass
         balance = self._balance(moving)
@@ -86,9 +89,9 @@ class Process:
         for _ in range(_ROUNDS):
             before = x.copy()
             x[moving] += balance.solve(krylov.net_inflow(self.rates, x)[moving])
-            x[moving] /= self._group_sums(x)[moving]
-            if self._group_sums(np.abs(x - before)).max() <= _TOLERANCE:
-                return x * self._group_sums(mass)
+            x[moving] /= self.group_sums(x)[moving]
+            if self.group_sums(np.abs(x - before)).max() <= _TOLERANCE:
+                return x * self.group_sums(mass)
         raise OutOfReach(krylov.TOO_STIFF)
 
     def _probe(self, balance: krylov.Balance, moving: np.ndarray, uniform: Floats) -> None:
@@ -97,16 +100,16 @@ class Process:
         Noise excites all modes to test it.
         """
         noise = np.random.default_rng(0).standard_normal(self.size)
-        noise = (noise - self._group_sums(noise) * uniform)[moving]
+        noise = (noise - self.group_sums(noise) * uniform)[moving]
         response = balance.solve(noise, 1e-3 / math.sqrt(self.size))
         if krylov.norm(response) > 1e8 * krylov.norm(noise):
             raise OutOfReach(krylov.TOO_STIFF)
 
     def limit_within_groups(self, columns: Floats, steady: Floats) -> Floats:
         """The long-time limit of columns that are nowhere larger than the stationary `steady`."""
-        mass = self._group_sums(steady)
+        mass = self.group_sums(steady)
         shape = np.divide(steady, mass, out=np.zeros(self.size), where=mass > 0)
-        return self._group_sums(columns) * shape[:, None]
+        return self.group_sums(columns) * shape[:, None]
 
     def _step(self, rate: float) -> scipy.sparse.csr_array:
         return (self.rates / rate + scipy.sparse.diags_array(1 - self.exits / rate)).tocsr()

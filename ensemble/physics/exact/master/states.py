@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,13 +45,38 @@ class Space(NamedTuple):
         entries = self.rates(model), (self.target, self.source)
         return scipy.sparse.csr_array(entries, (len(self.states),) * 2)
 
-    def currents(self, model: MoveList) -> Floats:
-        """The net displacement per bond and unit of time, over (species, configuration)."""
-        rates, counts, rows = self.rates(model), [len(move.places) for move in model], []
-        for species in range(1, model.shape.species + 1):
-            steps = np.repeat([1.0 * move.rule.displacement(species) for move in model], counts)
-            rows.append(np.bincount(self.source, rates * steps[self.place], len(self.states)))
-        return np.array(rows) / model.shape.bonds
+    def currents(self, model: MoveList, bond: int | None = None) -> Floats:
+        """The net hops per unit of time over (species, configuration), as `steps` counts them."""
+        flows = self.rates(model) * self.steps(model, bond)
+        return np.array([np.bincount(self.source, row, len(self.states)) for row in flows], float)
+
+    def steps(self, model: MoveList, bond: int | None = None) -> Floats:
+        """The net hops to the right over one bond or all bonds, over (species, transition)."""
+        counted = (
+            np.ones(model.shape.bonds) if bond is None else np.arange(model.shape.bonds) == bond
+        )
+        return np.array([(table @ counted)[self.place] for table in _crossings(model)])
+
+    def bond_currents(self, model: MoveList, chances: Floats) -> Floats:
+        """The current over (species, bond), when the configurations have these probabilities."""
+        rates = _in_one_row(model)
+        flows = rates * np.bincount(self.place, chances[self.source], len(rates))
+        return np.array([flows @ table for table in _crossings(model)])
+
+
+def _crossings(model: MoveList) -> Iterator[scipy.sparse.csr_array]:
+    """For each species, the net hops to the right over (place in the row of all places, bond)."""
+    shape = model.shape
+    for species in range(1, shape.species + 1):
+        entries, row = [np.zeros((3, 0), np.int64)], 0
+        for move in model:
+            index = np.arange(len(move.places))
+            for offset, hops in move.rule.crossings(species).items():
+                bonds = (move.places.start + index + offset) % shape.sites
+                entries.append(np.array([row + index, bonds, np.full(len(index), hops)]))
+            row += len(index)
+        places, bonds, counts = np.concatenate(entries, axis=1)
+        yield scipy.sparse.csr_array((1.0 * counts, (places, bonds)), (row, shape.bonds))
 
 
 def _in_one_row(model: MoveList) -> Floats:
