@@ -1,4 +1,4 @@
-"""How results are distributed over realizations: variance, median and typical value."""
+"""How results are distributed over realizations: variance, skewness, median and typical value."""
 
 import warnings
 from collections.abc import Callable, Iterator
@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ensemble.analysis.samples import Region, Samples, Values, as_dataset, is_sampled, with_kernel
+from ensemble.analysis.skewness import skewness
 from ensemble.engine.moments import (
     Dependence,
     Grouping,
@@ -31,7 +32,7 @@ _LEAST_FREEDOM = 5
 """A variance with fewer degrees of freedom is so skewed that no one error can describe it."""
 _SPAN, _WIDEST = 2.5, 0.4
 """The density at the median is taken over so many errors, and at most this share, to each side."""
-_WORDS = {"var": "variance", "median": "median", "typical": "typical value"}
+_WORDS = {"var": "variance", "skewness": "skewness", "median": "median", "typical": "typical value"}
 
 
 def spread(dataset: xr.Dataset) -> xr.Dataset:
@@ -43,10 +44,11 @@ def spread(dataset: xr.Dataset) -> xr.Dataset:
         dataset: The cells, as `run` or `open_store` gives them. They need not fit in memory.
 
     Returns:
-        A Dataset with the variance `NAME_var`, the median `NAME_median`, and `NAME_typical`, which
-        is the exponential of the mean logarithm and NaN if any value is negative. Each has its
-        standard error in `..._err`. A complex variable has only its variance. A variance that is
-        too small or too large for a float is NaN, with an `AccuracyWarning`.
+        A Dataset with the variance `NAME_var`, the median `NAME_median`, `NAME_typical`, which is
+        the exponential of the mean logarithm and NaN if any value is negative, and `NAME_skewness`,
+        which is NaN without scatter or for under four samples. Each has its standard error in
+        `..._err`. A complex variable has only its variance. A variance that is too small or too
+        large for a float is NaN, with an `AccuracyWarning`.
 
     Example:
         >>> ds = ensemble.run("spectrum", "spectrum.zarr")
@@ -112,7 +114,7 @@ def _regions(region: Region, variable: xr.Variable) -> Iterator[Region]:
 
 
 def _statistics(values: Values, dependence: Dependence) -> dict[str, Values]:
-    """The variance, median and typical value along the last axis, leaving out NaN."""
+    """The variance, median, typical value and skewness along the last axis, leaving out NaN."""
     unit = unit_for(np.max(abs(values), axis=-1, where=np.isfinite(values), initial=0))
     found = _in_own_units(*_variance(values / unit[..., None], dependence), unit)
     if np.iscomplexobj(values):
@@ -123,7 +125,9 @@ def _statistics(values: Values, dependence: Dependence) -> dict[str, Values]:
     found["typical"] = np.where((values < 0).any(axis=-1), np.nan, np.exp(logs.mean))
     error = logs.with_rare_samples(logs.error())
     # The exponential stretches the upper side, so two errors are made to reach as far as that.
-    return found | {"typical_err": found["typical"] * np.expm1(2 * error) / 2}
+    found["typical_err"] = found["typical"] * np.expm1(2 * error) / 2
+    found["skewness"], found["skewness_err"] = skewness(values / unit[..., None], dependence)
+    return found
 
 
 def _in_own_units(variance: Values, error: Values, unit: Values) -> dict[str, Values]:

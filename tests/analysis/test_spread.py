@@ -28,7 +28,7 @@ def test_values_are_those_of_numpy_in_pieces_and_without_unfinished_cells(run, m
     with np.errstate(divide="ignore"):
         typical = np.exp(np.log(abs(x)).mean("realization")).where(x.min("realization") >= 0)
     np.testing.assert_allclose(found.inv_xi_p_typical, typical, rtol=1e-13)
-    assert found.inv_xi_p_typical.isnull().any() and len(found) == 12
+    assert found.inv_xi_p_typical.isnull().any() and len(found) == 16
     assert found.inv_xi_p_var.dims == ("p", "omega") and "omega" in found.coords
 
 
