@@ -28,6 +28,7 @@ _MODULES = {
         "zero_crossing",
     ),
     "analysis.distributions": ("spread",),
+    "analysis.power_laws": ("fit_power",),
     "analysis.resampling": ("jackknife",),
     "analysis.plots.figure": ("plot",),
     "physics.chain": ("Boundary", "Chain"),

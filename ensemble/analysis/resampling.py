@@ -39,7 +39,13 @@ def jackknife(
         >>> list(found)
         ['time', 'time_err']
     """
-    own, shared = _summed(Samples(dataset), reduce_variance)
+    return propagated(*summed(Samples(dataset), reduce_variance), function)
+
+
+def propagated(
+    own: "Blocks", shared: "Blocks | None", function: Callable[[xr.Dataset], Any]
+) -> xr.Dataset:
+    """A function of the means with its errors, from the blocks that `summed` gives."""
     whole = _as_dataset(function(own.means(None)))
     errors, rare = _errors(own, function, whole)
     if shared:
@@ -53,13 +59,13 @@ def jackknife(
     return xr.Dataset(result)
 
 
-def _summed(samples: Samples, reduce_variance: bool) -> tuple["_Blocks", "_Blocks | None"]:
+def summed(samples: Samples, reduce_variance: bool) -> tuple["Blocks", "Blocks | None"]:
     """Sums over blocks that ignore the clocks, and over blocks of the groups that share them."""
     repeats, clocks = samples.dependence
     each = 2 * sum(v.nbytes for v in samples.variables.values()) // samples.count
     most = min(_BLOCKS, max(_FEWEST_BLOCKS, _MEMORY // max(each * (2 if clocks else 1), 1)))
-    own = _Blocks(samples, repeats, most)
-    shared = _Blocks(samples, clocks, most) if clocks else None
+    own = Blocks(samples, repeats, most)
+    shared = Blocks(samples, clocks, most) if clocks else None
     for region, tiles in read(samples, reduce_variance):
         for tile, blocks in ((t, b) for t in tiles for b in (own, shared) if b):
             blocks.add(tile, region)
@@ -67,7 +73,7 @@ def _summed(samples: Samples, reduce_variance: bool) -> tuple["_Blocks", "_Block
 
 
 def _errors(
-    blocks: "_Blocks", function: Callable[[xr.Dataset], Any], whole: xr.Dataset
+    blocks: "Blocks", function: Callable[[xr.Dataset], Any], whole: xr.Dataset
 ) -> tuple[dict[Any, Values], dict[Any, Values]]:
     """The errors of the `whole` results, from how they change when each block is left out.
 
@@ -119,7 +125,7 @@ def _as_dataset(result: Any) -> xr.Dataset:
     return xr.Dataset(arrays)
 
 
-class _Blocks:
+class Blocks:
     """Sums over the blocks of the jackknife, each of which is made of whole groups.
 
     Groups are dealt to the blocks in turn, so that an unfinished store has data in all of them.
@@ -160,6 +166,21 @@ class _Blocks:
         has_error = (total > 1) & has_enough_groups(self._cells.max(axis=-1), total)
         blocks = total**2 / np.maximum((self._cells**2).sum(axis=-1), 1)
         return float(np.min(blocks, where=has_error, initial=self._count))
+
+    def relative_scatter(self, name: str) -> tuple[Values, Values]:
+        """How far each block moves a mean, relative to it, and the effective number of blocks.
+
+        The first has the blocks along its last axis. Summed over them, its products are the
+        jackknife's covariances of the logarithms of the means. It is NaN where blocks are too few.
+        """
+        sums, counts = self.sums[name], self.counts[name]
+        total = counts.sum(axis=-1, keepdims=True)
+        is_sound = (total > 1) & has_enough_groups(counts.max(axis=-1, keepdims=True), total)
+        with np.errstate(all="ignore"):
+            shares = counts / total
+            concentration = (shares**2).sum(axis=-1, keepdims=True)
+            moves = (sums / sums.sum(axis=-1, keepdims=True) - shares) / np.sqrt(1 - concentration)
+            return np.where(is_sound, moves, np.nan), 1 / concentration[..., 0]
 
     def means(self, without: int | None) -> xr.Dataset:
         kept = np.arange(len(self.sizes)) != without
