@@ -233,7 +233,12 @@ def plot(
         list[str] | None, _option("--variable", "NAME", "Draw only this; may be repeated.")
     ] = None,
     x: Annotated[
-        str | None, _option("--x", "NAME", "Draw curves against this dimension or variable.")
+        str | None,
+        _option(
+            "--x",
+            "NAME",
+            "Draw curves against this dimension, variable or expression, such as 'site / L'.",
+        ),
     ] = None,
     y: Annotated[
         str | None, _option("--y", "NAME", "Draw a heat map, with this dimension upwards.")

@@ -1,4 +1,4 @@
-"""Curves with their errors, against a dimension or against another variable."""
+"""Curves with their errors, against a dimension, another variable or an expression."""
 
 import dataclasses
 from typing import Any
@@ -11,6 +11,7 @@ from ensemble.analysis.plots import scales
 from ensemble.analysis.plots.labels import Family, add_to_title, label, legend_beside, note_left_out
 from ensemble.analysis.plots.request import Request
 from ensemble.analysis.samples import Values
+from ensemble.errors import InputError
 from ensemble.physics.spectra.modes import participation
 
 MOST_CURVES = 10
@@ -48,11 +49,42 @@ def curves(
         ordinates.append(mean)
     axes.set(xlabel=label(x.mean if x else y.mean[along]), ylabel=label(y.mean))
     xscale = request.xscale or ("linear" if x else scales.of_labels(labels))
+    _set_scales(axes, abscissae, ordinates, xscale, request)
+    note_left_out(axes, int(np.isinf(y.mean).sum()), "infinite")
+    family.add_legend(axes)
+
+
+def collapsed(axes: Axes, y: Measured, along: str, request: Request, x: xr.DataArray) -> None:
+    """Curves that run `along` a dimension, against the values `x` of an expression.
+
+    Points are skipped where that is not finite, and where a shorter chain is padded with NaN.
+    """
+    has_place = x.copy(data=np.isfinite(x.values))
+    if not has_place.any():
+        raise InputError(f"x: {label(x)} is not finite at any point")
+    # A curve that has no point, as at time 0 against site / time, takes no room in the legend.
+    kept = {d: has_place.any([e for e in x.dims if e != d]).values for d in x.dims}
+    y, x = Measured(y.mean.isel(kept), y.error.isel(kept)), x.isel(kept)
+    family, abscissae, ordinates = Family.of(y.mean, [along], MOST_CURVES), [], []
+    for where in family.shown:
+        across = x.sel({dim: value for dim, value in where.items() if dim in x.dims}).values
+        mean, error = y.at(where).finite()
+        shown = np.isfinite(across) & np.isfinite(mean)
+        _curve(axes, across[shown], mean[shown], error[shown], None, family.style(where))
+        abscissae.append(across[shown])
+        ordinates.append(mean[shown])
+    axes.set(xlabel=label(x), ylabel=label(y.mean))
+    _set_scales(axes, abscissae, ordinates, request.xscale or scales.of_several(abscissae), request)
+    note_left_out(axes, int(np.isinf(y.mean).sum()), "infinite")
+    family.add_legend(axes)
+
+
+def _set_scales(
+    axes: Axes, abscissae: list[Values], ordinates: list[Values], xscale: str, request: Request
+) -> None:
     yscale = request.yscale or scales.of_curves(ordinates, xscale)
     scales.apply(axes, "x", xscale, np.concatenate(abscissae))
     scales.apply(axes, "y", yscale, np.concatenate(ordinates))
-    note_left_out(axes, int(np.isinf(y.mean).sum()), "infinite")
-    family.add_legend(axes)
 
 
 def _curve(

@@ -52,7 +52,8 @@ def plot(
             or another function that gives `NAME` and `NAME_err`.
         reduce_variance: Whether to use control variates, as in `average`.
         variable: The variable to draw, or a list of them. By default each result has a panel.
-        x: The horizontal axis of curves, which is a dimension or another variable.
+        x: The horizontal axis of curves, which is a dimension, another variable, or an expression
+            in the coordinates and `L`, such as "site / L".
         y: A second dimension, which makes the panel a heat map.
         select: For some dimensions, the value, the list of values or the `slice` to keep.
         xscale, yscale, cscale: "linear" or "log", for the two axes and a map's colours.
@@ -94,13 +95,24 @@ def prepare(
 ) -> tuple[Panels, list[str]]:
     """The panels that answer a request, and the warnings that go with them."""
     request = request.checked(dataset)
-    dataset = selected(dataset, request)
     is_derived = "realization" not in dataset.dims and "count" not in dataset and measured(dataset)
-    averages = dataset.compute() if is_derived else averages_of(dataset, reduce_variance)
+    dataset = selected(dataset, request)
+    averages = (
+        _with_errors(dataset.compute(), request)
+        if is_derived
+        else averages_of(dataset, reduce_variance)
+    )
     if not is_derived and not averages["count"].max():
         which = "of those selected " * bool(request.select)
         raise InputError(f"there is nothing to plot: no cell {which}has been computed yet")
     return Panels(dataset, averages, request), [] if is_derived else doubts.of_averages(averages)
+
+
+def _with_errors(derived: xr.Dataset, request: Request) -> xr.Dataset:
+    """A variable that is asked for and has no error, such as a fit's `p_value`, gets NaN for it."""
+    names = [name for name in (*request.variables, request.x) if name in derived.data_vars]
+    lacking = [name for name in names if f"{name}_err" not in derived]
+    return derived.assign({f"{n}_err": xr.full_like(derived[n], np.nan, float) for n in lacking})
 
 
 def draw(chosen: Panels, new_figure: Callable[[], Figure] = Figure) -> Figure:

@@ -9,7 +9,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from ensemble.analysis.plots import histograms, maps
-from ensemble.analysis.plots.curves import MOST_CURVES, Measured, curves, extreme_modes
+from ensemble.analysis.plots.curves import MOST_CURVES, Measured, collapsed, curves, extreme_modes
 from ensemble.analysis.plots.labels import Family, add_to_title, describe, label
 from ensemble.analysis.plots.request import RELAXATION, Request, has_relaxation
 from ensemble.analysis.resampling import jackknife
@@ -73,11 +73,14 @@ class Panels:
             fitting = [name for name in fitting if not {*self._dims(name)} & own]
         return fitting or names[:1]
 
+    def _mean(self, name: str) -> xr.DataArray:
+        """The variable's mean, or for the relaxation a mean that has the same dimensions."""
+        is_derived = name == RELAXATION and name not in self.averages
+        return self.averages["density_t" if is_derived else name]
+
     def _dims(self, name: str) -> list[str]:
         """Those along which the variable has more than one value."""
-        is_derived = name == RELAXATION and name not in self.averages
-        sizes = self.averages["density_t" if is_derived else name].sizes
-        return [str(dim) for dim, size in sizes.items() if size > 1]
+        return [str(dim) for dim, size in self._mean(name).sizes.items() if size > 1]
 
     def _is_one_by_species(self, name: str) -> bool:
         """Whether each species has one number, which scatters over the realizations."""
@@ -95,6 +98,13 @@ class Panels:
         """Why the variable cannot be drawn against the axes that were asked for, if it cannot."""
         x, y, dims = self.request.x, self.request.y, self._dims(name)
         has = f"it varies along {', '.join(dims)}" if dims else "it is a single number"
+        if abscissa := self.request.abscissa:
+            mean = self._mean(name)
+            for read in abscissa.coordinates:
+                if read not in (*mean.dims, *mean.coords):
+                    return f"{name} cannot be drawn against {x}, since it has no {read}; {has}"
+            is_varied = any(mean[read].size > 1 for read in abscissa.coordinates)
+            return "" if is_varied else f"{x} is the same at every point of {name}; {has}"
         if x in self.averages.data_vars:
             if y or not self._dims(str(x)) or not {*self._dims(str(x))} <= {*dims}:
                 return f"{name} cannot be drawn against {x}, since they vary along different axes"
@@ -139,6 +149,13 @@ class Panels:
 
     def _drawn(self, found: Measured, request: Request) -> Iterator[Panel]:
         """Curves, or else maps."""
+        if request.abscissa:
+            values = request.abscissa.on(found.mean)
+            # Each length gets a curve of its own, since a collapse compares the lengths.
+            dims = [dim for dim in self._ranked(found.mean) if dim in values.dims]
+            along = min(dims, key=lambda dim: dim == "sites")
+            yield functools.partial(collapsed, y=found, along=along, request=request, x=values)
+            return
         if request.x in self.averages.data_vars:
             across = self._parts(str(request.x))[0]
             along = self._ranked(across.mean)[0]

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ensemble.analysis.plots.abscissa import Abscissa
 from ensemble.engine.error_bars import needed_for
 from ensemble.errors import InputError, naming, suggestion
 from ensemble.physics.monte_carlo.methods import KERNEL
+from ensemble.study.formulas.expression import NAME
 from ensemble.study.record.recorded import specification_in
 
 RELAXATION = "relaxation"
@@ -22,7 +24,10 @@ _NEAR = 0.01
 
 @dataclasses.dataclass(frozen=True)
 class Request:
-    """The options of `plot`. Whatever is None or empty is chosen to suit the data."""
+    """The options of `plot`. Whatever is None or empty is chosen to suit the data.
+
+    If `x` is an expression, then `checked` parses it into the `abscissa`.
+    """
 
     variables: tuple[str, ...] = ()
     x: str | None = None
@@ -34,6 +39,7 @@ class Request:
     realization: int | None = None
     histogram: bool = False
     title: str | None = None
+    abscissa: Abscissa | None = None
 
     def checked(self, dataset: xr.Dataset) -> "Request":
         """The same request, with every name spelt as the Dataset spells it."""
@@ -52,18 +58,30 @@ class Request:
         dims = [str(dim) for dim in dataset.dims if dim != "realization"]
         offered = names + [RELAXATION] * has_relaxation(dataset)
         variables = [_spelt("variable", name, offered) for name in self.variables]
-        x = self.x and _spelt("x", self.x, dims + names)
+        abscissa = _abscissa(self.x, dims + names, dataset)
+        x = self.x if abscissa else self.x and _spelt("x", self.x, dims + names)
         y = self.y and _spelt("y", self.y, dims + offered)
         if x and x == y:
             raise InputError(f"x and y are both {x}")
         if y and y not in dims:
             variables, y = [*variables, y], None
+        if y and abscissa:
+            raise InputError(f"an expression for x gives curves, and y = {y} a map; leave one out")
         labelled = list(dict.fromkeys(map(str, [*dataset.dims, *dataset.coords])))
         select = {_spelt("select", name, labelled): v for name, v in self.select.items()}
         if self.realization is not None:
             select["realization"] = self.realization
         variables = list(dict.fromkeys(variables))
-        return dataclasses.replace(self, variables=tuple(variables), x=x, y=y, select=select)
+        return dataclasses.replace(
+            self, variables=tuple(variables), x=x, y=y, select=select, abscissa=abscissa
+        )
+
+
+def _abscissa(x: Any, known: list[str], dataset: xr.Dataset) -> Abscissa | None:
+    """The expression that `x` is, or None if it is a plain name."""
+    if not (x and isinstance(x, str)) or NAME.fullmatch(x) or x.lower() in map(str.lower, known):
+        return None
+    return Abscissa(x, dataset)
 
 
 def has_relaxation(dataset: xr.Dataset) -> bool:

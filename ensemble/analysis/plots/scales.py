@@ -27,6 +27,13 @@ def of_labels(labels: Values) -> str:
     return "symlog" if positive[-1] >= 100 * positive[0] else "linear"
 
 
+def of_several(abscissae: list[Values]) -> str:
+    """The scale that suits the longest of several curves, unless it would hide part of another."""
+    longest, every = max(abscissae, key=len), np.concatenate(abscissae)
+    scale = of_labels(longest) if longest.size and every.min() >= 0 else "linear"
+    return "symlog" if scale == "log" and every.min() == 0 else scale
+
+
 def of_curves(curves: list[Values], xscale: str) -> str:
     """Logarithmic for a power law, and for a tail that a linear axis would hide."""
     values = np.concatenate(curves)
