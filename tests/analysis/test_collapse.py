@@ -69,6 +69,13 @@ def test_each_size_gets_a_curve_along_a_shorter_sweep(cells):
     assert abscissae(ensemble.plot(cells.current, x="1 / L").axes[0]) == [[1 / n for n in SIZES]]
 
 
+def test_the_legend_keeps_its_order_when_long_chains_are_drawn_without_markers():
+    ds = xr.Dataset(coords={"sites": [8, 64], "site": range(64), "realization": [0, 1]})
+    profile = (ds.sites + ds.site + ds.realization).where(ds.site < ds.sites)
+    legend = ensemble.plot(profile, x="site / L").axes[0].get_legend()
+    assert [text.get_text() for text in legend.get_texts()] == ["8", "64"]
+
+
 def test_a_name_that_looks_like_an_expression_stays_a_name(cells):
     (axes,) = ensemble.plot(cells.current.rename(sites="a - b"), x="a - b").axes
     assert abscissae(axes) == [SIZES]

@@ -64,11 +64,12 @@ def test_it_is_nan_where_it_is_undefined():
         assert found[name][:-1].isnull().all() and 0 < found[name][-1] < np.inf
 
 
-def test_it_gets_a_panel_even_if_some_points_have_no_scatter():
+def test_it_gets_a_panel_unless_no_point_has_scatter():
     values = np.random.default_rng(0).exponential(size=(3, 40)) * [[0], [1], [2]] + 1
     found = ensemble.spread(cells(values))
     *_, axes = ensemble.plot(found).axes
     drawn = axes.lines[0].get_ydata().astype(float)
+    assert len(ensemble.plot(ensemble.spread(cells(np.ones((3, 9))))).axes) == 3
     pyplot.close("all")
     assert axes.get_ylabel() == "skewness of x"
     np.testing.assert_array_equal(drawn, found.x_skewness)

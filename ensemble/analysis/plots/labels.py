@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -107,16 +107,25 @@ class Family:
 
     def add_legend(self, axes: Axes) -> None:
         if len(self.shown) > 1:
-            legend_beside(axes, ", ".join(_SYMBOLS.get(dim, str(dim)) for dim in self.shown[0]))
+            title = ", ".join(_SYMBOLS.get(dim, str(dim)) for dim in self.shown[0])
+            legend_beside(axes, title, [self.style(where)["label"] for where in self.shown])
         elif self.shown[0]:
             add_to_title(axes, describe(self.shown[0]))
         add_to_title(axes, self.remark)
 
 
-def legend_beside(axes: Axes, title: str) -> None:
-    """On the right of the axes, which give up the room if their figure does not arrange itself."""
+def legend_beside(axes: Axes, title: str, order: Sequence[str] = ()) -> None:
+    """On the right of the axes, which give up the room if their figure does not arrange itself.
+
+    matplotlib lists plain lines before curves with error bars, so the labels' `order` is restored.
+    """
+    handles, labels = axes.get_legend_handles_labels()
+    if sorted(labels) == sorted({*order}):
+        handles, labels = [handles[labels.index(words)] for words in order], list(order)
     is_first = axes.get_legend() is None
     legend = axes.legend(
+        handles,
+        labels,
         loc="upper left",
         bbox_to_anchor=(1.01, 1),
         borderaxespad=0,

@@ -66,6 +66,9 @@ class Panels:
         left_out = [*with_role(averages.attrs, "diagnostic"), request.x]
         left_out += ["phase"] * ("coefficient" in averages.coords)
         names = [name for name in measured(averages) if name not in left_out] or measured(averages)
+        if "count" not in averages:
+            # A derived result may be undefined everywhere, as a skewness is without disorder.
+            names = [name for name in names if averages[name].notnull().any()] or names
         names += [RELAXATION] * (has_relaxation(self.dataset) and not request.histogram)
         fitting = [name for name in names if not self._misfit(name)]
         if request.histogram:
