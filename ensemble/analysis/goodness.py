@@ -100,7 +100,7 @@ def _hotelling(
     together = np.sqrt(((shapes @ second) ** 2).mean()) * np.eye(count)
     floor = np.hstack([together, shapes * np.hypot(second, _ROUNDING)])
     # The covariance is the square of this triangle, which keeps twice as many of its digits.
-    triangle = np.linalg.qr(np.hstack([shapes @ scatter.deviations, floor]).T, mode="r")
+    triangle = np.linalg.qr(np.hstack([shapes @ scatter.deviations, floor]).T).R
     chi_square = float((np.linalg.solve(triangle.T, misfit) ** 2).sum())
     rest = nu - count + 1
     return float(fdtrc(count, rest, chi_square * rest / (nu * count))), chi_square, count

@@ -44,11 +44,12 @@ def fit_power(
         law holds. It is NaN for two points, and for points that have no scatter to judge by.
 
     Example:
-        >>> rates, sweep = {"p": 0.5, "q": 0.5}, {"sites": [32, 64, 128]}
-        >>> study = ensemble.Study(kind="spectrum", realizations=1, rates=rates, sweep=sweep)
-        >>> fit = ensemble.fit_power(ensemble.run(study, "sizes.zarr"), "gap")
+        >>> rates = {"p": 0.5, "q": 0.5, "deposition": 0, "evaporation": 1}
+        >>> study = ensemble.Study(kind="exact", sites=200, realizations=1, rates=rates)
+        >>> study = study.set(observables="density_t", initial="full", times=[10, 30, 100])
+        >>> fit = ensemble.fit_power(ensemble.run(study, "power.zarr"), "density_t", along="time")
         >>> print(f"{fit.exponent:.2f}")
-        -2.00
+        -0.50
     """
     dataset = as_dataset(dataset)
     _check_variable(dataset, variable)

@@ -76,10 +76,9 @@ def _with_unseen_tails(found: Values, error: Values, count: Values) -> Values:
     Samples that happen to lack their tail have too low a skewness, and far too low an error. So the
     gamma distribution is given a skewness that is one error greater than the one that was found.
     """
-
-    def of_gamma(skew: Values) -> Values:
-        return 6 * (1 + skew**2 / 4) * (1 + 5 * skew**2 / 4) / count
-
-    prior = of_gamma(abs(found) + error)
+    square = (abs(found) + error) ** 2
+    prior = 6 * (1 + square / 4) * (1 + 5 * square / 4) / count
+    # That formula is for many samples, and far overstates the error of a few very skewed ones.
+    prior = np.minimum(prior, (1 + abs(found) / 2) ** 2)
     drawn = (count * error**2 + _PRIOR_SAMPLES * prior) / (count + _PRIOR_SAMPLES)
     return np.maximum(error, np.sqrt(drawn))

@@ -185,6 +185,7 @@ def test_a_fit_is_plotted_as_other_results_are():
     pyplot.close("all")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_control_variates_lower_the_error_of_a_study(run):
     dataset = run(study("spectrum", realizations=60, sweep={"sites": [4, 6, 8]}))
