@@ -188,7 +188,8 @@ def simulate(
         raise InputError("runs must be at least 1")
     wish, window = _wish(plain(burn_in), plain(duration), max_time)
     options = {"times": times, "lags": lags, "max_distance": max_distance, "bond": bond}
-    options |= {"burn_in": burn_in != _BURN_IN or None, "duration": duration != _DURATION or None}
+    options |= {"burn_in": True} if wish.burn_in or window.burn_in != _BURN_IN else {}
+    options |= {"duration": True} if wish.duration or window.duration != _DURATION else {}
     measurement = _measurement(chain, observables, start, **options)
     refuse_exact_only(measurement.observables)
     protocol, seed = (

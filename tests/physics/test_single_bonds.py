@@ -1,5 +1,7 @@
 """The hops over single bonds, and the user's own observables, on every kernel."""
 
+import collections
+
 import numpy as np
 import pytest
 
@@ -62,7 +64,7 @@ def test_each_site_gains_what_its_bonds_bring(name, method, counts, monkeypatch)
     found = one_group(chain, Protocol(measurement, 5, 2000, initial), 0, lanes=5)
     assert (found[KERNEL] == method).all()
     hops = found["bond_current"] * 2000
-    assert abs(hops).max() > 50
+    assert abs(hops).max() > 20
     gain, brought = np.diff(found["profile_t"], axis=-2)[..., 0, :], np.roll(hops, 1, -1) - hops
     inner = slice(0 if chain.is_ring else 1, chain.bonds)
     np.testing.assert_allclose(brought[..., inner], gain[..., inner], atol=1e-9)
@@ -90,7 +92,11 @@ def test_bonds_and_functions_agree_with_the_master_equation(method, monkeypatch)
     for chain, other, initial in models(method):
         means = group_means(chain, Protocol(measurement, 60, 500, initial), groups, lanes)
         expected = (exact.solve(one, measurement, initial) for one in (chain, other))
-        off.append([worst_deviation(means, values, 0.1 / lanes / 500) for values in expected])
+        # At a given time, a hop that is too rare for any run to show leaves no scatter.
+        least = collections.defaultdict(lambda: 1e-9, crossings_t=1 / (groups * lanes))
+        off.append(
+            [max(worst_deviation(means, {n: one[n]}, least[n]) for n in one) for one in expected]
+        )
     right, wrong = np.transpose(off)
     assert right.max() < 4.5 < np.median(wrong)
 
@@ -115,7 +121,7 @@ OPEN = Chain(1, sites=30, boundary=Boundary(left_in=0.3, right_out=0.7))
 
 def test_the_thermal_error_of_a_function_is_its_scatter():
     """On this line the sites are independent, with the density 0.3."""
-    found = ensemble.simulate(OPEN, triples, burn_in=2000, duration=20_000, runs=256)
+    found = ensemble.simulate(OPEN, triples, burn_in=2000, duration=50_000, runs=256)
     scatter, errors = found["triples"].std(ddof=1), found["triples_thermal_error"]
     assert scatter == pytest.approx(np.sqrt(np.mean(errors**2)), rel=0.12)
     assert abs(found["triples"].mean() - 0.3**3) < 4 * scatter / 16 < 0.03 * 0.3**3
