@@ -15,24 +15,25 @@ from ensemble.physics import exact
 from ensemble.physics.chain import Boundary, Chain
 from ensemble.physics.exact import evolution
 from ensemble.physics.model.initial import Filling
-from ensemble.physics.model.observables import OBSERVABLES, Measurement
+from ensemble.physics.model.observables import EXACT_ONLY, OBSERVABLES, Measurement
 from tests import master_reference
 from tests.support import as_file, assert_same_bits, cli, study
 
 P, Q, E = np.array([[0.9, 0.2, 0.5, 0.7, 0.4], [0.1, 0.6, 0.3, 0, 0.8], [0.8, 0.5, 0.1, 0.3, 0.9]])
 TIMES = (2.3, 0, 0.1, 1e9, 2.3, 37.5)
 STEADY = Measurement(("profile", "current"))
+MEANS = tuple(name for name in OBSERVABLES if name not in EXACT_ONLY)
 
 
 def everything(sites):
-    return Measurement(tuple(OBSERVABLES), TIMES, (1.7, 0, 1e30, 20), sites - 1)
+    return Measurement(MEANS, TIMES, (1.7, 0, 1e30, 20), sites - 1, bond=sites - 2)
 
 
 def assert_agree(found, expected, tolerance=1e-10, times=TIMES):
-    """`transport_t` is a time times a mean current, and the tolerance is that of the current."""
+    """A count of hops is a time times a mean current, and has the tolerance of the current."""
     assert list(found) == list(expected)
     for name, value in expected.items():
-        unit = np.maximum(times, 1) if name == "transport_t" else 1
+        unit = np.maximum(times, 1) if name in ("transport_t", "crossings_t") else 1
         np.testing.assert_allclose(
             found[name] / unit, value / unit, rtol=0, atol=tolerance, err_msg=name, strict=True
         )
@@ -99,7 +100,8 @@ def test_a_ring_remembers_its_parity():
 @pytest.mark.parametrize("name", OBSERVABLES)
 @pytest.mark.parametrize("evaporation", [P + Q - E, E])
 def test_each_observable_alone(name, evaporation):
-    chain, measurement = Chain(P, Q, E, evaporation), Measurement((name,), (1, 0), (2,), 3)
+    chain = Chain(P, Q, E, evaporation)
+    measurement = Measurement((name,), (1, 0), (2,), 3, bond=4, tilts=(0.4, 0))
     found = exact.solve(chain, measurement, "alternating")
     assert isinstance(found[name], np.ndarray)
     assert_agree(found, master_reference.measure(chain, measurement, "alternating"), times=1)
@@ -110,10 +112,11 @@ def test_each_observable_alone(name, evaporation):
 def test_the_unit_of_time_is_free(scale, evaporation):
     rates, times = np.array([P, Q, E, evaporation]), np.array([0.3, 5, 1e100])
     found, expected = (
-        exact.solve(Chain(*rates * k), Measurement(tuple(OBSERVABLES), *[tuple(times / k)] * 2))
+        exact.solve(Chain(*rates * k), Measurement(MEANS, *[tuple(times / k)] * 2))
         for k in (scale, 1)
     )
-    found["current"] = found["current"] / scale
+    for name in ("current", "bond_current"):
+        found[name] = found[name] / scale
     assert_agree(found, expected, 1e-13, times)
 
 
@@ -207,7 +210,7 @@ def test_refusals_known_in_advance():
 
 @pytest.mark.parametrize("rates", [(0.5, 0.5, 0.8, 0.2), (0.5, 0.5, 1, 0), (0, 0, 0, 0)])
 def test_cost_is_finite_and_grows_with_the_work(rates):
-    late = Measurement(tuple(OBSERVABLES), (1e300,), (1e300,), 3)
+    late = Measurement(tuple(OBSERVABLES), (1e300,), (1e300,), 3, tilts=(0.1,))
     short, long = (Chain(*rates, sites=sites) for sites in (500, 2000))
     costs = [exact.cost(short, STEADY), exact.cost(long, STEADY), exact.cost(long, late)]
     assert 0 < costs[0][0] < costs[1][0] < costs[2][0] < 1e4
@@ -234,6 +237,7 @@ def test_poisson_weights(mean):
 def test_the_bits_of_a_study_do_not_depend_on_blas_threads(tmp_path):
     rates = {"p": 0.7, "q": "0.3 - (L < 20) / 10", "deposition": 0.999, "evaporation": 0.001}
     options = {"observables": list(OBSERVABLES), "times": [1.5, 1e4], "lags": [2, 1e3]}
+    options["tilts"] = [0.3]
     path = as_file(study("exact", None, 1, rates, {"sites": [14, 203]}, options=options), tmp_path)
     for threads in "12":
         env = {"OPENBLAS_NUM_THREADS": threads, "OMP_NUM_THREADS": threads}

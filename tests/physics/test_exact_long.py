@@ -1,5 +1,7 @@
 """The methods for long free-fermion chains, against each other and against closed forms."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 import scipy.special
@@ -11,13 +13,14 @@ from ensemble.physics.exact.fermions import quadrature
 from ensemble.physics.exact.fermions.observables import Problem
 from ensemble.physics.exact.fermions.spins import OutOfReach, Spins
 from ensemble.physics.model.initial import Filling
-from ensemble.physics.model.observables import OBSERVABLES, Measurement
+from ensemble.physics.model.observables import EXACT_ONLY, OBSERVABLES, Measurement
 from ensemble.physics.spectra.operators import spin_matrix
 from tests import master_reference
 from tests.benchmarks import exact as benchmark
 
 ENDS = Boundary(0.3, 0.1, 0.2, 0.9)
 DENSITY = Measurement(("density",))
+MEANS = tuple(name for name in OBSERVABLES if name not in EXACT_ONLY)
 
 # The overall rate of each bond, p and deposition, from three uniform draws.
 FAMILIES = {
@@ -43,7 +46,7 @@ def assert_agree(found, expected, tolerance=1e-10):
     assert found
     for name, value in found.items():
         # Hops add up without bound, and a double has only so many digits.
-        relative = 1e-14 * (name == "transport_t")
+        relative = 1e-14 * (name in ("transport_t", "crossings_t"))
         np.testing.assert_allclose(value, expected[name], relative, tolerance, err_msg=name)
 
 
@@ -51,7 +54,7 @@ def assert_agree(found, expected, tolerance=1e-10):
 @pytest.mark.parametrize("family", [name for name in FAMILIES if name != "decades"])
 def test_local_methods_match_the_master_equation(family, boundary):
     chain, chances = sample(family, 6, boundary), np.array([0.1, 1, 0.8, 0, 0.3, 0.95])
-    measurement = Measurement(tuple(OBSERVABLES), (0, 7.5, 1), (3, 0, 0.2), 5)
+    measurement = Measurement(MEANS, (0, 7.5, 1), (3, 0, 0.2), 5, bond=3)
     problem = Problem(chain, measurement, chances)
     found = problem.local_steady() | problem.local_relaxation() | problem.local_transport()
     assert_agree(found, master_reference.measure(chain, measurement, chances))
@@ -61,7 +64,7 @@ def test_local_methods_match_the_master_equation(family, boundary):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_local_and_dense_methods_agree_on_open_chains(family, boundary):
     chances = np.random.default_rng(1).integers(0, 2, 90) * 0.999
-    measurement = Measurement(tuple(OBSERVABLES), (12.5, 1), (4,), 89)
+    measurement = Measurement(MEANS, (12.5, 1), (4,), 89, bond=88)
     problem = Problem(sample(family, 90, boundary), measurement, chances)
     assert_agree(problem.local_steady(), problem.dense_steady())
     assert_agree(problem.local_relaxation(), problem.dense_relaxation())
@@ -98,11 +101,12 @@ def test_a_long_ring_repeats_a_short_one(family):
     short, copies = sample(family, 150), 29
     long = Chain(*np.tile(short.rates, copies))
     chances = np.random.default_rng(1).integers(0, 2, 150) * 0.99
-    measurement = Measurement(tuple(OBSERVABLES), (1.5, 1e7), (0, 2.5, 1e7), 12)
+    measurement = Measurement(MEANS, (1.5, 1e7), (0, 2.5, 1e7), 12, bond=149)
     problem = Problem(short, measurement, chances)
     expected = problem.dense_steady() | problem.dense_relaxation() | problem.dense_transport()
-    for name in ("profile", "profile_t"):
+    for name in ("profile", "profile_t", "bond_current"):
         expected[name] = np.tile(expected[name], copies)
+    measurement = dataclasses.replace(measurement, bond=long.bonds - 1)
     assert_agree(exact.solve(long, measurement, np.tile(chances, copies)), expected)
 
 

@@ -29,7 +29,7 @@ def of_fermions(chain: Chain, measurement: Measurement) -> tuple[float, int]:
     if "transport_t" in wanted or "crossings_t" in wanted:
         parts.append(model.evolution(measurement.times, is_steady=False))
     if "current_variance" in wanted:
-        parts.append(model.dense(math.inf, products=8))
+        parts.append(model.dense(math.inf, products=6))
     if "scgf" in wanted:
         # Each tilt takes some hundreds of factorizations of a banded matrix.
         parts.append((len(measurement.tilts) * (0.02 + 5e-4 * chain.sites), 2000 * chain.sites))

@@ -130,9 +130,9 @@ class Sector:
             return (moved - moved.T) / 2
 
         (total,) = evolution.poisson_mixtures(step, weights, 2 * _ONE, averaged=True)
-        for e, b in self._levels():
-            total = _apply((e.T, total), flush(total))
-        return _apply((e, b), self.start), total
+        for level in self._levels():
+            total = _apply((level[0].T, total), flush(total))
+        return _apply(level, self.start), total
 
     def band(self, a: Floats, width: int) -> Floats:
         """<s_i s_(i+r)> for i from 0 to the number of sites, and r from 0 to `width`."""

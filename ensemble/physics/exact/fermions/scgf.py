@@ -34,7 +34,7 @@ def applies(chain: Chain, initial: Initial) -> bool:
 def _chances(initial: Initial, sites: int) -> Floats:
     """The chance that each site starts occupied, or for a filling, one of its configurations."""
     if isinstance(initial, Filling):
-        return 1.0 * (np.arange(sites) < initial.particles(sites))
+        return (np.arange(sites) < initial.particles(sites)).astype(np.float64)
     return occupation_probabilities(initial, sites)
 
 

@@ -14,7 +14,7 @@ from ensemble.physics.exact.master import krylov
 from ensemble.physics.exact.master.markov import DENSE_STATES, SMALL, Process
 
 _TOLERANCE, _RESOLUTION = 1e-10, 1e-14
-_ITERATIVE_SHIFTS, _DIRECT_SHIFTS, _REFINEMENTS = 100, 2000, 8
+_ITERATIVE_SHIFTS, _DIRECT_SHIFTS, _REFINEMENTS = 200, 2000, 8
 
 
 class Jumps(NamedTuple):
@@ -63,7 +63,7 @@ def scgf(process: Process, jumps: Jumps, tilt: float, unit: float) -> float:
     is below 1e-10 times the sum of `unit` and the size of the result.
     """
     is_inside = process.group[jumps.source] == process.group[jumps.target]
-    leaks = np.bincount(jumps.source, jumps.rate * ~is_inside, process.size)
+    leaks = np.bincount(jumps.source, jumps.rate * ~is_inside, process.size).astype(float)
     inside = jumps.only(is_inside)
     return _either_way(process, lambda direct: _perron(process, inside, leaks, tilt, unit, direct))
 
@@ -87,24 +87,32 @@ def _perron(
         # Once within the tolerance, it goes on for as long as that still pays.
         if width <= _RESOLUTION * scale or before / 2 < width <= _TOLERANCE * scale / 10:
             return float(value)
-        before, is_open, size = width, high > low.max(), max(high.max(), 1)
+        before, is_open = width, high > low.max()
         # The shift stays above the eigenvalue, and further so for GMRES, which needs some room.
-        margin = (1e-8 if is_direct else 1e-4) * (high - low) + (
-            1e-14 if is_direct else 1e-8
-        ) * size
-        rates = jumps.among(is_open, jumps.rate * np.exp(exponents) / size)
-        exits, excess = (
-            (process.exits + high + margin)[is_open] / size,
-            (sums - low)[is_open] / size,
-        )
+        share, least = (1e-8, 1e-14) if is_direct else (1e-4, 1e-11)
+        shift = high + share * (high - low) + least * max(high.max(), 1)
+        rates = jumps.among(is_open, jumps.rate * np.exp(exponents))
+        exits, excess = (process.exits + shift)[is_open], (sums - low)[is_open]
         change = np.zeros(process.size)
-        if is_direct:
-            change[is_open] = _factorized(rates, exits)(excess)
-        else:
-            change[is_open] = krylov.Balance(rates, exits).solve(excess, 1e-5)
+        change[is_open] = _shifted_solve(rates, exits, excess, is_direct)
         logs = np.log1p(np.maximum(change, 0))
         exponents = exponents + (logs[jumps.target] - logs[jumps.source])
     raise OutOfReach(f"at the tilt {tilt:g}, the bounds on the largest eigenvalue do not meet")
+
+
+def _shifted_solve(
+    rates: scipy.sparse.csr_array, exits: Floats, excess: Floats, is_direct: bool
+) -> Floats:
+    """Solve exits * x - rates @ x = excess.
+
+    A tilt against the current favours jammed states, whose rows then nearly vanish. Dividing each
+    row by its diagonal keeps those from stalling GMRES.
+    """
+    rates, ones = (scipy.sparse.diags_array(1 / exits) @ rates).tocsr(), np.ones(len(exits))
+    if is_direct:
+        return _factorized(rates, ones)(excess / exits)
+    reduction = 1e-5 * krylov.norm(excess / exits.max()) / krylov.norm(excess / exits)
+    return krylov.Balance(rates, ones).solve(excess / exits, max(reduction, 1e-13))
 
 
 def cumulants(process: Process, jumps: Jumps, within: Floats, unit: float) -> tuple[Floats, Floats]:
@@ -129,7 +137,8 @@ def _variances(
     One linear solve finds the function that gives all states of a group the same drift. Steps are
     then uncorrelated, and their squares add up with no cancellation.
     """
-    solve, steps, before = _potential(process, jumps, within, is_direct), jumps.step, np.inf
+    solve, steps = _potential(process, jumps, within, is_direct), jumps.step
+    before: Floats = np.full(process.size, np.inf)
     for _ in range(_REFINEMENTS):
         drift, speed, squares = (
             np.bincount(jumps.source, jumps.rate * values, process.size).astype(float)
