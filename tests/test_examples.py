@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 import xarray as xr
+from scipy.optimize import brentq
 from scipy.special import ive
 
 import ensemble
@@ -224,3 +225,73 @@ def test_the_lifshitz_tail_gives_the_gap_and_bounds_the_late_relaxation(client, 
     ratio = rate / (2 * (omega * weight).sum("omega") / weight.sum("omega"))
     np.testing.assert_allclose(rate, [0.68, 0.51, 0.39], atol=0.02)
     assert 1.25 < ratio.min() < ratio.max() < 1.5
+
+
+@pytest.fixture
+def cells(client, store):
+    return lambda name: ensemble.run(name, store, client, progress=False).load()
+
+
+def test_the_hops_across_a_step_follow_tracy_and_widom(cells):
+    """Johansson (2000). A whole count lies below the real number behind it, by 1/2 on average."""
+    ds = cells("step").sel(time=[216, 1000])
+    mean, spread = ensemble.average(ds), ensemble.spread(ds)
+    scale = 2 ** (-4 / 3) * ds.time ** (1 / 3)
+    for factor, fits in (1, True), (1.1, False):
+        expected = ds.time / 4 + 1.7711 * factor * scale - 1 / 2
+        assert (abs(deviations(mean, "crossings_t", expected)).max() < 3) == fits
+        expected = 0.8132 * (factor * scale) ** 2 + 1 / 12
+        assert (abs(deviations(spread, "crossings_t_var", expected)).max() < 3) == fits
+    skewness = spread.sel(time=1000)
+    assert abs(deviations(skewness, "crossings_t_skewness", -0.2241)) < 3
+    assert deviations(skewness, "crossings_t_skewness", 0) < -5
+
+
+def test_the_dynamic_exponent_of_a_ring_is_three_halves(cells):
+    """The variance of the transport grows as t L^(1 - z) (Derrida, Evans and Mukamel, 1993)."""
+    ds = cells("dynamic_exponent").sel(time=2)
+    ds["diffusion"] = (ds.transport_t - ds.transport_t.mean("realization")) ** 2 / ds.sites**1.5
+    fit = ensemble.fit_power(ds, "diffusion", along="sites")
+    assert abs(deviations(fit, "exponent", 1 - 3 / 2)) < 3 and fit.exponent_err < 0.02
+
+
+def test_the_current_past_a_slow_bond_follows_the_series_of_janowsky_and_lebowitz(averages):
+    found = averages("slow_bond")
+    strong, series = (
+        found.sel(slow=slice(0.4)),
+        [0, 1, -3 / 2, 19 / 16, -0.77890, 0.52961, -0.32787],
+    )
+    for terms, fits in (7, True), (4, False):
+        expected = np.polynomial.polynomial.polyval(strong.slow.values, series[:terms])
+        assert (abs(deviations(strong, "current", expected)).max() < 3) == fits
+    assert abs(deviations(found.sel(slow=1), "current", open_tasep_current(100, 1, 1))) < 3
+
+
+def test_the_large_deviations_of_a_small_ring_are_those_of_derrida_and_lebowitz(averages):
+    """Their solution gives the tilt and the function as two power series in one parameter."""
+    found, sites, particles = averages("large_deviations"), 8, 4
+
+    def series(parameter, fewer):
+        return -particles * sum(
+            parameter**k
+            * math.factorial(k * sites - 1 - fewer)
+            / math.factorial(k * particles)
+            / math.factorial(k * (sites - particles) - fewer)
+            for k in range(1, 21)
+        )
+
+    for tilt in -0.02, 0.02:
+        parameter = brentq(
+            lambda b, tilt=tilt: series(b, 0) / particles - tilt, -1e-3, 3e-3, xtol=1e-18
+        )
+        assert found.scgf.sel(tilt=tilt) == pytest.approx(series(parameter, 1), abs=1e-9)
+    assert found.scgf.sel(tilt=0.02) == pytest.approx(0.0463563776458, abs=1e-11)
+    assert found.current_variance * sites**2 == pytest.approx(3.20186588921, abs=1e-9)
+
+
+def test_disorder_lowers_the_current_and_its_variance_alike(averages):
+    found = averages("fluctuations")
+    relative = found[["current", "current_variance"]] / found.sel(w=0, sigma=0)
+    assert abs(relative.sel(sigma=0) - 1).to_array().max() < 0.005
+    assert relative.current.sel(sigma=1.5).max() < 0.45
+    assert abs(relative.current_variance / relative.current - 1).max() < 0.01

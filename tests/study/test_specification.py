@@ -43,8 +43,12 @@ def test_a_specification_survives_its_store_and_format_1_agrees_with_it(name):
     assert specification_in(attributes) == resolved
     if resolved.name in ("localization", "spectrum") and "options" in resolved.tables:
         return  # Format 1 had no choice of their observables.
-    if "species" in resolved.dimensions:
-        return  # Nor had it any species.
+    newer = {"species", "burn_in", "crossings_t", "scgf"} & {
+        *resolved.dimensions,
+        *resolved.variables,
+    }
+    if newer or "time_unit" in resolved.tables.get("options", ()):
+        return  # Nor had it these.
     older = format1.specification(attributes["study"])
     assert not differences(older, resolved)
     assert (older.dimensions, older.shared) == (resolved.dimensions, resolved.shared)

@@ -24,6 +24,7 @@ PILOTS = 16
 
 _MOST_STEPS, _LEAST_SWEEPS = 1e10, 1e4
 """The default ceiling is the time that so many attempts or hops take, or so many on each site."""
+_SHORT_NANOSECONDS = 9e7
 _LIKELY_LENGTH = 120
 """The pilot and the run itself take about this many correlation times."""
 
@@ -70,7 +71,9 @@ class Cohorts:
 
     def of(self, realization: int) -> Cohort:
         if self.plan:
-            first = realization // PILOTS * PILOTS
+            # A short pilot costs more to set up than to run, so then one serves more realizations.
+            size = LANES if LANES * self.plan.nanoseconds < _SHORT_NANOSECONDS else PILOTS
+            first = realization // size * size
             pilots = range(first, first + PILOTS)
             return Cohort(pilots, Method.PASSAGE, self.plan.cadence.steps, self.shape.sites)
         if self.may_share and (cohort := self._of_group(self.members_of(realization))):

@@ -114,7 +114,7 @@ def with_times(protocol: Protocol, chosen: Arrays) -> list[Protocol]:
 
     @functools.cache
     def made(burn_in: float, duration: float) -> Protocol:
-        return dataclasses.replace(protocol, burn_in=burn_in, duration=duration, least_looks=LOOKS)
+        return dataclasses.replace(protocol, burn_in=burn_in, duration=duration, looks=LOOKS)
 
     return [*map(made, chosen["burn_in"].tolist(), chosen["duration"].tolist())]
 
@@ -164,7 +164,9 @@ class _Pilot:
         """The protocol that doubles the pilot's age, and watches the later half."""
         half = age or min(1.01 * self.watched * self.least, self.ceiling / 2)
         measurement = Measurement(functions=self.protocol.measurement.functions)
-        return Protocol(measurement, half - age, half, self.protocol.initial, LOOKS, is_pilot=True)
+        # Looks much closer than those of the run itself would let fast modes hide slow ones.
+        looks = min(round(3 * self.watched), LOOKS)
+        return Protocol(measurement, half - age, half, self.protocol.initial, looks, is_pilot=True)
 
     def _simulate(
         self, stage: Protocol, age: float, states: Any, saved: Arrays, pause: Callable[[], bool]

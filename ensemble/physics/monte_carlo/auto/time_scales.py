@@ -21,7 +21,7 @@ def least_time(model: MoveList) -> float:
     rates = [_total(model, move.name) for move in model]
     rates += [2 * pace.fastest, 3 * np.quantile(attempts[attempts > 0], _FEW_SITES, method="lower")]
     # Without any gain or loss of particles, a wave must at least travel across the chain.
-    rates += [4 * (pace.exchange or pace.fastest / model.shape.sites), _bottleneck(model)]
+    rates += [4 * pace.exchange or pace.fastest / model.shape.sites, _bottleneck(model)]
     return 1 / float(min(rates))
 
 

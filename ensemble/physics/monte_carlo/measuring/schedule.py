@@ -41,14 +41,15 @@ class Window(NamedTuple):
 class Protocol:
     """Start from `initial`, wait for `burn_in`, then take time averages over `duration`.
 
-    A run that `is_pilot` gives its last state too, and its checks assume nothing about its first.
+    The checks of convergence take so many `looks`, or else as many as are cheap. A run that
+    `is_pilot` gives its last state too, and its checks assume nothing about its first.
     """
 
     measurement: Measurement
     burn_in: float
     duration: float
     initial: Initial
-    least_looks: int = _FEWEST_LOOKS
+    looks: int | None = None
     is_pilot: bool = False
 
     def __post_init__(self) -> None:
@@ -157,8 +158,8 @@ class Schedule:
         self.origins = max(1, math.floor(protocol.duration / spacing))
         overlapping = min(longest * self.origins / protocol.duration, self.origins)
         self.slots = min(math.floor(overlapping) + 2, self.origins)
-        looks = max(protocol.watched * cadence.sweeps / 4, protocol.least_looks)
-        self.looks = int(min(looks, LOOKS))
+        looks = int(min(max(protocol.watched * cadence.sweeps / 4, _FEWEST_LOOKS), LOOKS))
+        self.looks = protocol.looks or looks
 
         wanted = max(_FEWEST_LOOKS, int(protocol.duration * cadence.snapshots))
         self.snapshot_batches = min(wanted, LOOKS)

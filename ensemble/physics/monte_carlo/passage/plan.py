@@ -81,7 +81,8 @@ def plan_for(chain: MoveList, protocol: Protocol, others: Iterable[MoveList] = (
     )
     if not is_quicker(at(_current(chain, direction)), rival * chain.shape.sites * protocol.end):
         return None
-    return at(max(_current(some, direction) for some in itertools.chain([chain], others)))
+    distinct = (some for some, _ in itertools.groupby(itertools.chain([chain], others)))
+    return at(max(_current(some, direction) for some in distinct))
 
 
 def is_quicker(plan: Plan, rival_nanoseconds: float) -> bool:
