@@ -36,7 +36,7 @@ def test_automatic_times_are_stored_and_shown_and_do_not_depend_on_the_run(run, 
     assert_same_bits(whole, run(made.set(checkpoint_seconds=1e-3), store))
     exact = ensemble.average(whole.density - run(made.set(kind="exact")).density)
     assert (abs(exact.density) < 4 * exact.density_err).all()
-    with pytest.raises(InputError, match="options.max_time: not given in the store"):
+    with pytest.raises(InputError, match=r"options.max_time: not given in the store"):
         run(made.set(max_time=1e9), store)
 
 
