@@ -146,6 +146,7 @@ def _print_estimate(study: Any, store: str, file: Any) -> None:
     from ensemble.engine.driver import room_for
     from ensemble.engine.store.locations import folder_at
     from ensemble.engine.survey import survey
+    from ensemble.physics.monte_carlo.measuring.checks import CEILING
     from ensemble.progress import files_read
     from ensemble.study.record.resolving import resolve
     from ensemble.study.record.unused_names import warnings_of
@@ -159,6 +160,8 @@ def _print_estimate(study: Any, store: str, file: Any) -> None:
     most = "at most " * bool(study.target)
     print(f"cells: {most}{estimate.cells:,}")
     print(f"core-hours: {most}about {estimate.seconds / 3600:.2g} ({estimate.seconds:,.0f} s)")
+    if CEILING in resolved.variables:
+        print('  that is a rough guess, since only the run can find the times that are "auto"')
     print(f"memory per task: about {format_bytes(estimate.task_bytes)}")
     print(f"store size: {most}{format_bytes(estimate.store_bytes)} before compression, in {store}")
     if file:

@@ -33,6 +33,18 @@ VERDICTS = {
     "b = 0.05, at p = 1 ": "only roughly",
 }
 
+IN_ONE_PROCESS = """
+import sys
+from ensemble import cli
+from ensemble.engine.clusters import local
+
+local._THREADS_BELOW_SECONDS = float("inf")
+for name in sys.argv[1:]:
+    cli.run(name, settings=["realizations=3"])
+    cli.plot(f"{name}.zarr")
+"""
+"""Most of the time of so small a run would go into starting the command and its workers."""
+
 
 def verdicts(table):
     """The printed table's first column, unwrapped, with its last."""
@@ -58,9 +70,10 @@ def test_a_wheel_runs_the_examples_and_the_paper(environment, tmp_path):
     (wheel,) = tmp_path.glob("*-py3-none-any.whl")
     assert all(name.startswith("ensemble") for name in zipfile.ZipFile(wheel).namelist())
     call(environment / "pip", "install", "--no-compile", wheel, cwd=tmp_path)
+    call(environment / "ensemble", "run", "tasep", "--set", "realizations=3", cwd=tmp_path)
+    call(environment / "ensemble", "plot", "tasep.zarr", cwd=tmp_path)
+    call(environment / "python", "-c", IN_ONE_PROCESS, *examples(), cwd=tmp_path)
     for name in examples():
-        call(environment / "ensemble", "run", name, "--set", "realizations=3", cwd=tmp_path)
-        call(environment / "ensemble", "plot", f"{name}.zarr", cwd=tmp_path)
         assert (tmp_path / f"{name}.png").stat().st_size > 10000
 
     claims = call(environment / "ensemble", "paper", "--out", "paper", "--quick", cwd=tmp_path)

@@ -75,8 +75,13 @@ def tails_of(runs, exact, cells):
     return found
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("model", MODELS)
+def marked(model):
+    """One model by passage times and one on shared clocks are among the slow tests."""
+    is_usual = model in ("open TASEP", "the paper's rates")
+    return pytest.param(model, marks=pytest.mark.slow if is_usual else pytest.mark.verification)
+
+
+@pytest.mark.parametrize("model", [*map(marked, MODELS)])
 def test_errors_have_gaussian_tails(run, model):
     """All results together meet the bounds, and no single one misses them beyond its noise."""
     exact = ensemble.solve(MODELS[model], WHOLE, initial="alternating", **OPTIONS)
@@ -103,7 +108,7 @@ def test_errors_have_gaussian_tails(run, model):
         assert not Tails.of(ignoring, "current", exact["current"]).are_light(SEEDS)
 
 
-@pytest.mark.slow
+@pytest.mark.verification
 def test_six_whole_groups_meet_the_bounds_in_the_steady_state(run, monkeypatch):
     """Long runs have them. They leave no room to spare, so the noise of the test is allowed for."""
     monkeypatch.setattr(group, "_CHEAP_ATTEMPTS", 0)

@@ -70,7 +70,7 @@ def test_what_is_missing_is_named(run):
         ensemble.average("store.zarr")
 
 
-@pytest.mark.slow
+@pytest.mark.verification
 def test_simulation_finds_b_to_half_a_percent(run):
     changes = {"p": 0.5, "realizations": 4096, "duration": 8000, "observables": "density"}
     made = ensemble.Study.load("density", changes)

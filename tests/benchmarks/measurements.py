@@ -30,6 +30,7 @@ def _row(work, ours, baseline):
 
 KERNELS = {
     "shared clocks, 1,000 sites": study("simulation", 1000, 384, 0.7, options={"duration": 20_000}),
+    "shared clocks, the default times": study("simulation", 1000, 3072, 0.7),
     "shared clocks, 30 sites": study("simulation", 30, 384, 0.7, options={"duration": 500_000}),
     "passage times": _simulation(1000, 64, {"p": 1}, {"duration": 50_000}, boundary=ENDS),
     "own clocks": study("simulation", 20_000, 1, 0.7, options={"duration": 8000}),

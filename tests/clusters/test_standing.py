@@ -22,6 +22,7 @@ from tests.support import (
     cli,
     free_port,
     has_progress,
+    lasting,
     started,
     study,
     until,
@@ -129,7 +130,7 @@ def test_unfit_workers_are_named_before_work_starts(standing, tmp_path):
 
 @pytest.mark.slow
 def test_a_lost_scheduler_leaves_a_store_that_resumes(standing, tmp_path, run):
-    made = study("simulation", 1000, 1280, options={"duration": 90000})
+    made = lasting(15, study("simulation", 1000, 1280, options={"duration": 1000}), run)
     driver = standing.run(made, tmp_path)
     until(lambda: has_progress(tmp_path / "store", driver))
     standing.scheduler.kill()

@@ -17,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings("error::ensemble.AccuracyWarning")
 
 AUTO = {"burn_in": "auto", "duration": "auto"}
 FULL = Boundary(left_in=1, right_out=1)
-HIDDEN = {"10 -> 01": 1, "1 -> 2": 1e-4, "2 -> 1": 1e-4}
+HIDDEN = {"10 -> 01": 1, "1 -> 2": 1e-3, "2 -> 1": 1e-3}
 SLOW = {
     "coexistence": (Chain(1, sites=12, boundary=Boundary(left_in=0.01, right_out=0.01)), {}),
     "a disordered ring": (
@@ -129,7 +129,7 @@ def test_the_choice_depends_neither_on_pauses_nor_on_the_other_realizations(meth
 
     def chosen(wanted, pauses):
         protocol, wish = Protocol(Measurement(), 1, 1, "empty"), pilot.Wish(True, True)
-        arguments = chain_of, lambda r: range(r % 2, 64, 2), wanted, protocol, wish, 1
+        arguments = chain_of, lambda r: range(r % 2, 128, 2), wanted, protocol, wish, 1
         is_chosen, state, calls = False, None, 0
         while not is_chosen:
             (is_chosen, state), calls = (
@@ -139,9 +139,9 @@ def test_the_choice_depends_neither_on_pauses_nor_on_the_other_realizations(meth
         assert (calls > 2) == pauses
         return np.array([state["burn_in"], state["duration"]])
 
-    some = chosen(range(14, 18), False)
-    assert np.array_equal(some, chosen(range(14, 18), True)) and np.ptp(some, axis=1).any()
-    assert np.array_equal(some[:, 3:], chosen(range(17, 18), False))
+    some = chosen(range(62, 66), False)
+    assert np.array_equal(some, chosen(range(62, 66), True)) and np.ptp(some, axis=1).any()
+    assert np.array_equal(some[:, 3:], chosen(range(65, 66), False))
 
 
 def test_another_word_is_refused():

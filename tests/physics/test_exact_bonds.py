@@ -40,7 +40,8 @@ def test_a_function_of_free_fermions_keeps_its_shape():
     np.testing.assert_allclose(found["pairs"].diagonal(1).mean(), found["pair"], 1e-12)
 
 
-def test_a_function_has_no_species_and_comes_in_batches():
+def test_a_function_has_no_species_and_comes_in_batches(monkeypatch):
+    monkeypatch.setattr("ensemble.physics.model.users_observables.BATCH_SITES", 2**15)
     lengths = []
 
     def second_class(n):

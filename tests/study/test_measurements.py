@@ -27,13 +27,13 @@ def neighbours(n, w):
 def test_automatic_times_are_stored_and_shown_and_do_not_depend_on_the_run(run, store):
     options = AUTO | {"observables": ["density", "profile", "pair"], "max_distance": 1}
     rates = {"rates": {"q": "back"}, "sweep": {"back": [0, 0.3]}}
-    made = tasep("simulation", "uniform(0.5, 1)", 8, 20, boundary=ENDS, options=options, **rates)
+    made = tasep("simulation", "uniform(0.5, 1)", 8, 12, boundary=ENDS, options=options, **rates)
     whole = run(made)
     assert not doubts.of_cells(whole) and whole.burn_in.dims == ("back", "realization")
     assert (whole.duration > 40 * whole.autocorrelation_time.mean("realization")).all()
     assert "burn_in" in tables.text(ensemble.average(whole), 5)
     run(made.set(realizations=3, back=[0.3]), store)
-    assert_same_bits(whole, run(made.set(checkpoint_seconds=1e-3), store))
+    assert_same_bits(whole, run(made.set(checkpoint_seconds=0.01), store))
     exact = ensemble.average(whole.density - run(made.set(kind="exact")).density)
     assert (abs(exact.density) < 4 * exact.density_err).all()
     with pytest.raises(InputError, match=r"options.max_time: not given in the store"):

@@ -55,7 +55,7 @@ class Rule(NamedTuple):
         """The same bond by bond, where it is not 0. Bond k follows site k of the pattern."""
         if not self.only_rearranges:
             return {}
-        state, passing, found = str(species), 0, {}
+        state, passing, found = str(species), 0, dict[int, int]()
         for k in range(self.changed[0], self.changed[-1]):
             passing += (self.before[k] == state) - (self.after[k] == state)
             found |= {k: passing} if passing else {}

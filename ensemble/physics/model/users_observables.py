@@ -10,8 +10,8 @@ from ensemble.errors import InputError
 from ensemble.physics.chain import Floats
 from ensemble.unwrapping import unmasked
 
-BATCH_SITES = 2**16
-"""A batch has about this many sites in all, so that the function's own arrays stay in the cache."""
+BATCH_SITES = 2**18
+"""A batch has about this many sites in all, which makes up for the fixed cost of a call."""
 
 
 def batch_length(sites: int) -> int:

@@ -93,7 +93,7 @@ def _by_protocol(
 ) -> list[tuple[Protocol, list[int]]]:
     """The realizations that are left of each protocol, in an order that never changes."""
     found = {id(protocol): (protocol, list[int]()) for protocol in protocols}
-    for place in np.flatnonzero(~is_done):
+    for place in np.flatnonzero(~is_done).tolist():
         found[id(protocols[place])][1].append(wanted[place])
     return [(protocol, todo) for protocol, todo in found.values() if todo]
 

@@ -21,7 +21,7 @@ _EPOCH_SWEEPS = 2**14
 _ORIGINS = 16
 _FEWEST_LOOKS, LOOKS = 32, 128
 _KEPT_WORDS, _MOST_KEPT = 2**21, 2048
-_STEPS_PER_SNAPSHOT = {Method.SLICED: 40, Method.PASSAGE: 20, Method.ALONE: 2, Method.EVENTS: 1}
+_STEPS_PER_SNAPSHOT = {Method.SLICED: 40, Method.PASSAGE: 12, Method.ALONE: 2, Method.EVENTS: 1}
 """A kernel takes as long for so many steps on a site as a cheap function takes to measure it."""
 
 
@@ -126,8 +126,8 @@ class Cadence(NamedTuple):
 
     def with_snapshots(self, method: Method, sites: int) -> "Cadence":
         """With as many snapshots as a cheap function can take in less time than the kernel."""
-        # Each snapshot also has a fixed cost, which is about that of 50 sites.
-        return self._replace(snapshots=self.steps / _STEPS_PER_SNAPSHOT[method] / (1 + 50 / sites))
+        # Each snapshot also has a fixed cost, which is about that of 25 sites.
+        return self._replace(snapshots=self.steps / _STEPS_PER_SNAPSHOT[method] / (1 + 25 / sites))
 
     @classmethod
     def by_sweeps(cls, pace: float, sites: int) -> "Cadence":
@@ -162,8 +162,9 @@ class Schedule:
         self.looks = protocol.looks or looks
 
         wanted = max(_FEWEST_LOOKS, int(protocol.duration * cadence.snapshots))
-        self.snapshot_batches = min(wanted, LOOKS)
-        self.snapshots = wanted - wanted % self.snapshot_batches
+        in_a_batch = -(-wanted // LOOKS)
+        self.snapshot_batches = wanted // in_a_batch
+        self.snapshots = in_a_batch * self.snapshot_batches
         self.epochs = max(1, math.ceil(protocol.end / cadence.epoch))
 
     @property

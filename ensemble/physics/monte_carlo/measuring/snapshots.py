@@ -39,9 +39,12 @@ class Snapshots:
     def add(self, kept: Any, frames: Any, batches: Any) -> None:
         """Measure these `frames` of the words `kept` over (species, frame, site)."""
         sites, lanes = kept.shape[-1], len(self.lanes)
-        count, length = len(frames) * lanes, batch_length(sites)
-        for first in range(0, count, length):
-            which, slots = np.divmod(np.arange(first, min(first + length, count)), lanes)
+        first, count = 0, len(frames) * lanes
+        while first < count:
+            # A value may be far larger than a configuration, which the first one will show.
+            sizes = [total[0].size for total in self.totals.values()]
+            stop = min(first + (batch_length(max(sites, *sizes)) if sizes else 1), count)
+            (which, slots), first = np.divmod(np.arange(first, stop), lanes), stop
             states = np.zeros((len(which), sites), np.uint8)
             _unpack(kept, frames[which], self.lanes[slots], states)
             for function in self.functions:
