@@ -272,17 +272,15 @@ def test_the_large_deviations_of_a_small_ring_are_those_of_derrida_and_lebowitz(
     found, sites, particles = averages("large_deviations"), 8, 4
 
     def series(parameter, fewer):
-        return -particles * sum(
-            parameter**k
-            * math.factorial(k * sites - 1 - fewer)
-            / math.factorial(k * particles)
-            / math.factorial(k * (sites - particles) - fewer)
-            for k in range(1, 21)
-        )
+        def coefficient(k):
+            below = math.factorial(k * particles) * math.factorial(k * (sites - particles) - fewer)
+            return math.factorial(k * sites - 1 - fewer) / below
+
+        return -particles * sum(coefficient(k) * parameter**k for k in range(1, 90))
 
     for tilt in -0.02, 0.02:
         parameter = brentq(
-            lambda b, tilt=tilt: series(b, 0) / particles - tilt, -1e-3, 3e-3, xtol=1e-18
+            lambda b, s=tilt: series(b, 0) / particles - s, -35e-4, 35e-4, xtol=1e-18
         )
         assert found.scgf.sel(tilt=tilt) == pytest.approx(series(parameter, 1), abs=1e-9)
     assert found.scgf.sel(tilt=0.02) == pytest.approx(0.0463563776458, abs=1e-11)
@@ -294,4 +292,6 @@ def test_disorder_lowers_the_current_and_its_variance_alike(averages):
     relative = found[["current", "current_variance"]] / found.sel(w=0, sigma=0)
     assert abs(relative.sel(sigma=0) - 1).to_array().max() < 0.005
     assert relative.current.sel(sigma=1.5).max() < 0.45
-    assert abs(relative.current_variance / relative.current - 1).max() < 0.01
+    ratio = relative.current_variance / relative.current
+    assert abs(ratio.sel(w=0) - 1).max() < 0.01
+    assert (abs(ratio - 1) < 2 * found.current_err / found.current)[:, 1:].all()

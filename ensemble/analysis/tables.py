@@ -81,7 +81,7 @@ def text(averages: xr.Dataset, most_rows: int) -> str:
 
 def _cell(name: str, row: dict[Any, Any], is_rough: bool) -> str:
     if is_rough and not np.isnan(row[name]):
-        return f"{row[name]:.2g}"
+        return f"{float(f'{row[name]:.2g}'):g}"
     return with_error(row[name], row[f"{name}_err"])
 
 

@@ -22,10 +22,10 @@ OBSERVABLES = {
         "density profile at a time", ("time", "site"), bounds=_PROBABILITY, error="occupation"
     ),
     "transport_t": Variable("net hops to the right since time 0, per bond", ("time",)),
-    "bond_current": Variable("net hopping current to the right over a bond", ("bond",)),
-    "crossings_t": Variable("net hops to the right over one bond since time 0", ("time",)),
-    "scgf": Variable("scaled cumulant generating function of the hops over all bonds", ("tilt",)),
-    "current_variance": Variable("variance of the hops per bond, per unit of time"),
+    "bond_current": Variable("net current over a bond", ("bond",)),
+    "crossings_t": Variable("net hops over the bond since time 0", ("time",)),
+    "scgf": Variable("scaled cumulant generating function", ("tilt",)),
+    "current_variance": Variable("variance of the transport, per time"),
 }
 """The one declaration of each observable. Its `error` is that of a simulation."""
 
