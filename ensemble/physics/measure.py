@@ -1,5 +1,6 @@
 """The observables of one chain, by simulation or exactly, with no study or cluster."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
@@ -227,6 +228,7 @@ def _simulated(
     hidden = {*checks.CHECKS, *checks.drifts(functions), checks.CEILING, *RECORD}
     window = Window(*(np.mean(chosen.get(n, getattr(protocol, n))) for n in Window._fields))
     evidence = _evidence(results, {"density", *DIAGNOSTICS, *hidden}, len(runs))
+    evidence = dataclasses.replace(evidence, is_piloted=wish.burn_in and wish.duration)
     warn(*(doubt.text for doubt in convergence.review(window, evidence, functions)))
     return {name: values for name, values in results.items() if name not in hidden}
 

@@ -103,6 +103,12 @@ def test_either_time_may_be_given():
         assert (found[given] == 1e6).all() and (found[other] == both[other]).all()
 
 
+def test_a_duration_that_is_given_is_judged_as_ever():
+    """The correlation time is about 1,700 here, and one run needs fifty of them."""
+    with pytest.warns(AccuracyWarning, match='duration = 60000 is short.*to "auto", or raise'):
+        ensemble.simulate(SLOW["coexistence"][0], burn_in="auto", duration=60_000)
+
+
 def test_the_ceiling_is_kept_and_warned_of():
     with pytest.warns(AccuracyWarning, match="met their ceiling.*raise max_time to 3000") as said:
         found = ensemble.simulate(SLOW["coexistence"][0], **AUTO, max_time=300)

@@ -3,6 +3,7 @@
 import json
 import pickle
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,6 +11,9 @@ import pytest
 import ensemble
 from ensemble import AccuracyWarning, InputError, Study
 from ensemble.analysis import doubts, tables
+from ensemble.engine.task import step_of
+from ensemble.study.record.groups import Groups
+from ensemble.study.record.resolving import resolve
 from tests.support import assert_same_bits, defined, study, tasep
 
 AUTO = {"burn_in": "auto", "duration": "auto"}
@@ -96,6 +100,19 @@ def test_a_changed_function_is_noticed(run, store, kind):
         InputError, match=r"options.observables \(f\): the function f.* has changed"
     ):
         run(made(1, 5), store)
+
+
+def test_a_checkpoint_is_taken_up_only_by_the_function_that_began_it():
+    def compute(site, saved=None, pauses=False):
+        options = {"observables": defined(f"def f(n):\n    return n[:, {site}]"), "duration": 1e5}
+        made = resolve(study("simulation", 8, 1, options=options))
+        point = made.point({})
+        step = step_of(made, point, {}, range(1), Groups(), lambda r: made.model.chain(point, r))
+        return made.kind.compute(replace(step, saved=saved, should_pause=lambda: pauses))
+
+    begun = compute(0, pauses=True).state
+    assert compute(0, begun, pauses=True).state["epoch"] == begun["epoch"] + 1
+    assert compute(1, begun)["f"] == compute(1)["f"] != compute(0, begun)["f"] == compute(0)["f"]
 
 
 def thermal_error(n):

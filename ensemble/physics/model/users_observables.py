@@ -61,6 +61,12 @@ class UsersObservable:
             )
         return np.array(values, np.float64)
 
+    def signature(self, states: Any) -> Floats:
+        """A number for each of some configurations, by which a change of the function shows."""
+        with np.errstate(all="ignore"):
+            rows = (self._unchecked(row[None]).ravel() for row in states)
+            return np.array([row @ np.linspace(1, 2, len(row)) for row in rows])
+
     def shape_on(self, states: Any) -> tuple[int, ...]:
         """The shape of the value of one configuration, from a trial on a few.
 

@@ -30,15 +30,15 @@ def put_in(planes: Any, initial: Initial, shape: Shape, lanes: dict[int, int], s
             part |= (uniforms(stream, first, len(part)) < limit).astype(planes.dtype) << lane
 
 
-def typical_states(shape: Shape, initial: Initial) -> Any:
-    """A few random configurations over (snapshot, site), to try a user's function on.
+def typical_states(shape: Shape, initial: Initial, count: int = 5) -> Any:
+    """Some random configurations over (snapshot, site), to try a user's function on.
 
     They have the numbers of particles of the `initial` state, if that fixes them.
     """
     half_full = Filling((0.5 / shape.size / shape.species,) * shape.species)
     filling = initial if isinstance(initial, Filling) else half_full
     # A function that sums over the wrong axis must not get the right shape by chance.
-    count = 5 + (shape.sites == 5)
+    count += shape.sites == count
     states = np.zeros((count, shape.sites), np.uint8)
     for number, row in enumerate(states if filling.particles(shape.sites) else ()):
         for species, sites in enumerate(_placed(filling, shape, key(number, "trial")), 1):

@@ -1,6 +1,7 @@
 """Continuous-time Monte Carlo."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
@@ -8,8 +9,8 @@ import numpy as np
 from pydantic import field_validator
 
 from ensemble.errors import Doubt, InputError
-from ensemble.physics.chain import Arrays, Chain
-from ensemble.physics.model.moves import moves_of
+from ensemble.physics.chain import Arrays, Chain, Floats
+from ensemble.physics.model.moves import Shape, moves_of
 from ensemble.physics.model.observables import SIMULATED, refuse_exact_only
 from ensemble.physics.model.variables import Variable
 from ensemble.physics.monte_carlo import costs, group
@@ -20,11 +21,12 @@ from ensemble.physics.monte_carlo.measuring.checks import CHECKS, DRIFTS, OF_AUT
 from ensemble.physics.monte_carlo.measuring.noise import DIAGNOSTICS, OF_CURRENT, declared_error
 from ensemble.physics.monte_carlo.measuring.schedule import Protocol, Window
 from ensemble.physics.monte_carlo.methods import RECORD, Method
+from ensemble.physics.monte_carlo.starts import typical_states
 from ensemble.physics.streams import key
 from ensemble.study.kinds.base import Averages, ChainOf, Cost, Paused, Step
 from ensemble.study.kinds.measured import Measured
 
-_FIRST, _CHOSEN = "first run ", "chosen "
+_FIRST, _CHOSEN, _FUNCTIONS = "first run ", "chosen ", "signature of the observables"
 _Protocols = Protocol | list[Protocol]
 
 
@@ -102,6 +104,17 @@ class Simulation(Measured):
 
     def compute(self, step: Step) -> Arrays | Paused:
         protocol, saved = self.protocol(step.sites, step.value_of), step.saved or {}
+        if not protocol.measurement.functions:
+            return self._compute(step, protocol, saved)
+        # Sums that another function has begun must not be taken up.
+        signature = functools.cache(lambda: _signature(step, protocol))
+        is_same = saved and np.allclose(saved[_FUNCTIONS], signature(), 1e-9, 0, equal_nan=True)
+        found = self._compute(step, protocol, saved if is_same else {})
+        return (
+            Paused(found.state | {_FUNCTIONS: signature()}) if isinstance(found, Paused) else found
+        )
+
+    def _compute(self, step: Step, protocol: Protocol, saved: Arrays) -> Arrays | Paused:
         chosen = _kept(saved, _CHOSEN)
         if self._is_auto and not chosen:
             arguments = step.chain_of, step.members_of, step.realizations, protocol, self.wish
@@ -137,7 +150,11 @@ class Simulation(Measured):
         times = (known.get(name, getattr(self, name)) for name in Window._fields)
         # A selection may have left out the times that were chosen.
         window = Window(*(np.nan if isinstance(time, str) else time for time in times))
-        yield from convergence.review(window, averages, self.function_names)
+        is_piloted = all(
+            name in averages.mean and pilot.is_auto(getattr(self, name)) for name in Window._fields
+        )
+        evidence = dataclasses.replace(averages, is_piloted=is_piloted)
+        yield from convergence.review(window, evidence, self.function_names)
         yield Doubt(
             np.isnan(averages.get(TIME)) & (averages.get("thermal_error") == 0),
             "nothing shows whether the run has relaxed: the density never changed, and the cells"
@@ -151,6 +168,12 @@ def _run(step: Step, protocol: _Protocols, seed: int, saved: Arrays) -> Arrays |
         step.chain_of, step.members_of, step.realizations, protocol, seed, saved, step.should_pause
     )
     return arrays if is_finished else Paused(arrays)
+
+
+def _signature(step: Step, protocol: Protocol) -> Floats:
+    shape = Shape.of(step.chain_of(step.realizations[0]))
+    states = typical_states(shape, protocol.initial, min(max(2**20 // shape.sites, 4), 64))
+    return np.array([function.signature(states) for function in protocol.measurement.functions])
 
 
 def _keep(results: Arrays, prefix: str) -> Arrays:

@@ -38,13 +38,15 @@ _LEAST_DRIFT = 0.03
 class Evidence:
     """Means over realizations and their errors, at each point of a sweep.
 
-    `count` realizations went into them, in at least `groups` independent groups.
+    `count` realizations went into them, in at least `groups` independent groups. A run
+    `is_piloted` if both of its times were "auto".
     """
 
     mean: Mapping[str, Floats]
     error: Mapping[str, Floats]
     count: Floats
     groups: Floats
+    is_piloted: bool = dataclasses.field(default=False, kw_only=True)
 
     def get(self, name: str) -> Floats:
         return self.mean.get(name, np.full(self.count.shape, np.nan))
@@ -67,7 +69,7 @@ def review(window: Window, found: Evidence, functions: Iterable[str] = ()) -> It
         yield absorbed
     is_free: Any = (found.count > 0) & (absorbed.severity <= _FEW_ABSORBED)
     # Times that were chosen by a pilot run can only be raised by hand.
-    advice = "" if CEILING in found.mean else _AUTO
+    advice = "" if found.is_piloted else _AUTO
     drifting = functools.partial(_drifting, drifts(functions))
     checks = _stuck, _too_slow_to_measure, _short_burn_in, drifting, _slow_sites, _short_duration
     for check in (_met_ceiling, *checks):
@@ -105,7 +107,7 @@ def _benefit_of_doubt(found: Evidence) -> Any:
     If a pilot has chosen the times, that has mostly measured it better. The run is then there to
     show a pilot that was far off.
     """
-    return np.where((found.count == 1) & ~np.isnan(found.get(CEILING)), 0.4, 1.0)
+    return np.where((found.count == 1) & found.is_piloted, 0.4, 1.0)
 
 
 def _absorbed(found: Evidence) -> Doubt:
