@@ -168,6 +168,16 @@ class Kind(pydantic.BaseModel, abc.ABC):
         return {name: getattr(self, name) for name in type(self).model_fields}
 
 
+def axis_names(name: str, shapes: Mapping[int, tuple[int, ...]], is_ring: bool) -> tuple[str, ...]:
+    """The dimensions of an array that a user's function gives, from its shape at each length."""
+    dims: list[str] = []
+    for axis in range(len(next(iter(shapes.values()), ()))):
+        missing = {sites - shape[axis] for sites, shape in shapes.items()}
+        dim = "site" if missing == {0} else "bond" if missing == {1} and not is_ring else ""
+        dims.append(dim if dim and dim not in dims else f"{name}_{axis}")
+    return tuple(dims)
+
+
 def stacked(results: Iterable[Mapping[str, Any]]) -> Arrays:
     rows = list(results)
     return {name: np.array([row[name] for row in rows]) for name in rows[0]}

@@ -230,7 +230,10 @@ class Measured(Kind):
     def variables(self) -> dict[str, Variable]:
         own = {name: Variable(name) for name in self.function_names}
         own |= {one.name: one.variable for one in self._observed}
-        return self._by_species({name: OBSERVABLES[name] for name in self.wanted}) | own
+        return self._built_in() | own
+
+    def _built_in(self) -> dict[str, Variable]:
+        return self._by_species({name: OBSERVABLES[name] for name in self.wanted})
 
     def _by_species(self, variables: Mapping[str, Variable]) -> dict[str, Variable]:
         return {name: v.by_species() if self._species > 1 else v for name, v in variables.items()}
@@ -247,7 +250,7 @@ class Measured(Kind):
             "lag": lambda: Labels(f"time lag{in_units}", np.array(self.lags)),
             "tilt": lambda: Labels("tilt", np.array(self.tilts)),
         }
-        declared = self._by_species({name: OBSERVABLES[name] for name in self.wanted}).values()
+        declared = self._built_in().values()
         found = {dim: labels[dim]() for variable in declared for dim in variable.dims}
         for one in self._observed:
             found = one.coordinates(sites) | found

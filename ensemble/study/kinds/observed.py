@@ -13,7 +13,7 @@ from ensemble.physics.model.users_observables import UsersObservable
 from ensemble.physics.model.variables import Variable
 from ensemble.physics.monte_carlo.starts import typical_states
 from ensemble.study.functions.function import Function
-from ensemble.study.kinds.base import Labels
+from ensemble.study.kinds.base import Labels, axis_names
 
 
 class Observed:
@@ -45,12 +45,8 @@ class Observed:
 
     @property
     def variable(self) -> Variable:
-        dims: list[str] = []
-        for axis, sizes in enumerate(zip(*self._shapes.values(), strict=True)):
-            missing = {sites - size for sites, size in zip(self._shapes, sizes, strict=True)}
-            dim = "site" if missing == {0} else "bond" if missing == {1} and self._is_open else ""
-            dims.append(dim if dim and dim not in dims else f"{self.name}_{axis}")
-        return Variable(self.name, tuple(dims), error="scatter" if dims else "thermal")
+        dims = axis_names(self.name, self._shapes, not self._is_open)
+        return Variable(self.name, dims, error="scatter" if dims else "thermal")
 
     def coordinates(self, sites: int) -> dict[str, Labels]:
         sizes = zip(self.variable.dims, self._shapes[sites], strict=True)

@@ -19,7 +19,7 @@ from ensemble.study.formulas.expression import NAME
 from ensemble.study.formulas.model import Model
 from ensemble.study.functions.function import Function
 from ensemble.study.functions.generators import agree, generator, not_repeatable
-from ensemble.study.kinds.base import ChainOf, Cost, Kind, Labels, Step, stacked
+from ensemble.study.kinds.base import ChainOf, Cost, Kind, Labels, Step, axis_names, stacked
 from ensemble.unwrapping import unmasked
 
 _REPEAT_BELOW_SECONDS = 10.0
@@ -106,11 +106,7 @@ class UsersFunction(Kind):
         first = next(iter(found.values()))
         dims = getattr(first, "dims", None)
         if dims is None:
-            dims = []
-            for axis in range(first.ndim):
-                missing = {sites - values.shape[axis] for sites, values in found.items()}
-                dim = "site" if missing == {0} else "bond" if missing == {1} and not is_ring else ""
-                dims.append(dim if dim and dim not in dims else f"{name}_{axis}")
+            dims = axis_names(name, {sites: v.shape for sites, v in found.items()}, is_ring)
         long_name = str(getattr(first, "attrs", {}).get("long_name", name))
         is_complex = any(values.dtype.kind == "c" for values in found.values())
         return Variable(long_name, tuple(map(str, dims)), "complex128" if is_complex else "float64")
