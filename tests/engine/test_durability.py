@@ -18,6 +18,7 @@ from ensemble.engine.clusters.local import LOOPBACK
 from ensemble.engine.store import lease, reader
 from ensemble.engine.store.locations import folder_at
 from ensemble.physics.monte_carlo.measuring.schedule import Schedule
+from ensemble.study.record.recorded import with_role
 from tests.support import (
     ENSEMBLE,
     as_file,
@@ -100,7 +101,9 @@ def test_a_store_is_readable_while_it_is_written(command, store, unbroken):
         assert status.run["state"] == "running" and status.run["seconds_left"] > 0
         while process.poll() is None:
             partial = ensemble.open_store(store).load()
-            finished = partial.to_dataarray().notnull().all("variable")
+            # The checks may have been read before the cell was written, and its results after.
+            results = partial.drop_vars(with_role(partial.attrs, "check"))
+            finished = results.to_dataarray().notnull().all("variable")
             mean = ensemble.average(partial).density.fillna(0)
             assert (
                 abs(mean - unbroken.density.where(finished).mean("realization").fillna(0)).max()
