@@ -138,7 +138,7 @@ class Layout:
         numeric = [k for k in range(width) if self.holds_numbers(k)]
         has_index = headers and not headers[0][0] and all(map(str.isdecimal, self.cells_in(0)))
         if numeric[1:] and has_index and cells.counts_up(sorted(self.cells_in(0), key=float)):
-            numeric.remove(0)
+            numeric = [k for k in numeric if k]
         found = columns.choose(column, headers, numeric, width)
         if column is None and self._are_positions(found, width):
             raise InputError(

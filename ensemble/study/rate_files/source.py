@@ -1,7 +1,7 @@
 """A rate that is given as { file = ..., column = ... }: finding the file, and reading it."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -26,14 +26,12 @@ class RateFile(RateArray):
     """A sentence on what was read, by which a user can check it."""
 
     def __init__(self, file: Any, column: Any = None) -> None:
-        if not isinstance(file := plain(file), str | os.PathLike):
-            raise InputError(f"file must be a path, not {file!r}")
-        path, self.column = Path(file).expanduser().absolute(), columns.reference(column)
+        path, self.column = located(file), columns.reference(column)
         # The path is kept as text, since a pickled Path does not open on every version of Python.
-        self.path, self.name, content = str(path), path.name, _content(path)
+        self.path, self.name, raw = str(path), path.name, content(path)
         with naming(self.name):
-            is_numpy = content.startswith(np.lib.format.MAGIC_PREFIX)
-            reading = (npy.read if is_numpy else _from_text)(content, self.column)
+            is_numpy = raw.startswith(np.lib.format.MAGIC_PREFIX)
+            reading = (npy.read if is_numpy else _from_text)(raw, self.column)
         for doubt in reading.doubts:
             warn(f"{self.name}: {doubt}")
         reading.values.flags.writeable = False
@@ -61,16 +59,35 @@ def anchor(tables: Mapping[str, Any], folder: Path, if_missing: bool = False) ->
 
     With `if_missing`, that is done only for those which are not found as they stand.
     """
-    inner = [table for table in tables.values() if isinstance(table, dict)]
-    for entry in (given for table in inner for given in table.values()):
-        for key, file in entry.items() if isinstance(entry, dict) else ():
-            if key.lower() == "file" and isinstance(file, str | os.PathLike):
+    for entry in _entries(tables):
+        for key, file in entry.items():
+            if str(key).lower() in ("file", "sequences") and isinstance(file, str | os.PathLike):
                 here, there = Path(file).expanduser(), folder / Path(file).expanduser()
                 if not if_missing or (there.is_file() and not here.is_file()):
                     entry[key] = str(there)
 
 
-def _content(path: Path) -> bytes:
+def _entries(tables: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
+    """The tables that may name a file: those within a section, and within its ends in [rules]."""
+    for section, table in tables.items():
+        for key, entry in table.items() if isinstance(table, dict) else ():
+            if not isinstance(entry, dict):
+                continue
+            if str(section).lower() == "rules" and str(key).lower() in ("left", "right"):
+                yield from (inner for inner in entry.values() if isinstance(inner, dict))
+            else:
+                yield entry
+
+
+def located(file: Any, key: str = "file") -> Path:
+    """The absolute path of the file that a study gives under `key`."""
+    if not isinstance(file := plain(file), str | os.PathLike):
+        raise InputError(f"{key} must be a path, not {file!r}")
+    return Path(file).expanduser().absolute()
+
+
+def content(path: Path) -> bytes:
+    """The bytes of a file, or of the shipped example of that name if there is no such file."""
     if not os.path.lexists(path):
         if shipped := files.example_data().get(path.name):
             return shipped.read_bytes()
@@ -80,12 +97,15 @@ def _content(path: Path) -> bytes:
     return files.read_bytes(path, limits.RATE_FILE_BYTES)
 
 
-def _from_text(content: bytes, column: str | int | None) -> Reading:
-    if content.startswith(_ARCHIVES):
-        raise InputError("it is a workbook or an archive; save the rates as CSV or as .npy")
-    decoded = files.decoded(content, fallback="cp1252")
+def as_text(raw: bytes, remedy: str = "the rates as CSV or as .npy") -> str:
+    """The text of a table. `remedy` says what to save in place of a file that is no text."""
+    if raw.startswith(_ARCHIVES):
+        raise InputError(f"it is a workbook or an archive; save {remedy}")
+    decoded = files.decoded(raw, fallback="cp1252")
     if "\0" in decoded:
-        raise InputError(
-            "it has zero bytes in it, as text does not; save the rates as CSV or as .npy"
-        )
-    return text.read_column(decoded, column)
+        raise InputError(f"it has zero bytes in it, as text does not; save {remedy}")
+    return decoded
+
+
+def _from_text(raw: bytes, column: str | int | None) -> Reading:
+    return text.read_column(as_text(raw), column)

@@ -27,8 +27,9 @@ def examples() -> dict[str, Path]:
 
 
 def example_data() -> dict[str, Path]:
-    """The rate files of the examples, by name. A copy of an example finds them from anywhere."""
-    return {path.name: path for path in _EXAMPLES.glob("example_*.csv")}
+    """The examples' tables and sequences, by name. A copy of an example finds them anywhere."""
+    shipped = _EXAMPLES.glob("example_*")
+    return {path.name: path for path in shipped if path.suffix in (".csv", ".fa")}
 
 
 def example(name: str) -> Path:

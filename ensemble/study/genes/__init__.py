@@ -1,0 +1,1 @@
+"""Genes as chains: their sequences, the tables that give them rates, and their faults."""
