@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from ensemble.engine.driver import Progress, Reporter
+from ensemble.study.genes.tables import CodonTable, GeneTable
 from ensemble.study.rate_files.source import RateFile
 from ensemble.study.record.specification import rates_in
 from ensemble.study.study import Study
@@ -17,7 +18,7 @@ def files_read(study: Study) -> list[str]:
     return [
         f"{field}: {given.account}"
         for field, given in rates_in(study._tables()).items()
-        if isinstance(given, RateFile) and given.account
+        if isinstance(given, RateFile | CodonTable | GeneTable) and given.account
     ]
 
 

@@ -113,8 +113,9 @@ def run_on(
     dataset = opener(store)
     sizes = {name: dim.size() for name, dim in stored.dimensions.items()}
     sizes["realization"] = study.realizations
-    fewer = {n: sorted(v) for n, v in stored.sweep.items() if len(v) < dataset.sizes[n]}
+    wanted = {**stored.sweep, **{name: sorted(v) for name, v in stored.swept_numbers.items()}}
+    fewer = {n: [*v] for n, v in wanted.items() if [*v] != dataset[n].values.tolist()}
     dataset = dataset.isel({dim: slice(size) for dim, size in sizes.items()}).sel(fewer)
     twins = [name for name, values in study.sweep.items() if values != stored.sweep[name]]
     asked = {name: dataset[name].copy(data=sorted(study.sweep[name])).variable for name in twins}
-    return dataset.assign_coords(asked).transpose(*study.sweep, ...)
+    return dataset.assign_coords(asked).transpose(*stored.sweep, ...)

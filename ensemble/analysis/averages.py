@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ensemble.analysis.controls import Controls
+from ensemble.analysis.ragged import in_blocks
 from ensemble.analysis.samples import (
     Region,
     Samples,
@@ -60,7 +61,10 @@ def average(dataset: xr.Dataset, reduce_variance: bool = False) -> xr.Dataset:
         >>> print(f"{mean.gap:.2f} ± {mean.gap_err:.2f}")
         0.23 ± 0.01
     """
-    dataset = as_dataset(dataset)
+    return in_blocks(lambda cells: _of_all(cells, reduce_variance), as_dataset(dataset))
+
+
+def _of_all(dataset: xr.Dataset, reduce_variance: bool) -> xr.Dataset:
     sampled = [name for name, values in dataset.items() if is_sampled(values)]
     study = recorded.specification_in(dataset.attrs)
     swept = {*study.sweep} & {*dataset[sampled[0]].dims} if study and sampled else set()

@@ -15,7 +15,7 @@ import numpy as np
 from ensemble.analysis.samples import Region, Samples, Tile, Values
 from ensemble.errors import InputError
 from ensemble.study.formulas import probing
-from ensemble.study.formulas.definitions import Point
+from ensemble.study.formulas.definitions import GENE, Point, seed_at
 from ensemble.study.formulas.draws import correlated, neighbour_correlation, stream_of
 from ensemble.study.record.recorded import required_in
 
@@ -93,8 +93,8 @@ class Controls:
         swept = {name: coords[name].item() for name in coords if not coords[name].ndim}
         places = zip(self.samples.swept, index, strict=True)
         swept |= {name: coords[name].values[k] for name, k in places if name in coords}
-        if "sites" in self.study.sweep and "sites" not in swept:
-            raise InputError("variance reduction needs the coordinate sites")
+        for name in {GENE if self.study.genes else "sites"} & {*self.study.sweep} - {*swept}:
+            raise InputError(f"variance reduction needs the coordinate {name}")
         return self.study.point({str(name): value for name, value in swept.items()})
 
     def _seeds(self, place: tuple[tuple[Any, int], ...]) -> list[int]:
@@ -103,7 +103,7 @@ class Controls:
         # Where one of the joined runs is shorter, the seed is NaN and the cells are unfinished.
         return [int(s) if s == s else 0 for s in np.broadcast_to(given, self.samples.count)]
 
-    def _design(self, index: tuple[int, ...]) -> tuple[tuple[_Draw, ...], Any]:
+    def _design(self, index: tuple[int, ...]) -> tuple[tuple[_Draw, ...], Any, str | None]:
         point, model = self._point(index), self.study.model
         bonds, draws = model.bonds(int(point["sites"])), []
         for use in probing.uses(model, model.in_bulk, point):
@@ -116,14 +116,15 @@ class Controls:
             draws.append(_Draw(*which, last if is_fixed else None, count, not model.is_open))
         joins = () if self.samples.seeds is None else self.samples.seeds.dims
         place = tuple((d, k) for d, k in zip(self.samples.swept, index, strict=True) if d in joins)
-        return tuple(dict.fromkeys(draws)), place
+        return tuple(dict.fromkeys(draws)), place, point[GENE] if self.study.genes else None
 
-    def _table_for(self, draws: tuple[_Draw, ...], place: Any) -> Values:
+    def _table_for(self, draws: tuple[_Draw, ...], place: Any, gene: str | None) -> Values:
         """The values of the controls over (realization, control), after a first column of ones."""
         realizations = self.samples.realizations.tolist()
+        seeds = [seed_at({GENE: gene}, seed) for seed in self._seeds(place)]
         means = [
             [np.multiply(_means(draw, seed, r), draw.bonds**0.5) for draw in draws]
-            for seed, r in zip(self._seeds(place), realizations, strict=True)
+            for seed, r in zip(seeds, realizations, strict=True)
         ]
         controls = np.reshape(means, (len(realizations), len(draws), 4)).swapaxes(1, 2)
         controls = controls.reshape(len(realizations), -1)
@@ -146,7 +147,7 @@ class Controls:
         names = [name for name in self.samples.names if not self.samples.is_occupation(name)]
         needs = {
             index: np.append(0, np.transpose([_least_realizations(draw) for draw in draws]))
-            for index, (draws, _) in designs.items()
+            for index, (draws, *_) in designs.items()
         }
         fits = {(name, index): _Fit(needs[index]) for name in names for index in designs}
         for tile in tiles:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ensemble.analysis.ragged import in_blocks
 from ensemble.analysis.samples import Region, Samples, Values, as_dataset, is_sampled, with_kernel
 from ensemble.analysis.skewness import skewness
 from ensemble.engine.moments import (
@@ -55,7 +56,10 @@ def spread(dataset: xr.Dataset) -> xr.Dataset:
         >>> print(f"{ensemble.spread(ds).gap_median.sel(w=0.2):.2f}")
         0.24
     """
-    dataset = as_dataset(dataset)
+    return in_blocks(_of_all, as_dataset(dataset))
+
+
+def _of_all(dataset: xr.Dataset) -> xr.Dataset:
     checks = recorded.with_role(dataset.attrs, "check")
     names = [name for name, values in dataset.items() if is_sampled(values)]
     parts = []

@@ -16,6 +16,7 @@ from ensemble.errors import Doubt
 from ensemble.physics.chain import Chain, Floats
 from ensemble.physics.monte_carlo.measuring.convergence import most_telling
 from ensemble.study.formulas import rare_disorder
+from ensemble.study.formulas.definitions import GENE, as_label
 from ensemble.study.formulas.model import Model
 from ensemble.study.kinds.base import Averages
 from ensemble.study.record import groups
@@ -81,7 +82,7 @@ def _placed(doubt: Doubt, points: xr.DataArray, sweep: Iterable[str]) -> str:
     flat = np.argsort(-np.ravel(doubt.severity).astype(float), kind="stable")
     total = int(doubt.applies.sum())
     places = [
-        ", ".join(f"{name} = {value:g}" for name, value in _values(points[index], sweep).items())
+        ", ".join(f"{n} = {as_label(v)}" for n, v in _values(points[index], sweep).items())
         for k in flat[: min(total, _MOST_POINTS)]
         for index in [np.unravel_index(k, points.shape)]
     ]
@@ -102,6 +103,9 @@ class _Sweep:
         self.goals = {
             name: goal for name, goal in study.target.items() if f"{name}_err" in averages
         }
+        labels = {n: count[n].values for n in study.sweep if n in self.count.coords}
+        self._labels: Any = {n: v.tolist() for n, v in labels.items() if v.ndim}
+        self._fixed = {name: v.item() for name, v in labels.items() if not v.ndim}
         self._chain = functools.lru_cache(1)(self._first_chain)
 
     def _first_chain(self, point: tuple[tuple[str, float], ...]) -> Chain | None:
@@ -115,7 +119,8 @@ class _Sweep:
         return worst.set_dims(self.count.sizes).values
 
     def _values(self, index: tuple[int, ...]) -> dict[str, Any]:
-        return _values(self.count[index], self.study.sweep)
+        places = zip(self.count.dims, index, strict=True)
+        return self._fixed | {str(d): self._labels[d][k] for d, k in places if d in self._labels}
 
     def _sample(self, index: tuple[int, ...]) -> tuple[Chain | None, complex]:
         values = self._values(index)
@@ -218,11 +223,14 @@ class _Sweep:
         shape = [
             size if is_read else 1 for size, is_read in zip(sizes.values(), reads, strict=True)
         ]
+        # Of all genes, the shortest is the least likely to meet a rare rate.
+        genes = self.study.genes
+        shortest = {GENE: genes.of_each_length()[genes.lengths[0]]} if genes else {}
         for index in np.ndindex(*shape) if rarity.reads else ():
             part = tuple(k if r else slice(None) for k, r in zip(index, reads, strict=True))
             # Labels that the user has changed may no longer give a chain.
             with contextlib.suppress(ValueError):
                 if where[part].any():
-                    point = self.study.point(self._values(index))
+                    point = self.study.point(self._values(index) | shortest)
                     needed[part] = rarity.needed(point, precision[part])
         return needed

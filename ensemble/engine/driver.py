@@ -16,7 +16,7 @@ from ensemble.engine.dispatch import Dispatcher
 from ensemble.engine.forecast import Forecast
 from ensemble.engine.plan import Amount, Plan, task_seconds
 from ensemble.engine.recheck.verdict import Verdict, recheck
-from ensemble.engine.store import metadata, rate_files
+from ensemble.engine.store import metadata, rate_files, sequences
 from ensemble.engine.store.checkpoints import Checkpoints
 from ensemble.engine.store.documents import SPARE
 from ensemble.engine.store.folder import Folder
@@ -72,11 +72,12 @@ def room_for(study: Specification, folder: Folder) -> Found:
 def _lay_out(study: Specification, folder: Folder) -> Layout:
     room = room_for(study, folder)
     nodes, chunks = rate_files.arrays(study)
+    of_genes, codons = sequences.arrays(room.layout, study, folder)
     attributes = metadata.attributes_for(room.layout, room.attributes)
     give_identity(folder)
-    files = metadata.files(room.layout, attributes, room.nodes | nodes)
+    files = metadata.files(room.layout, attributes, room.nodes | nodes | of_genes)
     # The spare copy of the attributes is written first, since it is what marks a folder as a store.
-    metadata.write(folder, {SPARE: files[SPARE]} | chunks | files)
+    metadata.write(folder, {SPARE: files[SPARE]} | chunks | codons | files)
     return room.layout
 
 

@@ -104,17 +104,23 @@ class Plan:
         shared = [k for k, name in enumerate(layout.axes) if name in study.shared]
         grid = np.arange(len(missing)).reshape(layout.region_shape)
         by_chain = np.moveaxis(grid, shared, range(-len(shared), 0))
-        parts = [*layout.by_group(span)] if self.costs[layout.sites(region)].is_grouped else [span]
+        groups, lengths = [*layout.by_group(span)], layout.in_region(layout.lengths, region)
         for points in by_chain.reshape(-1, math.prod(layout.region_shape[k] for k in shared)):
             lacking = missing[points]
-            for some in parts if lacking.any() else ():
+            if not lacking.any():
+                continue
+            sites = int(lengths[points[0]])
+            for some in groups if self.costs[sites].is_grouped else [span]:
                 mask = lacking[:, some.start - span.start : some.stop - span.start : some.step]
                 changes = np.flatnonzero((mask[:, 1:] != mask[:, :-1]).any(axis=0)) + 1
                 for start, stop in itertools.pairwise([0, *changes.tolist(), len(some)]):
-                    yield from self._describe(region, points[mask[:, start]], some[start:stop])
+                    chosen = points[mask[:, start]]
+                    yield from self._describe(region, chosen, sites, some[start:stop])
 
-    def _describe(self, region: Region, points: NDArray[np.intp], span: range) -> Iterator[Piece]:
-        layout, study, sites = self.layout, self.layout.study, self.layout.sites(region)
+    def _describe(
+        self, region: Region, points: NDArray[np.intp], sites: int, span: range
+    ) -> Iterator[Piece]:
+        layout, study = self.layout, self.layout.study
         cost, groups = self.costs[sites], layout.groups
         limit = max(8, int(_LONG_CELLS_SECONDS / max(cost.per_frequency, 1e-9)) // 8 * 8)
         for first in range(0, len(points), limit):

@@ -13,13 +13,15 @@ import numpy as np
 from ensemble.engine.store.layout import Layout
 from ensemble.errors import InputError
 from ensemble.physics.chain import Arrays
-from ensemble.study.formulas.definitions import Point
+from ensemble.study.formulas.definitions import Point, as_label
 from ensemble.study.kinds.base import Cost
 from ensemble.study.record.specification import Specification
 from ensemble.study.schema import limits
 
 _CHAINS = 1000
 _SITES = 4 * 10**6
+_GENE_CLASSES, _GENES_OF_A_CLASS = 25, 8
+"""The cost of many genes is estimated from a few in each of some classes of length."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,7 +36,7 @@ class Estimate:
 
 
 def describe(study: Specification, point: Point, realizations: range) -> str:
-    values = [f"{name} = {point[name.lower()]:g}" for name in study.sweep if name.lower() in point]
+    values = [f"{n} = {as_label(point[n.lower()])}" for n in study.sweep if n.lower() in point]
     first, last = realizations[0], realizations[-1]
     which = f"realization {first}" if first == last else f"realizations {first} to {last}"
     which += f" in steps of {realizations.step}" * (first != last and realizations.step > 1)
@@ -50,19 +52,23 @@ def _at(study: Specification, point: Point, realization: int) -> Iterator[None]:
         raise InputError(f"{error} (at {where})") from None
 
 
-def _points(study: Specification, sites: int, budget: int) -> list[Point]:
-    """The points at which the chain differs. If they are too many, an even choice with the ends."""
-    axes = {name.lower(): sorted(values) for name, values in study.sweep.items()}
-    axes |= {name: axes[name][:1] for name in study.shared} | {"sites": [sites]}
+def _points(study: Specification, chains: list[Point], budget: int) -> list[Point]:
+    """The points at which the chain differs. If they are too many, an even choice with the ends.
+
+    All of the `chains` are among them, each of which is a length or a gene.
+    """
+    axes = {n.lower(): sorted(v) for n, v in study.swept_numbers.items() if n != "sites"}
+    axes |= {name: axes[name][:1] for name in study.shared}
     counts = {name: len(values) for name, values in axes.items()}
-    while math.prod(counts.values()) > budget and max(counts.values()) > 2:
+    while len(chains) * math.prod(counts.values()) > budget and max(counts.values(), default=0) > 2:
         longest = max(counts, key=counts.__getitem__)
         counts[longest] = counts[longest] // 2 + 1
     chosen = [
         [values[k] for k in np.linspace(0, len(values) - 1, counts[name]).round().astype(int)]
         for name, values in axes.items()
     ]
-    return [dict(zip(axes, values, strict=True)) for values in itertools.product(*chosen)]
+    swept = [dict(zip(axes, values, strict=True)) for values in itertools.product(*chosen)]
+    return [{**values, **chain} for chain in chains for values in swept]
 
 
 def _some_frequencies(study: Specification) -> Arrays:
@@ -72,10 +78,11 @@ def _some_frequencies(study: Specification) -> Arrays:
     return dict(zip(study.shared, map(np.ravel, np.meshgrid(*chosen)), strict=True))
 
 
-def _cost(study: Specification, sites: int) -> Cost:
-    model = study.model
-    budget = max(1, min(_CHAINS, _SITES // sites) // len(study.lengths))
-    points, costs = _points(study, sites, 4 * budget), []
+def _cost(study: Specification, chains: list[Point], classes: int) -> Cost:
+    """The mean cost of one of several classes of chains."""
+    model, sites = study.model, max(chain["sites"] for chain in chains)
+    budget = max(1, min(_CHAINS, _SITES // sites) // classes)
+    points, costs = _points(study, chains, 4 * budget), []
     samples = min(study.realizations, max(1, budget // len(points))) if model.is_random else 1
     for realization, point in itertools.product(range(samples), points):
         with _at(study, point, realization):
@@ -97,22 +104,43 @@ def _cost(study: Specification, sites: int) -> Cost:
     )
 
 
+def _costs(study: Specification) -> dict[int, Cost]:
+    if not (genes := study.genes):
+        return {s: _cost(study, [{"sites": s}], len(study.lengths)) for s in study.lengths}
+    # If a table by gene gives a bad rate, it is most likely at one of its extremes.
+    for name in genes.extremes():
+        _cost(study, [genes.point(name)], _CHAINS)
+    ranked, costs = sorted(genes.listed, key=lambda name: genes.listed[name].sites), {}
+    classes = min(len(ranked), _GENE_CLASSES)
+    for ranks in np.array_split(np.arange(len(ranked)), classes):
+        chosen = np.unique(np.linspace(ranks[0], ranks[-1], _GENES_OF_A_CLASS).round().astype(int))
+        chains: list[Point] = [genes.point(ranked[rank]) for rank in chosen]
+        cost, mean = _cost(study, chains, classes), np.mean([chain["sites"] for chain in chains])
+        for sites in {genes.listed[ranked[rank]].sites for rank in ranks}:
+            costs[sites] = dataclasses.replace(cost, setup=float(cost.setup * sites / mean))
+    return costs
+
+
 def survey(study: Specification) -> Estimate:
     layout, longest = Layout.new(study), max(study.lengths)
     _check_memory(2 * layout.cell_bytes(longest), longest)
-    costs = {sites: _cost(study, sites) for sites in study.lengths}
+    costs = _costs(study)
     task_bytes = max(c.memory + 2 * c.lanes * layout.cell_bytes(s) for s, c in costs.items())
     _check_memory(task_bytes, longest)
     cells = math.prod(layout.shape) * study.realizations
     frequencies = math.prod(len(study.sweep[name]) for name in study.shared)
-    chains = math.prod(layout.shape) // frequencies // len(costs)
+    points = collections.Counter(layout.lengths.ravel().tolist())
     groups = collections.Counter(map(len, layout.by_group(range(study.realizations))))
     seconds = sum(
-        chains * count * math.ceil(size / cost.lanes) * cost.seconds(frequencies)
-        for cost in costs.values()
+        points[sites]
+        // frequencies
+        * count
+        * math.ceil(size / cost.lanes)
+        * cost.seconds(frequencies)
+        for sites, cost in costs.items()
         for size, count in (groups if cost.is_grouped else {study.realizations: 1}).items()
     )
-    store_bytes = sum(cells // len(costs) * layout.cell_bytes(sites) for sites in costs)
+    store_bytes = study.realizations * sum(n * layout.cell_bytes(s) for s, n in points.items())
     return Estimate(costs, cells, seconds, task_bytes, store_bytes)
 
 

@@ -80,8 +80,10 @@ def _largest(
     errors, means = {}, {}
     for name in study.target:
         error = error_of(name, declared[name], moments, shares_clocks, _is_random(study, name))
-        errors[name] = error.reshape(len(error), -1).max(axis=1)
-        means[name] = abs(moments[name].mean).reshape(len(error), -1).max(axis=1)
+        whole = tuple(slice(0, size) for size in error.shape[1:])
+        beyond = tiles.layout.beyond(name, region, whole)
+        for found, values in (errors, error), (means, abs(moments[name].mean)):
+            found[name] = np.where(beyond, 0, values[:, None]).reshape(len(error), -1).max(axis=1)
     return errors, means
 
 

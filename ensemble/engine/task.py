@@ -20,7 +20,7 @@ from ensemble.physics.chain import Arrays, Chain, Floats
 from ensemble.physics.compiling import jit
 from ensemble.physics.model.signature import is_same, signature
 from ensemble.physics.monte_carlo import cell_noise
-from ensemble.study.formulas.definitions import Point
+from ensemble.study.formulas.definitions import Point, seed_at
 from ensemble.study.kinds.base import ChainOf, Paused, Step
 from ensemble.study.record.groups import Groups
 from ensemble.study.record.specification import Specification
@@ -233,7 +233,8 @@ def step_of(
     omega = study.model.frequencies(point, shared)
     value_of = functools.partial(study.model.value, point=point)
     members_of = groups.members if groups else None
-    return Step(chain_of, realizations, members_of, point, omega, study.seed, value_of)
+    seed = seed_at(point, study.seed)
+    return Step(chain_of, realizations, members_of, point, omega, seed, value_of)
 
 
 def _explained(error: Exception, where: str) -> Exception:

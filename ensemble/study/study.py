@@ -15,7 +15,7 @@ from ensemble.errors import InputError, naming
 from ensemble.physics.chain import ENDS, MONOMERS, Chain
 from ensemble.physics.model.rules import LARGEST_PARTICLE, Table
 from ensemble.study.formulas import list_lengths
-from ensemble.study.formulas.definitions import FREQUENCIES, SIZE
+from ensemble.study.formulas.definitions import FREQUENCIES, GENE, SIZE
 from ensemble.study.formulas.model import Model
 from ensemble.study.functions.function import Function, written_values
 from ensemble.study.kinds import KINDS
@@ -24,11 +24,12 @@ from ensemble.study.kinds.measured import Measured
 from ensemble.study.kinds.observed import Observed
 from ensemble.study.kinds.users_function import UsersFunction
 from ensemble.study.rate_files.source import anchor
-from ensemble.study.schema import fields, files, limits, names, settings, sweeps
+from ensemble.study.record.genes import Genes
+from ensemble.study.schema import fields, files, gene_entries, limits, names, settings, sweeps
 from ensemble.study.schema.fields import Frozen
 
 _Definition = Annotated[Any, PlainValidator(fields.definition)]
-_Formula = Annotated[Any, PlainValidator(fields.formula)]
+_AtAnEnd = Annotated[Any, PlainValidator(fields.at_an_end)]
 _Swept = Annotated[Any, PlainValidator(sweeps.swept)]
 _Table = BeforeValidator(fields.table)
 _Ends = BeforeValidator(lambda value: fields.table(value, ENDS))
@@ -67,7 +68,7 @@ class Study(pydantic.BaseModel):
         particle_size: The least distance between two particles, which is 1 by default.
         rates: `p`, `q`, `deposition` and `evaporation`, which are 0 if left out, and any helpers.
             Each is a number, an expression, a list, a file, a function of (rng, bonds), or an
-            array over (realization, bond).
+            array over (realization, bond). A file with `sequences` gives a chain for each gene.
         boundary: The rates `left_in`, `left_out`, `right_in` and `right_out` of an open chain.
         monomers: The rates `adsorption` and `desorption` on each site.
         rules: Further moves with their rates, such as {"10 -> 01": 1, "left": {"0 -> 1": 0.4}}.
@@ -92,7 +93,7 @@ class Study(pydantic.BaseModel):
     seed: Annotated[int, fields.counting(0, 2**128)] = 0
     particle_size: Annotated[Any, PlainValidator(_size)] = None
     rates: Annotated[dict[str, _Definition], _Table] = {}
-    boundary: Annotated[dict[str, _Formula], _Ends] = {}
+    boundary: Annotated[dict[str, _AtAnEnd], _Ends] = {}
     monomers: Annotated[dict[str, _Definition], _Monomers] = {}
     rules: Annotated[Any, PlainValidator(fields.rules)] = {}
     sweep: Annotated[dict[str, _Swept], _Table] = {}
@@ -100,8 +101,9 @@ class Study(pydantic.BaseModel):
     target: Annotated[dict[str, fields.Positive], _Table] = {}
 
     def __init__(self, /, **tables: Any) -> None:
+        tables = gene_entries.with_files_read(fields.table(tables, type(self).model_fields))
         try:
-            super().__init__(**fields.table(tables, type(self).model_fields))
+            super().__init__(**tables)
         except pydantic.ValidationError as error:
             raise fields.plainly(error) from None
         # Each table is put into its one spelling, and then frozen.
@@ -120,7 +122,7 @@ class Study(pydantic.BaseModel):
         state.update(options=parts.options, realizations=parts.realizations)
         if "sites" in self.sweep:
             self.sweep["sites"] = parts.lengths
-        else:
+        elif not parts.genes:
             state.update(sites=parts.lengths[0])
         state.update({name: Frozen(state[name]) for name in settings.TABLES})
 
@@ -162,12 +164,12 @@ class Study(pydantic.BaseModel):
         """
         return type(self)(**settings.changed(self._given(), {**(changes or {}), **more}))
 
-    def chain(self, realization: int = 0, **point: float) -> Chain:
+    def chain(self, realization: int = 0, **point: float | str) -> Chain:
         """Make the sample behind one cell of the results.
 
         Args:
             realization: Its number, from 0.
-            **point: A value for each swept name that the rates use.
+            **point: A value for each swept name that the rates use, and the name of the `gene`.
 
         Returns:
             The `Chain`, with the very rates that a run of the study uses.
@@ -176,8 +178,10 @@ class Study(pydantic.BaseModel):
             >>> ensemble.Study.load("density").chain(7, p=0.5, w=0.2).deposition.shape
             (1000,)
         """
-        given = fields.table(point, [name.lower() for name in self.sweep] or ["nothing swept"])
         parts, model = self._parts, self._parts.model
+        known = [*map(str.lower, self.sweep), *[GENE] * bool(parts.genes)]
+        given = fields.table(point, known or ["nothing swept"])
+        of_gene = parts.genes.point(_chosen_gene(parts.genes, given)) if parts.genes else {}
         used = {"sites", *model.needs([*model.in_bulk, *model.at_ends, *model.size, *ENDS])}
         for name, values in self.sweep.items():
             if name.lower() in used - {*given} and len(values) > 1:
@@ -185,7 +189,7 @@ class Study(pydantic.BaseModel):
         values = {name.lower(): values[0] for name, values in self.sweep.items()}
         values |= {name: fields.number(value) for name, value in given.items()}
         number = fields.whole(realization, 0, limits.REALIZATIONS)
-        return model.chain({"sites": parts.lengths[0]} | values, number)
+        return model.chain({"sites": parts.lengths[0]} | values | of_gene, number)
 
     @functools.cached_property
     def _parts(self) -> "Parts":
@@ -215,6 +219,14 @@ class Study(pydantic.BaseModel):
         return _rebuilt, (self._given(),)
 
 
+def _chosen_gene(genes: Genes, given: dict[str, Any]) -> str:
+    """Take the gene's name out of the `given` values. With one gene it may be left out."""
+    first = next(iter(genes.listed))
+    if GENE not in given and len(genes.listed) > 1:
+        raise InputError(f"there are several genes; say which, as gene={first!r}")
+    return str(fields.plain(given.pop(GENE, first)))
+
+
 def _is_same(one: Any, other: Any) -> bool:
     if isinstance(one, Mapping) and isinstance(other, Mapping):
         return one.keys() == other.keys() and all(_is_same(one[key], other[key]) for key in one)
@@ -237,6 +249,7 @@ class Parts:
     `shared` are the swept frequencies along which the chain stays the same. `implied` names those
     of `sites` and `realizations` that follow from the size of a list. `tables` are the study's,
     with an entry added for each monomer rate and for the size of the particles if those are swept.
+    `labels` are the names that the sweep and the `genes` take up in the results.
     """
 
     def __init__(self, study: Study, realizations: int | None) -> None:
@@ -264,17 +277,22 @@ class Parts:
         names.check_size(model, study.sweep)
         names.check_rates(model, study.rates, study.sweep, self.kind, taken)
         self.kind = self.kind.for_model(model)
-        self.model, self.lengths = model, _lengths(study, model)
+        self.model, self.genes = model, None
+        if model.has_genes:
+            names.check_genes(model, study.sweep, study.sites is not None)
+            self.genes = Genes.of(model)
+        self.lengths = self.genes.lengths if self.genes else _lengths(study, model)
+        self.labels = (*study.sweep, *(*names.OF_GENES, "sites") * model.has_genes)
         rows = None if realizations else list_lengths.realizations_implied(model)
         self.realizations = realizations or rows or 1
         self.implied = ["sites"] * (study.sites is None) + ["realizations"] * bool(rows)
-        _check_size(study, self.realizations)
+        _check_size(study, self.realizations, len(self.genes.listed) if self.genes else 1)
         names.check_used(model, study.sweep, self.kind, taken)
         for sites in self.lengths:
             list_lengths.check_lengths(model, sites)
         list_lengths.check_rows(model, self.realizations)
         if not self.function:
-            names.check_results(self.kind.variables(), study.sweep, study.target)
+            names.check_results(self.kind.variables(), self.labels, study.target)
         read = {name for given in model.given.values() for name in getattr(given, "names", ())}
         frequencies = study.sweep if self.kind.has_frequency else ()
         self.shared = tuple(n for n in frequencies if n in FREQUENCIES and n not in read)
@@ -303,8 +321,8 @@ def _lengths(study: Study, model: Model) -> tuple[int, ...]:
         return tuple(fields.whole(count, 2, limits.SITES) for count in swept or [sites])
 
 
-def _check_size(study: Study, realizations: int) -> None:
-    points = math.prod(map(len, study.sweep.values()))
+def _check_size(study: Study, realizations: int, genes: int) -> None:
+    points = genes * math.prod(map(len, study.sweep.values()))
     if points > limits.POINTS:
         raise InputError(f"sweep: {points:,} points are over the limit of {limits.POINTS:,}")
     if points * realizations > limits.CELLS:

@@ -15,6 +15,7 @@ MODULES = {
         *("small", "pure", "open_chains", "ribosomes", "rules"),
         *("monomers", "large", "single", "uneven"),
     ),
+    "genomes": ("genome", "many_genes"),
     "measurements": ("observables", "automatic_times"),
     "service": ("exact_solver", "doubling", "two_workers", "start_up", "driver", "growth"),
     "connections": ("many_workers",),

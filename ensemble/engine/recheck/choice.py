@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from ensemble.engine.store.layout import NOISE, Layout, Region
 from ensemble.engine.store.tiles import Tiles
 from ensemble.physics.chain import Arrays, Floats
-from ensemble.study.formulas.definitions import Point
+from ensemble.study.formulas.definitions import GENE, Point
 
 _MOST_CELLS, _MOST_BYTES = 4096, 2**26
 _AT_RANDOM = 2
@@ -56,7 +56,11 @@ class _Tile:
 
     def cell(self, point: Any, index: Any) -> Cell:
         where = self.layout.values_at(self.region, np.array([point]))
-        values = {name: np.array(v[point, index]) for name, v in self.values.items()}
+        extents = self.layout.extents[where[0]["sites"]]
+        values = {
+            name: np.array(v[point, index, *map(slice, extents[name])])
+            for name, v in self.values.items()
+        }
         return Cell(*where, self.name(point, index)[-1], values)
 
     def heights(self) -> Iterator[Floats]:
@@ -70,8 +74,10 @@ class _Tile:
                 yield -np.fmin.reduce(flat, axis=2)
 
     def ends(self) -> Iterator[Floats]:
-        """The same for the swept names."""
-        for axis in np.meshgrid(*self.layout.axes.values(), indexing="ij", copy=False):
+        """The same for the swept names, and for the length of a gene."""
+        layout = self.layout
+        axes = layout.axes | ({GENE: layout.gene_sites} if layout.study.genes else {})
+        for axis in np.meshgrid(*axes.values(), indexing="ij", copy=False):
             swept = self.layout.in_region(axis, self.region)[:, None]
             yield from (np.broadcast_to(sign * swept, self.done.shape) for sign in (1, -1))
 

@@ -57,6 +57,7 @@ def _sizes(layout: Layout) -> dict[str, int]:
 
 def _names(layout: Layout) -> set[str]:
     beside = ["group"] * bool(layout.groups) + [metadata.SEED] * layout.has_seeds
+    beside += ["sites"] * bool(layout.study.genes)
     return {*_sizes(layout), *layout.study.variables, *beside}
 
 

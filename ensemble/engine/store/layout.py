@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from ensemble.engine.store.folder import PRIVATE
 from ensemble.physics.chain import Arrays
 from ensemble.physics.model.variables import Variable
-from ensemble.study.formulas.definitions import FREQUENCIES, Point
+from ensemble.study.formulas.definitions import FREQUENCIES, GENE, Point
 from ensemble.study.record import growth
 from ensemble.study.record.groups import Groups
 from ensemble.study.record.specification import Specification
@@ -35,6 +35,8 @@ use. They are no part of the Dataset, and a cell is done without them.
 _TILE_CELLS = 2**16
 _TILE_POINTS = 256
 _CHUNK_VALUES = 2**19
+_GENE_SITES = 512
+"""A chunk has this many sites of each gene. One that lies beyond all its genes is never written."""
 
 
 def witnesses(study: Specification) -> list[str]:
@@ -59,14 +61,16 @@ class Layout:
 
     @classmethod
     def new(cls, study: Specification) -> Self:
-        sweep = {name: sorted(values) for name, values in study.sweep.items()}
+        sweep = {name: sorted(values) for name, values in study.swept_numbers.items()}
         unchunked = cls(study.extended(sweep, study.realizations), {})
         return cls(unchunked.study, unchunked._choose_chunks())
 
     def _choose_chunks(self) -> dict[str, int]:
         """The chunk lengths, which suit any number of realizations and a growing store."""
         sizes = {name: dim.size() for name, dim in self.study.dimensions.items()}
-        if "sites" in self.study.sweep:
+        if self.study.genes:
+            sizes |= {dim: _GENE_SITES for dim in ("site", "bond", "mode") if dim in sizes}
+        elif "sites" in self.study.sweep:
             room = {"site": 1024, "bond": 1024, "mode": 1024, "iteration": 32, "distance": 10}
             sizes = {dim: max(size, room.get(dim, 1)) for dim, size in sizes.items()}
         chunks: dict[str, int] = {}
@@ -78,9 +82,14 @@ class Layout:
                 values *= chunks[dim]
             cells = min(cells, _CHUNK_VALUES // values)
         # A group's realizations lie far apart, and should still fall into few chunks.
-        points = max(1, min(_TILE_POINTS, cells // (512 if self.groups else 16)))
+        least = 512 if self.groups else 16
+        room = {"omega": 32}
+        if self.study.genes:
+            # A genome has many points and few realizations, and may start as a trial of a few.
+            least, room[GENE] = min(max(self.study.realizations, 16), least), 16
+        points = max(1, min(_TILE_POINTS, cells // least))
         for dim in sorted(self.study.sweep, key=lambda name: name not in FREQUENCIES):
-            size = max(len(self.study.sweep[dim]), 32 if dim == "omega" else 1)
+            size = max(len(self.study.sweep[dim]), room.get(dim, 1))
             chunks[dim] = 1 if dim == "sites" else math.ceil(size / math.ceil(size / points))
             points, cells = points // chunks[dim], cells // chunks[dim]
         return chunks | {"realization": min(2 ** (cells.bit_length() - 1), 2**14)}
@@ -112,6 +121,19 @@ class Layout:
     @functools.cached_property
     def axes(self) -> Arrays:
         return {name: np.array(values) for name, values in self.study.sweep.items()}
+
+    @functools.cached_property
+    def gene_sites(self) -> NDArray[np.int64]:
+        genes = self.study.genes.listed.values() if self.study.genes else ()
+        return np.array([gene.sites for gene in genes], np.int64)
+
+    @functools.cached_property
+    def lengths(self) -> NDArray[np.int64]:
+        """The length of the chains at each point of the sweep."""
+        dim = GENE if self.study.genes else "sites"
+        along = self.gene_sites if self.study.genes else np.array(self.study.lengths)
+        shape = [-1 if name == dim else 1 for name in self.axes]
+        return np.broadcast_to(along.reshape(shape), self.shape)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -170,14 +192,26 @@ class Layout:
         """For points of a region that have one chain: its point, and their shared frequencies."""
         places = np.unravel_index(points, self.region_shape) if region else ()
         axes = zip(self.axes.items(), self.window(region), places, strict=True)
-        values = {name.lower(): axis[window][place] for (name, axis), window, place in axes}
+        values = {name: axis[window][place] for (name, axis), window, place in axes}
         shared = {name: values.pop(name) for name in self.study.shared}
-        point = {name: v[0].item() for name, v in values.items()}
-        return point | {"sites": self.sites(region)}, shared
+        return self.study.point({name: v[0].item() for name, v in values.items()}), shared
 
     def sites(self, region: Region) -> int:
-        """The length of the chains in a region, which is the same at all its points."""
-        return self.study.lengths[dict(zip(self.axes, region, strict=True)).get("sites", 0)]
+        """The length of the longest chain in a region. Only genes differ within one."""
+        return int(self.lengths[self.window(region)].max())
+
+    def beyond(self, name: str, region: Region, part: tuple[slice, ...]) -> Any:
+        """A mask over (point, realization, ...) of where a part of a cell is beyond its gene."""
+        mask: Any = np.False_
+        for dim, span in zip(self.variables[name].dims, part, strict=True):
+            mask, own = mask[..., None], self.study.dimensions[dim]
+            if self.study.genes and own.is_ragged:
+                lengths = self.in_region(self.lengths, region).tolist()
+                sizes = np.array([own.size(sites or None) for sites in lengths])
+                is_beyond = np.arange(span.start, span.stop) >= sizes[:, None]
+                depth = self.variables[name].dims.index(dim)
+                mask = mask | np.expand_dims(is_beyond, tuple(range(1, depth + 2)))
+        return mask
 
     def chunk_shape(self, name: str) -> tuple[int, ...]:
         """The shape of a variable's chunk, with the points of the region in one dimension."""

@@ -19,6 +19,7 @@ from ensemble.engine.store.documents import ROOT, SPARE, Document
 from ensemble.engine.store.folder import Folder
 from ensemble.engine.store.layout import Layout
 from ensemble.errors import InputError
+from ensemble.study.formulas.definitions import GENE
 from ensemble.study.record import format1
 from ensemble.study.record.recorded import specification_in
 
@@ -114,6 +115,11 @@ def coordinates(layout: Layout) -> dict[str, tuple[str, Any]]:
     study, realizations = layout.study, np.arange(layout.study.realizations)
     own = {name: dim.labels() for name, dim in study.dimensions.items()}
     found = {n: (n, v) for n, v in {**layout.axes, "realization": realizations, **own}.items()}
+    if study.genes:
+        found |= {
+            GENE: (GENE, layout.axes[GENE].astype(object)),
+            "sites": (GENE, layout.gene_sites),
+        }
     if layout.groups:
         found["group"] = "realization", layout.groups.labels(realizations)
     return found | {SEED: ("realization", seeds(layout))} if layout.has_seeds else found
@@ -123,6 +129,7 @@ def arrays(layout: Layout) -> tuple[dict[str, Document], dict[str, bytes]]:
     """The document of each array by name, and the chunks of the coordinates by key."""
     study, labelled = layout.study, coordinates(layout)
     long_names = _LONG_NAMES | {name: dim.long_name for name, dim in study.dimensions.items()}
+    long_names |= {"sites": "length in codons"} if study.genes else {}
     found: dict[str, Document] = {}
     files: dict[str, bytes] = {}
     for name, (dim, values) in labelled.items():

@@ -20,13 +20,19 @@ def arrays(study: Specification) -> tuple[dict[str, Document], dict[str, bytes]]
     files: dict[str, bytes] = {}
     for name, given in study.model.supplied.items():
         if isinstance(given, RateFile):
-            nodes[GROUP] = {"zarr_format": 3, "node_type": "group", "attributes": {}}
-            nodes[f"{GROUP}/{name}"], written = _array(name, given)
-            files |= {f"{GROUP}/{name}/{key}": content for key, content in written.items()}
+            documents, written = in_group(f"{GROUP}/{name}", _array(name, given))
+            nodes, files = nodes | documents, files | written
     return nodes, files
 
 
-def _array(name: str, given: RateFile) -> tuple[Document, dict[str, bytes]]:
+def in_group(path: str, written: dict[str, Any]) -> tuple[dict[str, Document], dict[str, bytes]]:
+    """The same for one array, whose files have been `written` into a dict."""
+    group = {"zarr_format": 3, "node_type": "group", "attributes": {}}
+    nodes = {GROUP: group, path: json.loads(written.pop(ROOT).to_bytes())}
+    return nodes, {f"{path}/{key}": content.to_bytes() for key, content in written.items()}
+
+
+def _array(name: str, given: RateFile) -> dict[str, Any]:
     written: dict[str, Any] = {}
     length, depth = min(given.shape[-1], _CHUNK_VALUES), len(given.shape)
     rows = min(_CHUNK_VALUES // length, 1024)
@@ -39,5 +45,4 @@ def _array(name: str, given: RateFile) -> tuple[Document, dict[str, bytes]]:
         dimension_names=(f"{name}_row", f"{name}_index")[-depth:],
         attributes=given.table() | {"file": given.name},
     )[...] = given.values
-    document = json.loads(written.pop(ROOT).to_bytes())
-    return document, {key: content.to_bytes() for key, content in written.items()}
+    return written

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ensemble.engine.store import documents, inspection, lease, metadata
+from ensemble.engine.store import documents, inspection, lease, metadata, sequences
 from ensemble.engine.store.documents import ROOT, SPARE
 from ensemble.engine.store.folder import Folder
 from ensemble.engine.store.identity import identity_of
@@ -15,6 +15,7 @@ from ensemble.engine.store.layout import Layout
 from ensemble.engine.store.locations import Location, folder_at
 from ensemble.engine.store.tiles import Tiles
 from ensemble.errors import InputError, warn
+from ensemble.study.formulas.definitions import GENE
 from ensemble.study.record.recorded import specification_in
 
 if TYPE_CHECKING:
@@ -64,9 +65,9 @@ def _open(folder: Folder, is_lazy: bool) -> "xr.Dataset":
         dataset.attrs["checksum"] = str(dataset.attrs["checksum"])
     if layout:
         _warn_of_relabelling(dataset, layout, folder)
-        dataset = _with_seeds(dataset, layout)
+        dataset = _with_codons(_with_seeds(dataset, layout), layout, folder, is_lazy)
     study = specification_in(dataset.attrs)
-    swept = [name for name in (study.sweep if study else ()) if name in dataset.indexes]
+    swept = [name for name in (study.swept_numbers if study else ()) if name in dataset.indexes]
     order = {n: np.argsort(dataset[n].values) for n in swept if (np.diff(dataset[n]) < 0).any()}
     declared = [name for name in (study.variables if study else ()) if name in dataset]
     return dataset[list(dict.fromkeys([*declared, *dataset.variables]))].isel(order).drop_encoding()
@@ -111,10 +112,14 @@ def _through_xarray(
     # There was no identity if the store came into being while it was being opened.
     identity = identity or identity_of(folder)
     dataset = xr.open_zarr(guarded(folder, identity, files), **options)
-    for name in {"group", metadata.SEED} & {*dataset.coords}:
+    for name in {"group", metadata.SEED, "sites"} & {*dataset.coords} - {*dataset.indexes}:
         labels = dataset[name].variable.load(scheduler="sync")
         # A seed over 2**63 is kept as text, which as objects can be joined with numbers.
         labels.data = labels.data.astype(object) if labels.dtype.kind == "T" else labels.data
+    if GENE in dataset.indexes and dataset[GENE].dtype.kind == "T":
+        # As objects, the names can be aligned with those of a table from pandas.
+        names = dataset[GENE].variable
+        dataset = dataset.assign_coords({GENE: (GENE, names.values.astype(object), names.attrs)})
     return dataset
 
 
@@ -126,6 +131,21 @@ def _with_seeds(dataset: "xr.Dataset", layout: Layout) -> "xr.Dataset":
     ):
         return dataset
     return dataset.assign_coords({metadata.SEED: ("realization", metadata.seeds(layout))})
+
+
+def _with_codons(
+    dataset: "xr.Dataset", layout: Layout, folder: Folder, is_lazy: bool
+) -> "xr.Dataset":
+    """Label the sites of genes. A copy by xarray has these labels already."""
+    has_sites = layout.study.genes and {GENE, "site"} <= {*dataset.indexes}
+    if not has_sites or sequences.CODON in dataset.variables:
+        return dataset
+    genes, sites = dataset.sizes[GENE], dataset.sizes["site"]
+    if dataset[GENE].values.tolist() != layout.axes[GENE][:genes].tolist():
+        return dataset
+    labels = sequences.labels(folder, layout, genes, sites)
+    data = labels if is_lazy else labels.compute(scheduler="sync")
+    return dataset.assign_coords({sequences.CODON: ((GENE, "site"), data, {"long_name": "codon"})})
 
 
 def _warn_of_relabelling(dataset: "xr.Dataset", layout: Layout, folder: Folder) -> None:

@@ -1,7 +1,7 @@
 """Reading and writing results, a chunk at a time.
 
-A cell is done when no part of it is NaN, apart from variables that the store gained after it had
-made room for that realization.
+A cell is done when no part of it is NaN, apart from what lies beyond the end of its gene, and from
+variables that the store gained after it had made room for that realization.
 """
 
 import bisect
@@ -74,10 +74,9 @@ class Tiles:
         for name in layout.study.variables:
             may_lack = realizations < layout.gained.get(name, 0)
             for key, part in layout.chunks_of(name, region, tile):
-                values = self._read(name, key)
-                is_there: Any = False
-                if values is not None:
-                    is_there = ~np.isnan(values[_filled(part)]).reshape(*done.shape, -1).any(axis=2)
+                values, beyond = self._read(name, key), layout.beyond(name, region, part)
+                is_known = beyond if values is None else beyond | ~np.isnan(values[_filled(part)])
+                is_there = is_known.all(axis=tuple(range(-len(part), 0)))
                 done &= is_there | may_lack
         return done
 
@@ -111,15 +110,18 @@ class Tiles:
     def _update(
         self, name: str, key: str, first: int, part: tuple[slice, ...], results: list[Cells]
     ) -> None:
+        parts = [(cells, cells.values[name][:, :, *part]) for cells in results]
+        if not (parts := [(cells, values) for cells, values in parts if values.size]):
+            return
         old = self._read(name, key)
         chunk = chunks.blank(*self._form(name)) if old is None else old
-        for cells in results:
+        for cells, values in parts:
             given = cells.realizations
             low, high = (
                 bisect.bisect_left(given, r) for r in (first, first + self.layout.tile_length)
             )
             places = slice(given[low] - first, given[high - 1] + 1 - first, given.step)
-            chunk[_filled(part)][cells.points, places] = cells.values[name][:, low:high, *part]
+            chunk[cells.points, places, *map(slice, values.shape[2:])] = values[:, low:high]
         self.present.add(key)
         self.folder.put(key, chunks.encode(chunk))
 

@@ -11,13 +11,19 @@ from ensemble.errors import InputError, naming, suggestion
 from ensemble.physics.chain import ENDS, RATES
 from ensemble.physics.model.rules import Rule, Table, species_in
 from ensemble.physics.monte_carlo.auto.pilot import AUTO, is_auto
+from ensemble.physics.streams import key as stream_key
 from ensemble.study.formulas.expression import CALLS, Expression
 from ensemble.study.formulas.supplied_rates import Described, RateArray, RateFunction, Supplied
 from ensemble.study.functions.function import Function, written_values
+from ensemble.study.genes.tables import CodonTable, GeneTable
 
-Point = Mapping[str, float]
-"""A value for `sites` and for each swept name, in lower case."""
+Point = Mapping[str, Any]
+"""A number for `sites` and for each swept name, in lower case.
 
+In a study of genes it also has the name of one, and the numbers that tables by gene give it.
+"""
+
+GENE = "gene"
 FREQUENCIES = ("omega", "omega_im")
 SIZE = "particle_size"
 INITIAL = "options.initial"
@@ -34,6 +40,24 @@ def _parsed(given: Any) -> Any:
         return Expression(given)
     values = np.asarray(given, float)
     return RateArray(values) if values.ndim == 2 else values[()]
+
+
+def _is_by_gene(given: Any) -> bool:
+    return isinstance(given, GeneTable) or (isinstance(given, Mapping) and "by" in given)
+
+
+def _is_by_codon(given: Any) -> bool:
+    return isinstance(given, CodonTable) or (isinstance(given, Mapping) and "sequences" in given)
+
+
+def as_label(value: Any, digits: int = 6) -> str:
+    """A value of a point in words: a number, or the name of a gene."""
+    return value if isinstance(value, str) else f"{value:.{digits}g}"
+
+
+def seed_at(point: Point, seed: int) -> int:
+    """The seed of a point. Each gene has its own, so that no two share their random numbers."""
+    return stream_key(seed, GENE, point[GENE]) if isinstance(point.get(GENE), str) else seed
 
 
 def _key_of(rule: Rule) -> str:
@@ -54,7 +78,8 @@ class Definitions:
     expressions read it. An option stands there under its field, and so does a monomer rate that
     shares its name with a helper, as "monomers.adsorption". `monomers` and `options` give those
     names. So does `rules` for each rule, and `size` for the size of the particles if that is given.
-    A rate on the bonds that is left out stands there as 0.
+    A rate on the bonds that is left out stands there as 0. A table `by_gene` stands there as NaN,
+    since the points have its numbers.
     """
 
     def __init__(self, tables: Mapping[str, Any], formulas: Mapping[str, str]) -> None:
@@ -87,6 +112,8 @@ class Definitions:
         }
         self._rule_of = {key: rule for rule, key in self.rules.items()}
         self._fields = {name: field.lower() for name, (field, _) in entries.items()}
+        self.has_genes = any(_is_by_codon(given) for _, given in entries.values())
+        self.by_gene = {name: given for name, (_, given) in entries.items() if _is_by_gene(given)}
         self.given: dict[str, Any] = {}
         for name, (field, given) in entries.items():
             with naming(field):
@@ -96,7 +123,7 @@ class Definitions:
                     leading, offered = ("rng", f"{part}s"), {*known} - {name, "l", "pi"}
                     function = Function(given, leading, offered, wanted, written_values(tables))
                     given = RateFunction(name, function, part)
-                self.given[name] = _parsed(given)
+                self.given[name] = _parsed(np.nan if name in self.by_gene else given)
         self._order = self._in_order(known)
         self.supplied = {n: d for n, d in self.given.items() if isinstance(d, Supplied)}
         self.is_local = all(getattr(given, "is_local", True) for given in self.given.values())

@@ -8,7 +8,7 @@ import numpy as np
 
 from ensemble.errors import InputError, naming
 from ensemble.physics.chain import Floats
-from ensemble.study.formulas.definitions import Definitions, Point
+from ensemble.study.formulas.definitions import Definitions, Point, seed_at
 from ensemble.study.formulas.draws import DRAWS, stream_of
 from ensemble.study.formulas.expression import Apply, Draw, Expression, Node, Once, Shift
 from ensemble.study.formulas.supplied_rates import Supplied
@@ -25,10 +25,12 @@ class Sample:
     """
 
     def __init__(self, names: Definitions, point: Point, realization: int) -> None:
-        self.names, self.realization = names, realization
+        self.names, self.realization, self.seed = names, realization, seed_at(point, names.seed)
         self.sites = int(point["sites"])
         self.bonds = names.bonds(self.sites)
-        self.constants: dict[str, Any] = {name: np.float64(v) for name, v in point.items()}
+        self.constants: dict[str, Any] = {
+            name: np.str_(v) if isinstance(v, str) else np.float64(v) for name, v in point.items()
+        }
         self.constants |= {"L": self.constants["sites"], "pi": np.float64(np.pi)}
         self._supplied: dict[str, Floats] = {}
         self._kept: dict[range, dict[str, Any]] = {}
@@ -81,7 +83,7 @@ class Sample:
             count = len(self.names.places(name, self.sites))
             with naming(self.names.field(name)):
                 self._supplied[name] = self.names.supplied[name].on_bonds(
-                    count, self.names.seed, self.realization, lambda n: scope.values[n].item()
+                    count, self.seed, self.realization, lambda n: scope.values[n].item()
                 )
         return self._supplied[name]
 
@@ -159,7 +161,7 @@ class _Stretch(Scope):
     def draw(self, owner: str, node: Draw, arguments: list[Any]) -> Any:
         names, realization = self.sample.names, self.sample.realization
         is_ring = not names.is_open
-        stream = stream_of(names.seed, realization, owner, node.number, self.places, is_ring)
+        stream = stream_of(self.sample.seed, realization, owner, node.number, self.places, is_ring)
         with naming(names.field(owner)):
             return DRAWS[node.distribution][0](stream, *arguments)
 

@@ -2,7 +2,7 @@
 
 A list has a value for each bond, for monomers one for each site, and for a rule one for each place
 where it fits. On an open chain with no way out at the right, the lists behind `p` may also have one
-for each site: the last is then the exit rate.
+for each site: the last is then the exit rate. A gene always has.
 """
 
 from collections.abc import Iterable
@@ -28,7 +28,7 @@ def _may_have_exit_rate(names: Definitions) -> bool:
 def has_exit_rate(names: Definitions, sites: int) -> bool:
     if not _may_have_exit_rate(names):
         return False
-    return {shape[-1] for shape in _shapes(names, ["p"]).values()} == {sites}
+    return names.has_genes or {shape[-1] for shape in _shapes(names, ["p"]).values()} == {sites}
 
 
 def sites_implied(names: Definitions) -> int | None:

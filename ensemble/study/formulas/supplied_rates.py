@@ -123,6 +123,7 @@ class Described(Supplied):
     def __init__(self, description: Mapping[str, Any]) -> None:
         self.description = dict(description)
         self.names = frozenset(description.get("takes", ()))
+        self.is_random = "sequences" not in description
 
     def on_bonds(self, bonds: int, seed: int, realization: int, value_of: ValueOf) -> Floats:
         return np.broadcast_to(np.nan, bonds)

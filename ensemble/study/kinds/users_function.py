@@ -14,7 +14,7 @@ from ensemble.physics.chain import Arrays, Chain
 from ensemble.physics.compiling import jit
 from ensemble.physics.model.variables import Variable
 from ensemble.physics.monte_carlo.measuring.noise import OF_CURRENT
-from ensemble.study.formulas.definitions import Point
+from ensemble.study.formulas.definitions import Point, as_label, seed_at
 from ensemble.study.formulas.expression import NAME
 from ensemble.study.formulas.model import Model
 from ensemble.study.functions.function import Function
@@ -66,7 +66,7 @@ class UsersFunction(Kind):
         def keyword(name: str) -> Any:
             return generator(seed, realization, "kind") if name == "rng" else value_of(name)
 
-        cell = seed, realization, " ".join(f"{n}={point[n]:.12g}" for n in sorted(point))
+        cell = seed, realization, " ".join(f"{n}={as_label(point[n], 12)}" for n in sorted(point))
         # Without disorder all realizations have one chain, which the function might alter.
         answer = self._function(lambda: (copy.copy(chain),), keyword, cell)
         if not isinstance(answer, Mapping):
@@ -83,7 +83,9 @@ class UsersFunction(Kind):
         def timed() -> _Trial:
             value_of = functools.partial(model.value, point=point)
             with jit.watching() as watch:
-                answer = self._call(model.chain(point, 0), model.seed, point, 0, value_of)
+                answer = self._call(
+                    model.chain(point, 0), seed_at(point, model.seed), point, 0, value_of
+                )
             return _Trial(answer, watch.seconds)
 
         first = timed()

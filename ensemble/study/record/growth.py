@@ -34,6 +34,8 @@ def differences(stored: Specification, asked: Specification) -> list[str]:
         old["kind"] = new["kind"]
     fields = ["kind"] if old["kind"] != new["kind"] else {**old, **new}
     lines = [_line(field, old.get(field), new.get(field), files.get(field)) for field in fields]
+    if not any(lines) and stored.genes and asked.genes:
+        lines = stored.genes.changes(asked.genes, asked.model)
     return [line for line in lines if line] or _other_results(stored, asked)
 
 
@@ -46,7 +48,9 @@ def _identity(study: Specification, incidental: tuple[str, ...]) -> dict[str, An
     found |= {f"rules.{side}": "given" for side in study.model.sides}
     described = {field.lower(): given for field, given in rates_in(study.tables).items()}
     for name, given in study.model.given.items():
-        if isinstance(given, Supplied):
+        if name in study.model.by_gene:
+            found[study.model.field(name)] = "a table by gene"
+        elif isinstance(given, Supplied):
             found[study.model.field(name)] = described[study.model.field(name)]
         else:
             plain = given.text if isinstance(given, Expression) else np.asarray(given).tolist()
@@ -63,6 +67,11 @@ def _line(field: str, old: Any, new: Any, file: str | None = None) -> str:
     if file and isinstance(old, list | Mapping):
         return f"{field}: the file {file} has other values than the store{_first_change(old, new)}"
     shared = old.keys() & new.keys() if isinstance(old, dict) and isinstance(new, dict) else ()
+    if "codons" in shared:
+        before, now = old["codons"], new["codons"]
+        codon = next(codon for codon in before if before[codon] != now.get(codon))
+        change = f"{codon} was {before[codon]} and is {_shown(now.get(codon))}"
+        return f"{field}: the file {new['file']} has other values than the store ({change})"
     if "rows" in shared:
         return f"{field}: the array does not begin with the {old['rows']} rows that it had"
     return f"{field}: {_shown(old)} in the store, {_shown(new)} now{_first_change(old, new)}"
@@ -102,7 +111,7 @@ def _other_results(stored: Specification, asked: Specification) -> list[str]:
 
 def as_stored(stored: Specification, asked: Specification) -> Specification:
     """The asked study, with the stored value for each swept one that equals it to rounding."""
-    sweep = {n: sweeps.matched(v, stored.sweep.get(n, ())) for n, v in asked.sweep.items()}
+    sweep = {n: sweeps.matched(v, stored.sweep.get(n, ())) for n, v in asked.swept_numbers.items()}
     return asked.extended(sweep, asked.realizations)
 
 
@@ -114,16 +123,19 @@ def covering(stored: Specification, asked: Specification, place: str) -> Specifi
     if lines := differences(stored, asked):
         heading = (
             f"{place} holds a different study; choose another store."
-            " Only realizations and swept values can be added."
+            f" Only realizations{', genes' * bool(asked.genes)} and swept values can be added."
         )
         raise InputError("\n  ".join([heading, *lines]))
     new = as_stored(stored, asked).sweep
-    sweep = {n: [*values, *sorted({*new[n]} - {*values})] for n, values in stored.sweep.items()}
+    sweep = {
+        n: [*values, *sorted({*new[n]} - {*values})] for n, values in stored.swept_numbers.items()
+    }
     return asked.extended(
         sweep,
         max(asked.realizations, stored.realizations),
         variables=Frozen(_variables(stored, asked)),
         dimensions=Frozen(_dimensions(stored, asked)),
+        genes=stored.genes.joined(asked.genes) if stored.genes and asked.genes else None,
     )
 
 

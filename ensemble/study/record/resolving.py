@@ -1,5 +1,7 @@
 """From a Study to its specification. Functions are taken as they are at this moment."""
 
+import collections
+import dataclasses
 import functools
 import uuid
 from typing import Any
@@ -8,7 +10,7 @@ from ensemble.errors import InputError, naming
 from ensemble.physics.model.initial import Filling, check_start
 from ensemble.physics.model.moves import Shape
 from ensemble.physics.model.rules import Table
-from ensemble.study.formulas.definitions import Point
+from ensemble.study.formulas.definitions import Point, seed_at
 from ensemble.study.formulas.model import Model
 from ensemble.study.formulas.supplied_rates import RateFunction
 from ensemble.study.kinds.base import Kind
@@ -25,18 +27,21 @@ def resolve(study: Study) -> Specification:
     model, kind, tables = parts.model, parts.kind, parts.tables
     firsts = {name.lower(): values[0] for name, values in study.sweep.items()}
     points: list[Point] = [firsts | {"sites": sites} for sites in parts.lengths]
+    if parts.genes:
+        genes = parts.genes.of_each_length()
+        points = [firsts | parts.genes.point(genes[sites]) for sites in parts.lengths]
     run = uuid.uuid4().hex
     _prepare_rates(model, points[0], run)
     if parts.function:
         with naming("kind"):
             parts.function.prepare(run)
             kind = UsersFunction.tried(parts.function, model, points)
-        names.check_results(kind.variables(), study.sweep, study.target)
+        names.check_results(kind.variables(), parts.labels, study.target)
         tables["kind"] = parts.function.description
     if isinstance(kind, Measured) and kind.observed:
         with naming("options.observables"):
             _try_observables(kind, model, points, run)
-        names.check_results(kind.variables(), study.sweep, study.target)
+        names.check_results(kind.variables(), parts.labels, study.target)
         tables["options"] = kind.options()
     monomers, rules = tables.get("monomers", {}), Table.read(study.rules)
     of_rules = {r: model.supplied.get(model.rules[r], v) for r, v in rules.values.items()}
@@ -44,10 +49,9 @@ def resolve(study: Study) -> Specification:
         "rates": {n: model.supplied.get(n.lower(), given) for n, given in study.rates.items()},
         "monomers": {n: model.supplied.get(model.monomers[n], v) for n, v in monomers.items()},
         "rules": Table(of_rules, rules.sides).written(),
+        "boundary": study.boundary,
     }
-    for name, table in live.items():
-        if table:
-            tables[name] = {n: _described(given) for n, given in table.items()}
+    tables |= {name: _described(table) for name, table in live.items() if table}
     resolved = Specification(
         tables=frozen(tables),
         options=frozen(kind.resolved_options()),
@@ -56,12 +60,15 @@ def resolve(study: Study) -> Specification:
         shared=parts.shared,
         has_groups=kind.has_groups,
         live=(kind, frozen(live)),
+        genes=parts.genes,
     )
     functions = resolved.functions.items()
     return resolved.with_doubts(f"{field}: {text}" for field, f in functions for text in f.doubts)
 
 
 def _described(given: Any) -> Any:
+    if isinstance(given, dict):
+        return {name: _described(entry) for name, entry in given.items()}
     return given.describe() if hasattr(given, "describe") else given
 
 
@@ -70,7 +77,8 @@ def _prepare_rates(model: Model, point: Point, run: str) -> None:
     for name, given in model.supplied.items():
         if isinstance(given, RateFunction):
             with naming(model.field(name)):
-                given.prepare(run, len(model.places(name, sites)), model.seed, value_of)
+                seed = seed_at(point, model.seed)
+                given.prepare(run, len(model.places(name, sites)), seed, value_of)
 
 
 def _try_observables(kind: Measured, model: Model, points: list[Point], run: str) -> None:
@@ -86,13 +94,15 @@ def _try_observables(kind: Measured, model: Model, points: list[Point], run: str
 
 def _dimensions(kind: Kind, lengths: tuple[int, ...], is_ring: bool) -> Frozen:
     found: dict[str, Dimension] = {}
+    sizes = collections.defaultdict(list)
     for sites in lengths:
         for name, labels in kind.coordinates(sites, is_ring).items():
             own = Dimension.of(sites, labels)
-            if (joined := found.get(name, own).joined(own)) is None:
+            if not own.agrees_with(found.setdefault(name, own)):
                 raise InputError(
                     f"the labels of {name} differ between lengths of chain, and a longer chain may"
                     " only add to them; label it by index"
                 )
-            found[name] = joined
-    return Frozen(found)
+            found[name] = max(found[name], own, key=Dimension.size)
+            sizes[name] += own.sizes
+    return Frozen({n: dataclasses.replace(dim, sizes=tuple(sizes[n])) for n, dim in found.items()})

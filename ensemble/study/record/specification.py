@@ -14,11 +14,12 @@ import numpy as np
 from ensemble.physics.chain import ENDS
 from ensemble.physics.model import rules
 from ensemble.physics.model.variables import Variable
-from ensemble.study.formulas.definitions import Point, field_of
+from ensemble.study.formulas.definitions import GENE, Point, field_of
 from ensemble.study.formulas.model import Model
 from ensemble.study.functions.function import Function
 from ensemble.study.kinds import KINDS
 from ensemble.study.kinds.base import Kind, Labels
+from ensemble.study.record.genes import Genes
 from ensemble.study.schema.fields import Frozen
 
 Table = Mapping[str, Any]
@@ -43,22 +44,33 @@ class Dimension:
             return cls(labels.long_name, sizes, int(values[0]))
         return cls(labels.long_name, sizes, listed=tuple(values.tolist()))
 
+    @functools.cached_property
+    def _by_length(self) -> dict[int | None, int]:
+        return {**dict(self.sizes), None: max(size for _, size in self.sizes)}
+
+    @property
+    def is_ragged(self) -> bool:
+        return len({size for _, size in self.sizes}) > 1
+
     def size(self, sites: int | None = None) -> int:
         """The size for a chain of this length, or else the largest size."""
-        return dict(self.sizes)[sites] if sites else max(size for _, size in self.sizes)
+        return self._by_length[sites]
 
     def labels(self) -> Any:
         if self.listed is None:
             return np.arange(self.first, self.first + self.size())
         return np.array(self.listed, object if isinstance(self.listed[0], str) else None)
 
+    def agrees_with(self, other: "Dimension") -> bool:
+        """Whether the labels of the longer of the two begin with those of the shorter."""
+        common = min(self.size(), other.size())
+        is_counted = self.listed is None and other.listed is None and self.first == other.first
+        return is_counted or np.array_equal(self.labels()[:common], other.labels()[:common])
+
     def joined(self, other: "Dimension") -> "Dimension | None":
         """The dimension for the lengths of both, or None if a size or a label disagrees."""
-        sizes, common = dict(self.sizes) | dict(other.sizes), min(self.size(), other.size())
-        is_counted = self.listed is None and other.listed is None and self.first == other.first
-        if not (is_counted or np.array_equal(self.labels()[:common], other.labels()[:common])):
-            return None
-        if not {*self.sizes} <= {*sizes.items()}:
+        sizes = dict(self.sizes) | dict(other.sizes)
+        if not (self.agrees_with(other) and {*self.sizes} <= {*sizes.items()}):
             return None
         longer = max(self, other, key=Dimension.size)
         return dataclasses.replace(longer, sizes=tuple(sizes.items()))
@@ -70,7 +82,8 @@ class Specification:
 
     In them, any function or array is replaced by a description. `options` have all defaults filled
     in. The chain stays the same along the `shared` swept frequencies. If it `has_groups`,
-    realizations share random numbers. `doubts` are the warnings about its functions.
+    realizations share random numbers. `doubts` are the warnings about its functions. Its `genes`,
+    if it has any, are the first dimension of its `sweep`.
 
     `live` is the kind and the tables of rates, as objects that can compute. A specification that is
     read from a store has none, so nothing in a store is ever run.
@@ -84,6 +97,7 @@ class Specification:
     has_groups: bool
     live: tuple[Kind, Table] | None = dataclasses.field(default=None, compare=False)
     doubts: tuple[str, ...] = ()
+    genes: Genes | None = None
 
     @property
     def name(self) -> str:
@@ -99,15 +113,21 @@ class Specification:
         return self.tables["realizations"]
 
     @property
-    def sweep(self) -> Mapping[str, tuple[float, ...]]:
+    def swept_numbers(self) -> Mapping[str, tuple[float, ...]]:
         return self.tables.get("sweep", {})
+
+    @functools.cached_property
+    def sweep(self) -> Mapping[str, tuple[Any, ...]]:
+        return {**({GENE: tuple(self.genes.listed)} if self.genes else {}), **self.swept_numbers}
 
     @property
     def target(self) -> Mapping[str, float]:
         return self.tables.get("target", {})
 
-    @property
+    @functools.cached_property
     def lengths(self) -> tuple[int, ...]:
+        if self.genes:
+            return self.genes.lengths
         return tuple(map(int, self.sweep.get("sites") or [self.tables["sites"]]))
 
     @property
@@ -178,13 +198,19 @@ class Specification:
         tables = {**self.tables, **(self.live[1] if self.live else {})}
         return Model(tables, self.reviewer.formulas() if self.reviewer else {})
 
-    def point(self, swept: Table) -> dict[str, float]:
+    def point(self, swept: Table) -> dict[str, Any]:
         """What decides a chain: `sites` and the swept values, by default the first of each."""
         names = (name for name in self.sweep if name not in self.shared)
         values = {name.lower(): swept.get(name, self.sweep[name][0]) for name in names}
-        return {"sites": self.lengths[0]} | values
+        if self.genes:
+            return values | self.genes.point(str(values[GENE]))
+        return values | {"sites": int(values.get("sites", self.lengths[0]))}
 
     def extended(self, sweep: Table, realizations: int, **more: Any) -> Self:
+        """The same study with other swept values, which may include some of its own genes."""
+        sweep = dict(sweep)
+        if self.genes and GENE in sweep:
+            more = {"genes": self.genes.only(sweep.pop(GENE))} | more
         extent = {"sweep": frozen(sweep)} if sweep else {}
         tables = Frozen({**self.tables, **extent, "realizations": realizations})
         return dataclasses.replace(self, tables=tables, **more)
@@ -197,16 +223,22 @@ class Specification:
         resolved = {
             "options": self.options,
             "variables": {name: vars(variable) for name, variable in self.variables.items()},
-            "dimensions": {name: vars(dim) for name, dim in self.dimensions.items()},
+            "dimensions": {name: dataclasses.asdict(dim) for name, dim in self.dimensions.items()},
             "shared": self.shared,
             "has_groups": self.has_groups,
             "doubts": self.doubts,
         }
-        return {"study": json.dumps(self.tables), "specification": json.dumps(resolved)}
+        found = {}
+        if self.genes:
+            resolved["genes"] = vars(self.genes)
+            found["skipped_genes"] = json.dumps(self.genes.skipped)
+        return {"study": json.dumps(self.tables), "specification": json.dumps(resolved)} | found
 
     @classmethod
     def from_json(cls, study: str, specification: str) -> Self:
-        resolved = dict(frozen(json.loads(specification)))
+        plain = json.loads(specification)
+        genes = Genes.from_json(plain.pop("genes")) if "genes" in plain else None
+        resolved = {**frozen(plain), "genes": genes}
         for field, part in ("variables", Variable), ("dimensions", Dimension):
             resolved[field] = Frozen({name: part(**v) for name, v in resolved[field].items()})
         return cls(frozen(json.loads(study)), **resolved)
@@ -217,7 +249,8 @@ class Specification:
 
 def rates_in(tables: Table) -> dict[str, Any]:
     """By their fields, the rates of a study that may be lists, files, arrays or functions."""
-    found = {f"{t}.{n}": v for t in ("rates", "monomers") for n, v in tables.get(t, {}).items()}
+    named = "rates", "boundary", "monomers"
+    found = {f"{t}.{n}": v for t in named for n, v in tables.get(t, {}).items()}
     of_rules = rules.Table.read(tables.get("rules", {})).values
     return found | {field_of(rule): given for rule, given in of_rules.items()}
 

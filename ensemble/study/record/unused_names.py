@@ -37,7 +37,8 @@ def unused(study: Specification) -> list[str]:
 
 def warnings_of(study: Specification) -> list[str]:
     """The doubts about a study that are known before any work is done."""
-    return [*_about_names(study), *_about_size(study), *_about_options(study), *study.doubts]
+    of_settings = [*_about_names(study), *_about_size(study), *_about_options(study)]
+    return [*of_settings, *study.doubts, *(study.genes.warnings() if study.genes else ())]
 
 
 def _about_size(study: Specification) -> list[str]:

@@ -9,6 +9,7 @@ from pydantic import PlainValidator
 
 from ensemble.errors import InputError, naming, suggestion
 from ensemble.physics.model.rules import Table
+from ensemble.study.genes.tables import CodonTable, GeneTable
 from ensemble.study.rate_files.source import RateFile
 from ensemble.unwrapping import Whole, shown, unmasked
 from ensemble.unwrapping import number as number
@@ -70,13 +71,25 @@ def formula(value: Any) -> float | str:
     return plain(value) if isinstance(plain(value), str) else as_written(value)
 
 
+def at_an_end(value: Any) -> Any:
+    """A number, an expression or a table by gene."""
+    if isinstance(value, GeneTable):
+        return value
+    if isinstance(value, Mapping | CodonTable):
+        raise InputError(
+            "a rate at an end is one number; a file can give one for each gene, if another rate"
+            " has sequences"
+        )
+    return formula(value)
+
+
 def definition(value: Any) -> Any:
     """A number, an expression, a number for each bond, an array of those, a file or a function."""
     refuse_described(value)
-    if callable(value) or isinstance(value, RateFile):
+    if callable(value) or isinstance(value, RateFile | CodonTable | GeneTable):
         return value
     if isinstance(value, Mapping):
-        return _file(value)
+        return RateFile(**file_entry(value))
     if set(getattr(value, "dims", ())) > {"realization"}:
         value = value.transpose("realization", ...)
     if not is_list(value):
@@ -89,17 +102,18 @@ def rules(value: Any) -> "Frozen":
     table = Table.read(value)
     for rule, rate in table.values.items():
         with naming(f"the rate of {rule}"):
-            table.values[rule] = formula(rate) if rule.side else definition(rate)
+            table.values[rule] = at_an_end(rate) if rule.side else definition(rate)
     return Frozen({k: Frozen(v) if k in table.sides else v for k, v in table.written().items()})
 
 
-def _file(value: Mapping[str, Any]) -> RateFile:
+def file_entry(value: Mapping[str, Any]) -> dict[str, Any]:
+    refuse_described(value)
     if {"start", "stop", "num"} & {str(key).lower() for key in value}:
         raise InputError("a range belongs in [sweep]")
-    given = table(value, ("file", "column"))
+    given = table(value, ("file", "column", "sequences"))
     if "file" not in given:
         raise InputError('a table of rates needs a file, as in { file = "rates.csv" }')
-    return RateFile(**given)
+    return given
 
 
 def _rows(value: Any) -> Any:
@@ -120,6 +134,8 @@ def _rows(value: Any) -> Any:
 
 def refuse_described(value: Any) -> None:
     """Refuse the description that a store keeps of a function or array, as it cannot be run."""
+    if isinstance(value, Mapping) and "file" in value and ("codons" in value or "by" in value):
+        raise InputError(f"this only describes the file {value['file']}; give that file")
     if isinstance(value, Mapping) and ("fingerprint" in value or "function" in value):
         if "file" in value:
             raise InputError(

@@ -7,13 +7,16 @@ from typing import Any
 from ensemble.errors import InputError, suggestion
 from ensemble.physics.chain import ENDS, MONOMERS, RATES
 from ensemble.physics.model.variables import Variable
-from ensemble.study.formulas.definitions import FREQUENCIES, SIZE
+from ensemble.study.formulas.definitions import FREQUENCIES, GENE, SIZE
 from ensemble.study.formulas.expression import CALLS, NAME
 from ensemble.study.formulas.model import Model
 from ensemble.study.kinds.base import Kind
 from ensemble.study.record import format1
 from ensemble.study.schema import limits
 from ensemble.study.schema.settings import SCALARS
+
+OF_GENES = (GENE, "codon")
+"""The labels that a study of genes adds to its results, beside `sites`."""
 
 _FIXED = (*RATES, *FREQUENCIES, *ENDS, "sites")
 _PLAIN = "a name is a letter, then letters, digits or _ (all ASCII)"
@@ -89,6 +92,20 @@ def check_results(
     for name in target:
         if name not in variables:
             raise InputError(f"target.{name}: no such variable; {suggestion(name, variables)}")
+
+
+def check_genes(model: Model, sweep: Iterable[str], has_sites: bool) -> None:
+    """Refuse what a study of genes cannot have."""
+    swept = [name.lower() for name in sweep]
+    if has_sites or "sites" in swept:
+        raise InputError("sites: each gene has one for each of its codons; leave it out")
+    for name in (name for name in OF_GENES if name in swept or name in model.given):
+        raise InputError(f"{model.field(name)}: a study of genes uses that name; choose another")
+    if not model.is_open:
+        raise InputError(
+            "the genes have no entry rate; under [boundary], give left_in as a number, or as a"
+            ' table by gene such as { file = "initiation.csv", column = "alpha" }'
+        )
 
 
 def swept_monomers(

@@ -11,6 +11,7 @@ from ensemble.physics.chain import ENDS, MONOMERS, RATES
 from ensemble.physics.model import rules
 from ensemble.study.formulas.definitions import FREQUENCIES, SIZE
 from ensemble.study.formulas.expression import NAME
+from ensemble.study.genes.tables import CodonTable, GeneTable
 from ensemble.study.kinds import KINDS
 from ensemble.study.rate_files.source import RateFile
 from ensemble.study.schema.fields import is_list, plain
@@ -45,7 +46,7 @@ def changed(tables: Mapping[str, Any], changes: Mapping[str, Any]) -> Tables:
 
     A key is dotted, as `sweep.omega.num`, or bare if the study leaves no doubt where it goes.
     """
-    result = _copied(tables)
+    result = copied(tables)
     for key, value in sorted(changes.items(), key=lambda item: item[0].lower() != "kind"):
         path = _path_of_rule(result, key) or key.split(".")
         is_helper = any(_spelt(_table(result, table), path[0]) for table in ("rates", "sweep"))
@@ -72,10 +73,10 @@ def _path_of_rule(tables: Tables, key: str) -> list[str]:
     return ["rules", *filter(None, [side]), next(same, rule.text)]
 
 
-def _copied(value: Any) -> Any:
+def copied(value: Any) -> Any:
     """Copy nested tables but not their values, since only the tables are changed in place."""
     is_table = isinstance(value, Mapping)
-    return {key: _copied(part) for key, part in value.items()} if is_table else value
+    return {key: copied(part) for key, part in value.items()} if is_table else value
 
 
 def _spelt(table: Any, name: str) -> str | None:
@@ -123,8 +124,8 @@ def _put(table: Any, path: list[str], value: Any) -> None:
             raise InputError(f"cannot set {'.'.join(path)}: {path[depth - 1]} is not a table")
         key = _spelt(table, part) or part
         if depth == len(path) - 1:
-            table[key] = _copied(value)
-        elif isinstance(table.get(key), RateFile):
+            table[key] = copied(value)
+        elif isinstance(table.get(key), RateFile | CodonTable | GeneTable):
             table[key] = table[key].table()
         table = table.setdefault(key, {})
 

@@ -1,0 +1,113 @@
+"""Analysing many genes in the memory that their own lengths need, not that of the longest."""
+
+import collections
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ensemble.analysis.samples import is_sampled, with_kernel
+from ensemble.engine import padding
+from ensemble.study.formulas.definitions import GENE
+from ensemble.study.record.recorded import specification_in
+
+_SMALL_BYTES = 2**24
+"""An array that is no larger with its padding is an ordinary one."""
+_BLOCK_GENES = 32
+
+
+def ragged_dimensions(dataset: xr.Dataset | xr.DataArray) -> list[str]:
+    """The dimensions, such as `site`, along which the genes of a study differ in length."""
+    study = specification_in(dataset.attrs)
+    own = study.dimensions if study and study.genes else {}
+    return [name for name, dim in own.items() if dim.is_ragged and name in dataset.dims]
+
+
+def blocks(array: xr.DataArray) -> Iterator[slice]:
+    """Runs of a few dozen genes, which are made of whole chunks."""
+    count, start = array.sizes[GENE], 0
+    for edge in np.cumsum(array.chunksizes.get(GENE) or [1] * count).tolist():
+        if edge - start >= _BLOCK_GENES or edge == count:
+            yield slice(start, edge)
+            start = edge
+
+
+def filled(array: xr.DataArray, dims: list[str]) -> dict[str, slice]:
+    """Along each of these dimensions, the part before the padding that all genes have.
+
+    That is told by the values, since a user may have moved them or changed their labels.
+    """
+    dims = [dim for dim in dims if dim in array.dims]
+    others = [dim for dim in array.dims if dim not in dims]
+    is_there = array.variable.notnull().any(others).compute(scheduler="threads")
+    places = np.nonzero(is_there.values)
+    return {str(d): slice(k.max(initial=0) + 1) for d, k in zip(is_there.dims, places, strict=True)}
+
+
+def in_blocks(function: Callable[[xr.Dataset], xr.Dataset], cells: xr.Dataset) -> xr.Dataset:
+    """Apply a function that treats each gene and site on its own, to a few genes at a time.
+
+    Large results come as dask arrays that have no padding until a part of them is asked for.
+    """
+    dims = ragged_dimensions(cells)
+    names = [
+        name
+        for name, values in cells.items()
+        if is_sampled(values) and GENE in values.dims and {*dims} & {*values.dims}
+    ]
+    if not names or cells[names].nbytes <= _SMALL_BYTES:
+        return function(cells)
+    # This is the last value of a cell to be written, and so tells which cells are finished.
+    first = next(name for name, values in cells.items() if is_sampled(values))
+    corner = cells[first].isel(dict.fromkeys({*dims} & {*cells[first].dims}, 0), drop=True)
+    marker = f"{first} at its start"
+    plain = cells.drop_vars(names).assign({marker: corner.variable})
+    result = function(plain)
+    beside = with_kernel(plain, [marker]).drop_dims(dims, errors="ignore").compute()
+    found = {n: v for n, v in result.items() if not str(n).startswith(marker)}
+    for name in names:
+        found |= _of_variable(function, cells[name], beside, dims)
+    order = {str(name): k for k, name in enumerate(cells)}
+    ranked = sorted(found, key=lambda name: _rank(str(name), order))
+    coords = cells.drop_dims("realization").coords
+    return xr.Dataset({name: found[name] for name in ranked}, coords, result.attrs)
+
+
+def _rank(name: str, order: dict[str, int]) -> int:
+    """The place of the variable that a result such as `profile_err` is named after."""
+    while name and name not in order:
+        name = name.rpartition("_")[0]
+    return order.get(name, len(order))
+
+
+def _of_variable(
+    function: Callable[[xr.Dataset], xr.Dataset],
+    array: xr.DataArray,
+    beside: xr.Dataset,
+    dims: list[str],
+) -> dict[Any, xr.Variable]:
+    parts = collections.defaultdict(list)
+    like: dict[Any, xr.Variable] = {}
+    array = array.drop_vars([name for name, labels in array.coords.items() if labels.ndim > 1])
+    for genes in blocks(array):
+        some = array.isel({GENE: genes})
+        cells = beside.isel({GENE: genes}).assign({array.name: some.isel(filled(some, dims))})
+        for name, values in function(cells).items():
+            if {*dims} & {*values.dims}:
+                parts[name].append(padding.without_nan(values.values, values.get_axis_num(GENE)))
+                like[name] = max(like.get(name, values.variable), values.variable, key=_notes)
+    found = {}
+    for name, one in like.items():
+        shape, fill = [array.sizes[dim] for dim in one.dims], np.array(np.nan, one.dtype)
+        data = padding.lazily(parts[name], shape, one.get_axis_num(GENE), fill)
+        is_small = data.nbytes <= _SMALL_BYTES
+        found[name] = xr.Variable(
+            one.dims, data.compute(scheduler="sync") if is_small else data, one.attrs
+        )
+    return found
+
+
+def _notes(variable: xr.Variable) -> int:
+    """A remark that any block makes on a result, as on errors that are NaN, is kept."""
+    return len(variable.attrs)
