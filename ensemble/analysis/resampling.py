@@ -11,9 +11,11 @@ from ensemble.analysis.samples import Region, Samples, Tile, Values
 from ensemble.engine.moments import Grouping, has_enough_groups, widening, with_sharing
 from ensemble.engine.powers import for_rare_samples
 from ensemble.errors import InputError
+from ensemble.study.record.recorded import specification_in
 
 _BLOCKS, _FEWEST_BLOCKS = 128, 16
 _MEMORY = 2**29
+_MOST_FOR_GENES = 2**31
 
 
 def jackknife(
@@ -63,6 +65,12 @@ def summed(samples: Samples, reduce_variance: bool) -> tuple["Blocks", "Blocks |
     """Sums over blocks that ignore the clocks, and over blocks of the groups that share them."""
     repeats, clocks = samples.dependence
     each = 2 * sum(v.nbytes for v in samples.variables.values()) // samples.count
+    study = specification_in(samples.attrs)
+    if each * _FEWEST_BLOCKS > _MOST_FOR_GENES and study and study.genes:
+        raise InputError(
+            f"this would pad every gene to the longest, which takes"
+            f" {each * _FEWEST_BLOCKS / 1e9:.2g} GB; select the variables or the genes that are needed"
+        )
     most = min(_BLOCKS, max(_FEWEST_BLOCKS, _MEMORY // max(each * (2 if clocks else 1), 1)))
     own = Blocks(samples, repeats, most)
     shared = Blocks(samples, clocks, most) if clocks else None

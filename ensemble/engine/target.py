@@ -82,8 +82,10 @@ def _largest(
         error = error_of(name, declared[name], moments, shares_clocks, _is_random(study, name))
         whole = tuple(slice(0, size) for size in error.shape[1:])
         beyond = tiles.layout.beyond(name, region, whole)
-        for found, values in (errors, error), (means, abs(moments[name].mean)):
-            found[name] = np.where(beyond, 0, values[:, None]).reshape(len(error), -1).max(axis=1)
+        errors[name], means[name] = (
+            np.where(beyond, 0, values[:, None]).reshape(len(error), -1).max(axis=1)
+            for values in (error, abs(moments[name].mean))
+        )
     return errors, means
 
 

@@ -63,7 +63,7 @@ def _with_peak(*words):
 
 
 def many_genes(bench):
-    """The runs are a tenth as long as above, which gives the cost of handling a gene more weight."""
+    """The runs are a tenth as long as above, so the cost of handling a gene weighs more."""
     short = "--set", "burn_in=500", "--set", "duration=2500", "--workers", 2
     per_codon = {}
     for count in (2000, 20000):

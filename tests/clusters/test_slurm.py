@@ -18,11 +18,13 @@ import yaml
 import ensemble
 from ensemble.engine.clusters import commands
 from ensemble.engine.clusters.cluster_file import ClusterFile
+from tests import genomes
 from tests.support import (
     ENSEMBLE,
     as_file,
     assert_same_bits,
     can_run,
+    cells_done,
     cli,
     free_port,
     has_progress,
@@ -147,11 +149,18 @@ def test_a_cancelled_job_is_replaced(tmp_path, store, cluster, run):
 
 
 @pytest.mark.slow
-def test_the_density_example_with_a_job_lost_equals_the_local_run(tmp_path, store, cluster):
-    longer = "density", "--set", "duration=5000"
-    assert lose_a_job([*longer, *cluster(jobs=2)], store, tmp_path) == 3
-    assert cli("run", *longer, "--store", tmp_path / "local").returncode == 0
-    assert_same_bits(ensemble.open_store(store), ensemble.open_store(tmp_path / "local"))
+def test_a_genome_with_a_killed_driver_and_a_lost_job_equals_the_local_run(
+    tmp_path, store, cluster, run
+):
+    path = genomes.write(tmp_path, genomes.genes_of(range(100, 700, 10)))
+    made = lasting(35, ensemble.Study.load(path, {"duration": 5000}), run)
+    command = [path, "--set", f"duration={made.options['duration']}"]
+    with started(*ENSEMBLE, "run", *command, "--store", store, "--workers", 2) as process:
+        until(lambda: has_progress(store, process) and cells_done(store))
+        process.kill()
+    assert cells_done(store) < 60 * made.realizations
+    assert lose_a_job([*command, *cluster(jobs=2)], store, tmp_path) in (2, 3)
+    assert_same_bits(ensemble.open_store(store), run(made))
 
 
 @pytest.mark.slow

@@ -43,7 +43,7 @@ def test_a_specification_survives_its_store_and_format_1_agrees_with_it(name):
     assert specification_in(attributes) == resolved
     if resolved.name in ("localization", "spectrum") and "options" in resolved.tables:
         return  # Format 1 had no choice of their observables.
-    newer = {"species", "burn_in", "crossings_t", "scgf"} & {
+    newer = {"species", "burn_in", "crossings_t", "scgf", "coverage"} & {
         *resolved.dimensions,
         *resolved.variables,
     }

@@ -6,6 +6,7 @@ if its store were moved, or into another study if the name were used again.
 
 import asyncio
 import json
+import re
 import uuid
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -16,6 +17,9 @@ from ensemble.engine.store import chunks, documents
 from ensemble.engine.store.folder import Folder
 from ensemble.engine.store.identity import identity_of
 from ensemble.errors import RunError
+
+_CHUNK = re.compile(r"/c(/[0-9]+)*$")
+"""What follows the path of an array in the key of its chunk."""
 
 
 class DamageError(RunError):
@@ -57,7 +61,7 @@ class _CheckedFiles(Mapping[str, Any]):
         return chunks.buffer(content)
 
     def _chunk(self, key: str) -> bytes | None:
-        content, name = self.folder.get(key), key.partition("/")[0]
+        content, name = self.folder.get(key), _CHUNK.sub("", key)
         # The identity is checked after the read, so that a store replaced meanwhile is noticed.
         if (identity := identity_of(self.folder)) != self.identity:
             fate = (

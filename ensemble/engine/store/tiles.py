@@ -121,7 +121,8 @@ class Tiles:
                 bisect.bisect_left(given, r) for r in (first, first + self.layout.tile_length)
             )
             places = slice(given[low] - first, given[high - 1] + 1 - first, given.step)
-            chunk[cells.points, places, *map(slice, values.shape[2:])] = values[:, low:high]
+            where: Any = cells.points, places, *map(slice, values.shape[2:])
+            chunk[where] = values[:, low:high]
         self.present.add(key)
         self.folder.put(key, chunks.encode(chunk))
 

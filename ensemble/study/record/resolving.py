@@ -94,7 +94,7 @@ def _try_observables(kind: Measured, model: Model, points: list[Point], run: str
 
 def _dimensions(kind: Kind, lengths: tuple[int, ...], is_ring: bool) -> Frozen:
     found: dict[str, Dimension] = {}
-    sizes = collections.defaultdict(list)
+    sizes: dict[str, list[tuple[int, int]]] = collections.defaultdict(list)
     for sites in lengths:
         for name, labels in kind.coordinates(sites, is_ring).items():
             own = Dimension.of(sites, labels)
