@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from ensemble.errors import InputError, naming, warn
 from ensemble.physics import exact
 from ensemble.physics.chain import Arrays, Chain
+from ensemble.physics.model.derived_observables import derive, derive_each, formulas_for, to_measure
 from ensemble.physics.model.initial import BOTH_GIVEN, Filling, Independent, Initial, check_start
 from ensemble.physics.model.moves import Shape
 from ensemble.physics.model.observables import (
@@ -26,7 +27,7 @@ from ensemble.physics.monte_carlo import cell_noise
 from ensemble.physics.monte_carlo.auto import pilot
 from ensemble.physics.monte_carlo.group import simulate_group
 from ensemble.physics.monte_carlo.measuring import checks, convergence
-from ensemble.physics.monte_carlo.measuring.noise import DIAGNOSTICS
+from ensemble.physics.monte_carlo.measuring.noise import DIAGNOSTICS, OF_CURRENT
 from ensemble.physics.monte_carlo.measuring.schedule import Protocol, Window
 from ensemble.physics.monte_carlo.methods import RECORD
 from ensemble.physics.monte_carlo.starts import typical_states
@@ -35,6 +36,7 @@ from ensemble.unwrapping import number, plain, unmasked, whole
 Observables: TypeAlias = Iterable[str | Callable[[Any], Any]] | Callable[[Any], Any]
 
 _BURN_IN, _DURATION = 100.0, 1000.0
+_COMES_WITH = {"density": DIAGNOSTICS, "current": OF_CURRENT}
 
 
 def _count(name: str, value: Any) -> int | None:
@@ -46,8 +48,13 @@ def _numbers(values: ArrayLike) -> tuple[float, ...]:
     return tuple(np.ravel(np.asarray(unmasked(values), float)).tolist())
 
 
-def _measurement(chain: Chain, observables: Any, start: Initial, **options: Any) -> Measurement:
-    """What is to be measured. Of the `options`, those that are not None or empty were given."""
+def _measurement(
+    chain: Chain, observables: Any, start: Initial, **options: Any
+) -> tuple[list[str], Measurement]:
+    """The built-in observables that are wanted, and all that is to be measured.
+
+    Of the `options`, those that are not None or empty were given.
+    """
     options |= {name: _numbers(options.get(name, ())) for name in ("times", "lags", "tilts")}
     options |= {name: _count(name, options[name]) for name in ("max_distance", "bond")}
     given = {name: value for name, value in options.items() if value not in (None, ())}
@@ -58,7 +65,7 @@ def _measurement(chain: Chain, observables: Any, start: Initial, **options: Any)
         functions += [UsersObservable(name_of(wanted), wanted)] if callable(wanted) else []
         names += [] if callable(wanted) else [wanted]
     measurement = Measurement(
-        tuple(names),
+        to_measure(names, (function.name for function in functions)),
         options["times"],
         options["lags"],
         given.get("max_distance", min(DEFAULT_DISTANCES, chain.sites - 1)),
@@ -70,7 +77,15 @@ def _measurement(chain: Chain, observables: Any, start: Initial, **options: Any)
         check_start(start, Shape.of(chain))
         function.shape_on(typical_states(Shape.of(chain), start))
     warn(*idle_options(given, [*names, *(function.name for function in functions)]))
-    return measurement
+    return names, measurement
+
+
+def _as_wanted(results: Arrays, wanted: list[str], measurement: Measurement) -> Arrays:
+    """The results in the order of `wanted`, less those that only served to derive others."""
+    bases = {*measurement.observables} - {*wanted}
+    unwanted = bases.union(*(_COMES_WITH.get(name, ()) for name in bases))
+    unwanted -= {function.name for function in measurement.functions}
+    return {name: results[name] for name in (*wanted, *results) if name not in unwanted}
 
 
 def _start(initial: Independent | None, filling: ArrayLike | None) -> Initial:
@@ -100,10 +115,10 @@ def solve(
 
     Args:
         chain: A `Chain` with free-fermion rates, or any that can reach at most 2^18 states.
-        observables: Some of "density", "current", "profile", "bond_current", "pair",
-            "autocorrelation", "density_t", "profile_t", "transport_t", "crossings_t", "scgf" and
-            "current_variance", and functions of n over (snapshot, site). The default is the first
-            two, and those that the other arguments are given for.
+        observables: Some of "density", "current", "profile", "coverage", "passage_time",
+            "bond_current", "pair", "autocorrelation", "density_t", "profile_t", "transport_t",
+            "crossings_t", "scgf" and "current_variance", and functions of n over (snapshot, site).
+            The default is the first two, and those that the other arguments are given for.
         initial: "empty" (the default), "full", "alternating", or the chance of being occupied, for
             all sites or for each.
         filling: In place of `initial`, the share of the sites that get a particle, at random.
@@ -126,8 +141,10 @@ def solve(
     """
     start = _start(initial, filling)
     options = {"times": times, "lags": lags, "max_distance": max_distance, "bond": bond}
-    measurement = _measurement(chain, observables, start, **options, tilts=tilts)
+    wanted, measurement = _measurement(chain, observables, start, **options, tilts=tilts)
+    formulas = formulas_for(wanted, chain)
     results = exact.solve(chain, measurement, start)
+    results = _as_wanted(results | derive(formulas, results), wanted, measurement)
     return {name: values[()] for name, values in results.items()}
 
 
@@ -153,10 +170,10 @@ def simulate(
 
     Args:
         chain: Any `Chain`.
-        observables: Some of "density", "current", "profile", "bond_current", "pair",
-            "autocorrelation", "density_t", "profile_t", "transport_t" and "crossings_t", and
-            functions of n over (snapshot, site). The default is the first two, and those that the
-            other arguments are given for.
+        observables: Some of "density", "current", "profile", "coverage", "passage_time",
+            "bond_current", "pair", "autocorrelation", "density_t", "profile_t", "transport_t" and
+            "crossings_t", and functions of n over (snapshot, site). The default is the first two,
+            and those that the other arguments are given for.
         burn_in: The time before the averages start, or "auto" to have a pilot run choose it.
         duration: The time that they cover, or "auto".
         max_time: The ceiling on a time that is "auto". By default it is a few minutes' work.
@@ -191,13 +208,13 @@ def simulate(
     options = {"times": times, "lags": lags, "max_distance": max_distance, "bond": bond}
     options |= {"burn_in": True} if wish.burn_in or window.burn_in != _BURN_IN else {}
     options |= {"duration": True} if wish.duration or window.duration != _DURATION else {}
-    measurement = _measurement(chain, observables, start, **options)
+    wanted, measurement = _measurement(chain, observables, start, **options)
     refuse_exact_only(measurement.observables)
     protocol, seed = (
         Protocol(measurement, *window, start),
         cell_noise.seed_for(_count("seed", seed)),
     )
-    results = _simulated(chain, protocol, wish, range(runs or 1), seed)
+    results = _simulated(chain, wanted, protocol, wish, range(runs or 1), seed)
     return {name: values if runs else values[0] for name, values in results.items()}
 
 
@@ -216,14 +233,16 @@ def _wish(burn_in: Any, duration: Any, max_time: Any) -> tuple[pilot.Wish, Windo
 
 
 def _simulated(
-    chain: Chain, protocol: Protocol, wish: pilot.Wish, runs: range, seed: int
+    chain: Chain, wanted: list[str], protocol: Protocol, wish: pilot.Wish, runs: range, seed: int
 ) -> Arrays:
     """The results of some runs. Their checks are turned into warnings."""
+    formulas = [formulas_for(wanted, chain)] * len(runs)
     chosen: Arrays = {}
     if wish.is_auto and protocol.measurement.is_steady:
         chosen = pilot.choose_times(lambda _: chain, None, runs, protocol, wish, seed)[1]
     protocols = pilot.with_times(protocol, chosen) if chosen else protocol
     results = simulate_group(lambda _: chain, None, runs, protocols, seed)[1] | chosen
+    results = _as_wanted(results | derive_each(formulas, results), wanted, protocol.measurement)
     functions = [function.name for function in protocol.measurement.functions]
     hidden = {*checks.CHECKS, *checks.drifts(functions), checks.CEILING, *RECORD}
     window = Window(*(np.mean(chosen.get(n, getattr(protocol, n))) for n in Window._fields))

@@ -5,6 +5,7 @@ import math
 from collections.abc import Collection, Iterable
 
 from ensemble.errors import InputError, suggestion
+from ensemble.physics.model.derived_observables import DERIVED
 from ensemble.physics.model.moves import Shape
 from ensemble.physics.model.users_observables import UsersObservable
 from ensemble.physics.model.variables import Variable
@@ -27,8 +28,9 @@ OBSERVABLES = {
     "scgf": Variable("scaled cumulant generating function", ("tilt",)),
     "current_variance": Variable("variance of the transport, per time"),
 }
-"""The one declaration of each observable. Its `error` is that of a simulation."""
+"""The one declaration of each observable that is not derived. `error` is that of a simulation."""
 
+ALL_NAMES = (*OBSERVABLES, *DERIVED)
 EXACT_ONLY = ("scgf", "current_variance")
 SIMULATED = tuple(name for name in OBSERVABLES if name not in EXACT_ONLY)
 TIMED = tuple(name for name, variable in OBSERVABLES.items() if "time" in variable.dims)
@@ -66,7 +68,7 @@ def middle_bond(sites: int) -> int:
 
 @dataclasses.dataclass(frozen=True)
 class Measurement:
-    """The observables wanted, and where to take them.
+    """The observables that a solver is asked for, none of them derived, and where to take them.
 
     `times` count from the initial state. `pair` has the distances 1 to `max_distance`.
     `crossings_t` is for the `bond` from that site to the next. `functions` are wanted too, and
@@ -86,7 +88,7 @@ class Measurement:
             raise InputError("observables is empty")
         for name in self.observables:
             if name not in OBSERVABLES:
-                raise InputError(f"observables: unknown '{name}'; {suggestion(name, OBSERVABLES)}")
+                raise InputError(f"observables: unknown '{name}'; {suggestion(name, ALL_NAMES)}")
         names = [function.name for function in self.functions]
         for name in (n for n in names if n in OBSERVABLES or names.count(n) > 1):
             raise InputError(f"observables: two are called {name}; rename the function")

@@ -10,6 +10,7 @@ from pydantic import PlainValidator, PrivateAttr, model_validator
 
 from ensemble.errors import InputError, naming
 from ensemble.physics.chain import Arrays, Chain
+from ensemble.physics.model.derived_observables import DERIVED, Formula, formulas_for, to_measure
 from ensemble.physics.model.initial import (
     BOTH_GIVEN,
     PATTERNS,
@@ -20,6 +21,7 @@ from ensemble.physics.model.initial import (
 )
 from ensemble.physics.model.moves import Shape
 from ensemble.physics.model.observables import (
+    ALL_NAMES,
     DEFAULT_DISTANCES,
     OBSERVABLES,
     TIMED,
@@ -33,7 +35,7 @@ from ensemble.physics.model.variables import Variable
 from ensemble.physics.monte_carlo.auto.pilot import Wish, is_auto
 from ensemble.physics.monte_carlo.measuring.schedule import Protocol, Window
 from ensemble.study.formulas.definitions import Definitions
-from ensemble.study.kinds.base import Kind, Labels
+from ensemble.study.kinds.base import Kind, Labels, Step
 from ensemble.study.kinds.observed import Observed
 from ensemble.study.schema import fields, limits, sweeps
 from ensemble.unwrapping import whole
@@ -52,12 +54,12 @@ def _observables(value: Any) -> tuple[Any, ...]:
     """The names in their usual order, and then the user's functions."""
     listed = [value] if callable(value) else fields.plain(value)
     if not fields.is_list(listed):
-        return fields.chosen(listed, OBSERVABLES)
+        return fields.chosen(listed, ALL_NAMES)
     for entry in listed:
         fields.refuse_described(entry)
     functions = tuple(filter(callable, listed))
     names = [entry for entry in listed if not callable(entry)]
-    return (*(fields.chosen(names, OBSERVABLES) if names or not functions else ()), *functions)
+    return (*(fields.chosen(names, ALL_NAMES) if names or not functions else ()), *functions)
 
 
 def _number_or_formula(value: Any) -> float | str:
@@ -105,7 +107,7 @@ class Measured(Kind):
     tilts: _Series = ()
     checkpoint_seconds: fields.Positive = 180.0
 
-    offered: ClassVar[tuple[str, ...]] = tuple(OBSERVABLES)
+    offered: ClassVar[tuple[str, ...]] = ALL_NAMES
     sweepable: ClassVar[tuple[str, ...]] = (*WINDOW, "filling", "initial", "time_unit", "bond")
 
     _species: int = PrivateAttr(1)
@@ -199,8 +201,8 @@ class Measured(Kind):
         functions = [UsersObservable(name, abs) for name in self.function_names]
         if value_of:
             functions = [one.at(value_of) for one in self._observed]
-        distances = self._distances(sites)
-        return Measurement(self.wanted, times, lags, distances, bond, self.tilts, tuple(functions))
+        names, distances = to_measure(self.wanted, self.function_names), self._distances(sites)
+        return Measurement(names, times, lags, distances, bond, self.tilts, tuple(functions))
 
     def protocol(self, sites: int, value_of: Callable[[str], Any] | None = None) -> Protocol:
         """A time that is "auto" stands there as 1."""
@@ -214,6 +216,11 @@ class Measured(Kind):
             is_auto(getattr(self, name)) and name not in self._evaluated for name in Window._fields
         )
         return Wish(burn_in, duration, 1.0 if isinstance(self.max_time, str) else self.max_time)
+
+    def _derivations(self, step: Step) -> list[dict[str, Formula]]:
+        """Each realization's formulas, if any observable is derived. They may refuse its chain."""
+        chains = step.chains() if DERIVED.keys() & self.wanted else ()
+        return [formulas_for(self.wanted, chain) for chain in chains]
 
     def _as_declared(self, results: Arrays, sites: int) -> Arrays:
         for one in self._observed:
@@ -233,7 +240,8 @@ class Measured(Kind):
         return self._built_in() | own
 
     def _built_in(self) -> dict[str, Variable]:
-        return self._by_species({name: OBSERVABLES[name] for name in self.wanted})
+        declared = OBSERVABLES | {name: derived.variable for name, derived in DERIVED.items()}
+        return self._by_species({name: declared[name] for name in self.wanted})
 
     def _by_species(self, variables: Mapping[str, Variable]) -> dict[str, Variable]:
         return {name: v.by_species() if self._species > 1 else v for name, v in variables.items()}
@@ -259,3 +267,4 @@ class Measured(Kind):
     def check(self, chain: Chain) -> None:
         self.protocol(chain.sites).measurement.check_fits(Shape.of(chain))
         check_start(self.start, Shape.of(chain))
+        formulas_for(self.wanted, chain)

@@ -10,6 +10,7 @@ from pydantic import field_validator
 
 from ensemble.errors import Doubt, InputError
 from ensemble.physics.chain import Arrays, Chain, Floats
+from ensemble.physics.model.derived_observables import DERIVED, derive_each
 from ensemble.physics.model.moves import Shape, moves_of
 from ensemble.physics.model.observables import SIMULATED, refuse_exact_only
 from ensemble.physics.model.variables import Variable
@@ -33,7 +34,7 @@ _Protocols = Protocol | list[Protocol]
 class Simulation(Measured):
     has_groups: ClassVar[bool] = True
     uses_blas: ClassVar[bool] = False
-    offered: ClassVar[tuple[str, ...]] = SIMULATED
+    offered: ClassVar[tuple[str, ...]] = (*SIMULATED, *DERIVED)
     incidental: ClassVar[tuple[str, ...]] = ("checkpoint_seconds", "tilts")
 
     @field_validator("observables")
@@ -115,7 +116,7 @@ class Simulation(Measured):
         )
 
     def _compute(self, step: Step, protocol: Protocol, saved: Arrays) -> Arrays | Paused:
-        chosen = _kept(saved, _CHOSEN)
+        formulas, chosen = self._derivations(step), _kept(saved, _CHOSEN)
         if self._is_auto and not chosen:
             arguments = step.chain_of, step.members_of, step.realizations, protocol, self.wish
             is_chosen, chosen = pilot.choose_times(*arguments, step.seed, saved, step.should_pause)
@@ -127,7 +128,7 @@ class Simulation(Measured):
         )
         if isinstance(found, Paused):
             return Paused(found.state | _keep(chosen, _CHOSEN))
-        return self._as_declared(found | chosen, step.sites)
+        return self._as_declared(found | derive_each(formulas, found) | chosen, step.sites)
 
     def _measure(self, step: Step, protocol: _Protocols, saved: Arrays) -> Arrays | Paused:
         if not repeated.declared(self.wanted):
