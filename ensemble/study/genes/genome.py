@@ -10,6 +10,7 @@ from ensemble.errors import InputError
 from ensemble.study.genes.fasta import CODONS, Fault, Sequences
 from ensemble.study.genes.tables import CodonTable, GeneTable
 
+_STOP_INSIDE = "a stop codon inside"
 _MOST_LISTED = 5
 """A report names this many genes for each kind of fault."""
 
@@ -92,7 +93,7 @@ def _faults(
     for name, site, codon in _first_of(sequences, set(first.stops)):
         if site < (last := len(sequences.codons[name]) - 1):
             text = f"it has the stop {codon} inside, at codon {site} (counting from 0 to {last})"
-            yield name, Fault("a stop codon inside", text)
+            yield name, Fault(_STOP_INSIDE, text)
     for field, table in codon_tables.items():
         yield from _lacking_codons(field, table, unlisted)
     for name in (name for name, count in sites.items() if count < 2):
@@ -138,4 +139,8 @@ def _report(sequences: Sequences, faults: Mapping[str, Fault]) -> str:
         lines += [f"    {name[:80]}: {faults[name].text}" for name in names[:_MOST_LISTED]]
         if len(names) > _MOST_LISTED:
             lines.append(f"    and {len(names) - _MOST_LISTED:,} more")
+    if 10 * len(by_kind.get(_STOP_INSIDE, ())) > total > 10:
+        lines.append(
+            'If the genetic code is another, list its stops, as in stops = ["TAA", "TAG"].'
+        )
     return "\n".join(lines)

@@ -50,7 +50,7 @@ class CodonTable(Supplied):
         with naming(self.name):
             self.values = _by_codon(found.entries, self.stops)
         self.sequences = sequences if isinstance(sequences, Sequences) else Sequences(sequences)
-        self.account = _account(self.values, "codon", self.name, found.place)
+        self.account = _account(self.values, "codon", self.name, found.place) + _passed_over(found)
         self._by_number = np.array([self.values.get(codon, np.nan) for codon in CODONS])
 
     def on_bonds(self, bonds: int, seed: int, realization: int, value_of: ValueOf) -> Floats:
@@ -130,7 +130,10 @@ def _read(path: Path, column: str | int | None, labelling: Labelling) -> Labelle
             raise InputError("it is empty")
         if text.lstrip().startswith(">"):
             raise InputError("it is a FASTA file, which belongs under `sequences`, and no table")
-        return labelled.read(text, column, labelling)
+        found = labelled.read(text, column, labelling)
+        if all(entry.is_empty for entry in found.entries):
+            raise InputError(f"there are no values in {found.place}")
+        return found
 
 
 def _by_label(entries: list[Entry]) -> tuple[dict[str, float], dict[str, str]]:
@@ -168,7 +171,7 @@ def _codon(cell: str) -> str | None:
 
 
 def _stops(given: Any) -> tuple[str, ...]:
-    if isinstance(given := plain(given), list | tuple | set | frozenset):
+    if isinstance(given := plain(given), list | tuple | set | frozenset | np.ndarray):
         codons = {_codon(stop) if isinstance(stop, str) else None for stop in given}
         if None not in codons:
             return tuple(codon for codon in CODONS if codon in codons)
@@ -178,11 +181,20 @@ def _stops(given: Any) -> tuple[str, ...]:
 def _by_codon(entries: list[Entry], stops: Sequence[str]) -> dict[str, float]:
     listed = [e for e in entries if e.label in CODONS and not (e.is_empty and e.label in stops)]
     values, faults = _by_label(listed)
-    for codon, fault in faults.items():
+    if faults:
+        codon, fault = next(iter(faults.items()))
         raise InputError(f"the codon {codon} needs one value, but {fault}")
     if not values:
         raise InputError("no codon has a value in that column")
     return dict(sorted(values.items()))
+
+
+def _passed_over(found: Labelled) -> str:
+    """A remark on rows that have a value but no codon, which may be mistyped."""
+    others = [e for e in found.entries if e.label not in CODONS and e.value is not None]
+    shown = ", ".join(f"{entry.label[:20]!r} in line {entry.line}" for entry in others[:3])
+    more = f" and {len(others) - 3:,} more" * (len(others) > 3)
+    return f"; passed over as no codon: {shown}{more}" if others else ""
 
 
 def _codon_columns(found: Mapping[int, set[str]], names: Sequence[str]) -> list[int]:

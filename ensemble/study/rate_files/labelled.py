@@ -4,12 +4,13 @@ The labels show how the file is laid out, so that titles and totals need no judg
 """
 
 import collections
+import itertools
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from ensemble.errors import InputError
-from ensemble.study.rate_files import cells, columns, summaries
+from ensemble.study.rate_files import cells, columns, labels, summaries
 from ensemble.study.rate_files.layout import Layout
 from ensemble.study.rate_files.rows import Numbers, Row
 
@@ -21,9 +22,9 @@ _WORD = re.compile(r"[^\s,;\"']+")
 class Labelling(NamedTuple):
     """What labels the rows.
 
-    `label` gives the known label that a cell stands for, or None. `heading` finds the words that
-    head a column of labels. `rivals` takes the number of different labels in each column and the
-    header, and gives the columns that could be meant. `absent` words the error if there are none.
+    `label` gives the known label that a cell stands for, or None. `heading` matches the words that
+    head a column of labels. `rivals` takes the labels found in each column and the header, and
+    gives the columns that could be meant. `absent` gives the error for a text without any label.
     """
 
     noun: str
@@ -54,11 +55,7 @@ def read(text: str, asked: str | int | None, labelling: Labelling) -> Labelled:
     """The entries of the column that is `asked` for. Unknown labels are kept as they stand."""
     layout = _LabelledLayout(text.split("\n"), asked, labelling)
     column, names = layout.chosen(asked), layout.header(asked)
-    if column == layout.key:
-        raise InputError(
-            f"{columns.shown(column, names)} holds the {labelling.noun}s; give the column of their"
-            f" values; {columns.listed([names] if names else [], layout.width)}"
-        )
+    layout.check_column(column, names)
     numbers = Numbers(layout.separator)
     entries = list(_entries(layout, column, names, numbers))
     numbers.check_decimal_mark()
@@ -69,24 +66,20 @@ def read(text: str, asked: str | int | None, labelling: Labelling) -> Labelled:
 def _entries(
     layout: "_LabelledLayout", column: int, names: list[str], numbers: Numbers
 ) -> Iterator[Entry]:
-    name = cells.at(names, column)
-    for line, row in enumerate(layout.rows, 1):
+    name, known = cells.at(names, column), layout.labelling.label
+    for line, row in enumerate(layout.rows[layout.start :], layout.start + 1):
         cell = cells.at(row, layout.key)
-        if label := layout.labelling.label(cell):
-            if line > layout.start:
-                yield _entry(layout, label, Row(line, row), column, numbers)
-        elif line > layout.start and cell and not summaries.is_named(cell):
-            if name and name in row and row != names and not any(map(cells.is_number, row)):
-                _check_second_header(row, line, column, name)
-            yield _entry(layout, cell, Row(line, row), column, numbers)
-
-
-def _check_second_header(row: list[str], line: int, column: int, name: str) -> None:
-    if cells.at(row, column) != name:
-        raise InputError(
-            f"line {line} is a second header, with '{name}' in another column; keep one table in"
-            " each file"
-        )
+        label = known(cell)
+        if label is None and any(map(cells.is_number, row)):
+            # A cell too many or too few moves a label out of its column.
+            label = None if layout.fits(row) else next(filter(None, map(known, row)), None)
+        elif label is None and name and name in row and cells.at(row, column) != name:
+            raise InputError(
+                f"line {line} is a second header, with '{name}' in another column; keep one table"
+                " in each file"
+            )
+        if label or (cell and not summaries.is_named(cell)):
+            yield _entry(layout, label or cell, Row(line, row), column, numbers)
 
 
 def _entry(layout: Layout, label: str, row: Row, column: int, numbers: Numbers) -> Entry:
@@ -111,6 +104,7 @@ class _LabelledLayout(Layout):
 
     def __init__(self, lines: list[str], asked: str | int | None, labelling: Labelling) -> None:
         self.lines, self.labelling, self.below_header = lines, labelling, 0
+        self.name = asked if isinstance(asked, str) else None
         self.separator = _separator(lines, labelling)
         self.rows = [cells.split(line, self.separator) for line in lines]
         found: dict[int, set[str]] = collections.defaultdict(set)
@@ -124,12 +118,12 @@ class _LabelledLayout(Layout):
         self._arrange(max(sorted(found), key=lambda k: len(found[k])))
         if (key := self._key(found, asked)) != self.key:
             self._arrange(key)
-        self._check_header(asked)
+        self._check_header()
 
     def _arrange(self, key: int) -> None:
         rows, label = self.rows, self.labelling.label
         labelled = [k for k, row in enumerate(rows) if label(cells.at(row, key))]
-        filled = [k for k in labelled if any(map(cells.is_number, _without(rows[k], key)))]
+        filled = [k for k in labelled if _has_number(rows[k], key)]
         if not filled:
             raise InputError(
                 f"no row has both a {self.labelling.noun} and a number, as line {labelled[-1] + 1},"
@@ -140,10 +134,13 @@ class _LabelledLayout(Layout):
         self.width = collections.Counter(len(rows[k]) for k in filled).most_common(1)[0][0]
         first = next(k for k in labelled if k == filled[0] or not self._is_title(rows[k]))
         self.data = [rows[k] for k in labelled if k >= first]
-        self.numeric = [k for k in range(self.width) if self.holds_numbers(k)]
+        if self.separator not in (",", None):
+            # Some last columns may be empty in most rows, and no decimal comma can add a cell here.
+            longer = (row for row in self.data if any(map(cells.is_number, row[self.width :])))
+            self.width = max(map(len, longer), default=self.width)
+        self.numeric = [k for k in range(self.width) if self._is_numeric(k)]
         self.start = self._top(first)
-        if self.separator is not None:
-            # The last columns may be empty in most rows.
+        if self.separator == ",":
             self.width = max(self.width, min(len(self.header()), max(map(len, self.data))))
 
     def _is_title(self, row: list[str]) -> bool:
@@ -153,15 +150,28 @@ class _LabelledLayout(Layout):
     def _top(self, first: int) -> int:
         """The index of the first row of data. Those above `first` have unknown labels."""
         for k in range(first - 1, -1, -1):
+            comment = cells.split(cells.uncommented(self.lines[k]) or "", self.separator)
+            if self._heads_labels(cells.at(comment, self.key)):
+                break
             if len(row := self.rows[k]) < 2:
                 continue
             there = [cells.at(row, j) for j in self.numeric]
             has_values = any(there) and all(cells.is_number(c) or cells.is_spoilt(c) for c in there)
-            label = cells.at(row, self.key)
-            if not (has_values and row[0]) or self.labelling.heading.fullmatch(columns.bare(label)):
+            if not (has_values and row[0] and self.fits(row)) or self._is_header(k):
                 break
             first = k
         return first
+
+    def _is_header(self, index: int) -> bool:
+        """Whether a row is a header although its names are numbers, such as temperatures."""
+        row = self.rows[index]
+        if self.name is None or not columns.called(self.name, row):
+            return self._heads_labels(cells.at(row, self.key))
+        is_first = all(len(above) != len(row) for above in self.rows[:index])
+        return is_first or self._heads_labels(cells.at(row, self.key))
+
+    def _heads_labels(self, name: str) -> bool:
+        return self.labelling.heading.fullmatch(columns.bare(name)) is not None
 
     def _key(self, found: Mapping[int, set[str]], asked: str | int | None) -> int:
         names = self.header(asked)
@@ -177,49 +187,76 @@ class _LabelledLayout(Layout):
             )
         return first
 
-    def _check_header(self, asked: str | int | None) -> None:
+    def _check_header(self) -> None:
         """Refuse a header with too few names, as when decimal commas split the numbers."""
+        if self.header():
+            return
         for k in reversed(range(self.start)):
             row = self.rows[k]
-            is_named = isinstance(asked, str) and columns.called(asked, row)
-            is_header = is_named or (len(row) > 1 and self._heads_labels(row))
-            if is_header and not self.names_in(self.lines[k]) and not self.header(asked):
+            is_headed = len(row) > 1 and self._heads_labels(cells.at(row, self.key))
+            if (is_headed and self.separator == ",") or (
+                self.name and columns.called(self.name, row)
+            ):
                 raise InputError(
-                    f"the header in line {k + 1} has {len(row)} names, but the rows have"
-                    f" {self.width} cells; give each column one name, and put decimal commas and"
-                    " names with spaces in quotes"
+                    f"the header in line {k + 1} has {len(row)} name{'s' * (len(row) > 1)}, but"
+                    f" there are {self.width} columns; give each one a name, that of the"
+                    f" {self.labelling.noun}s too, and put decimal commas and names with spaces in"
+                    " quotes"
                 )
 
-    def _heads_labels(self, row: list[str]) -> bool:
-        heading = self.labelling.heading.fullmatch(columns.bare(cells.at(row, self.key)))
-        return self.separator == "," and heading is not None
+    def check_column(self, column: int, names: list[str]) -> None:
+        """Refuse the column of labels, and one whose name may belong to an earlier column."""
+        listing = columns.listed([names] if names else [], max(self.width, len(names)))
+        if column == self.key:
+            raise InputError(
+                f"{columns.shown(column, names)} holds the {self.labelling.noun}s; give the column"
+                f" of their values; {listing}"
+            )
+        has_rival = any(self.key < k < column for k in self.numeric)
+        if self.name and has_rival and len(names) > self.width:
+            pairs = zip(self.lines[self.start :], self.rows[self.start :], strict=True)
+            if all(len(cells.uncut(line, self.separator)) < len(names) for line, r in pairs if r):
+                raise InputError(
+                    f"the header has {len(names)} names, but no row has so many cells; give each"
+                    f" column one name, or give the column by its number; {listing}"
+                )
 
     def names_in(self, line: str) -> list[str]:
-        """A last column of notes needs no name."""
-        if names := super().names_in(line):
+        """In a CSV file, a last column of notes needs no name."""
+        if (names := super().names_in(line)) or self.separator not in (",", ";"):
             return names
         names = cells.split(line, self.separator)
-        covers = self.separator is not None and len(names) > max([self.key, *self.numeric])
-        return names + [""] * (self.width - len(names)) if covers else []
+        covers = len(names) > max([self.key, *self.numeric])
+        is_header = covers and self._heads_labels(names[self.key])
+        return names + [""] * (self.width - len(names)) if is_header else []
 
     def _has_row_names(self, header: str) -> bool:
         """R leaves its row names without a heading. They are the labels, or count the rows."""
-        first = columns.bare(cells.at(cells.split(header, self.separator), 0))
-        if self.key:
-            is_quoted = self.lines[self.start].startswith('"')
-            is_counted = all(map(str.isdecimal, self.cells_in(0)))
-            at_key = columns.bare(cells.at(cells.split(header, self.separator), self.key - 1))
-            is_headed = self.labelling.heading.fullmatch(at_key) is not None
-            return is_counted and (is_headed or (is_quoted and self.separator != ","))
-        is_headed = self.labelling.heading.fullmatch(first) is not None
-        return not is_headed and (self.width == 2 or super()._has_row_names(header))
+        name = cells.at(cells.split(header, self.separator), max(self.key - 1, 0))
+        is_headed = self._heads_labels(name)
+        if not self.key and is_headed and 1 in self.numeric:
+            return False
+        is_plain = is_headed if self.key else self.width == 2
+        return is_plain or super()._has_row_names(header)
 
     def holds_numbers(self, column: int) -> bool:
-        return column != self.key and super().holds_numbers(column)
+        """Whether a column could hold the values, as an index from pandas or R cannot."""
+        if column >= self.width or not self._is_numeric(column):
+            return False
+        name = cells.at(names := self.header(), column)
+        is_index = names and column < self.key and (not name or labels.is_heading(name))
+        return not (is_index and all(map(str.isdecimal, self.cells_in(column))))
+
+    def _is_numeric(self, column: int) -> bool:
+        """The first rows that have a value in a column are enough to tell."""
+        given = (cell for cell in self.cells_in(column) if not cells.is_missing(cell))
+        judged = list(itertools.islice(given, _JUDGED_LINES))
+        return column != self.key and 2 * sum(map(cells.is_number, judged)) >= max(len(judged), 1)
 
 
-def _without(row: list[str], column: int) -> list[str]:
-    return row[:column] + row[column + 1 :]
+def _has_number(row: list[str], label: int) -> bool:
+    """Whether a row has a number besides the one that its cell `label` may be."""
+    return any(map(cells.is_number, row[:label] + row[label + 1 :]))
 
 
 def _separator(lines: list[str], labelling: Labelling) -> cells.Separator:
@@ -247,8 +284,7 @@ def _with_labels(lines: list[str], labelling: Labelling) -> list[int]:
 
 
 def _is_entry(row: list[str], labelling: Labelling) -> bool:
-    labelled = (k for k, cell in enumerate(row) if labelling.label(cell))
-    return any(any(map(cells.is_number, _without(row, k))) for k in labelled)
+    return any(_has_number(row, k) for k, cell in enumerate(row) if labelling.label(cell))
 
 
 def _is_aligned(lines: list[str], indices: list[int]) -> bool:
