@@ -15,11 +15,15 @@ from ensemble.study.record.recorded import specification_in
 _SMALL_BYTES = 2**24
 """An array that is no larger with its padding is an ordinary one."""
 _BLOCK_GENES = 32
+_MARKER = "finished cells"
 
 
 def ragged_dimensions(dataset: xr.Dataset | xr.DataArray) -> list[str]:
     """The dimensions, such as `site`, along which the genes of a study differ in length."""
     study = specification_in(dataset.attrs)
+    if study is None and "sites" in dataset.coords and dataset["sites"].dims == (GENE,):
+        # A single variable comes without the attributes of its Dataset.
+        return [name for name in ("site", "bond") if name in dataset.dims]
     own = study.dimensions if study and study.genes else {}
     return [name for name, dim in own.items() if dim.is_ragged and name in dataset.dims]
 
@@ -58,14 +62,16 @@ def in_blocks(function: Callable[[xr.Dataset], xr.Dataset], cells: xr.Dataset) -
     ]
     if not names or cells[names].nbytes <= _SMALL_BYTES:
         return function(cells)
-    # This is the last value of a cell to be written, and so tells which cells are finished.
-    first = next(name for name, values in cells.items() if is_sampled(values))
-    corner = cells[first].isel(dict.fromkeys({*dims} & {*cells[first].dims}, 0), drop=True)
-    marker = f"{first} at its start"
-    plain = cells.drop_vars(names).assign({marker: corner.variable})
+    # The first variable is the last to be written, and so tells which cells are finished.
+    first = next(values.variable for values in cells.values() if is_sampled(values))
+    is_done = first.notnull().any([dim for dim in dims if dim in first.dims])
+    marker = is_done.astype(float).where(is_done).compute(scheduler="threads")
+    plain = cells.drop_vars(names).assign({_MARKER: marker})
     result = function(plain)
-    beside = with_kernel(plain, [marker]).drop_dims(dims, errors="ignore").compute()
-    found = {n: v for n, v in result.items() if not str(n).startswith(marker)}
+    beside = (
+        with_kernel(plain, [_MARKER]).drop_dims(dims, errors="ignore").compute(scheduler="threads")
+    )
+    found = {n: v for n, v in result.items() if not str(n).startswith(_MARKER)}
     for name in names:
         found |= _of_variable(function, cells[name], beside, dims)
     order = {str(name): k for k, name in enumerate(cells)}

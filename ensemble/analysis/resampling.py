@@ -68,8 +68,8 @@ def summed(samples: Samples, reduce_variance: bool) -> tuple["Blocks", "Blocks |
     study = specification_in(samples.attrs)
     if each * _FEWEST_BLOCKS > _MOST_FOR_GENES and study and study.genes:
         raise InputError(
-            f"this would pad every gene to the longest, which takes"
-            f" {each * _FEWEST_BLOCKS / 1e9:.2g} GB; select the variables or the genes that are needed"
+            "this would pad every gene to the longest, and so take"
+            f" {each * _FEWEST_BLOCKS / 1e9:.2g} GB; select the variables or genes that are needed"
         )
     most = min(_BLOCKS, max(_FEWEST_BLOCKS, _MEMORY // max(each * (2 if clocks else 1), 1)))
     own = Blocks(samples, repeats, most)

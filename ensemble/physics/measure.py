@@ -242,9 +242,10 @@ def _simulated(
         chosen = pilot.choose_times(lambda _: chain, None, runs, protocol, wish, seed)[1]
     protocols = pilot.with_times(protocol, chosen) if chosen else protocol
     results = simulate_group(lambda _: chain, None, runs, protocols, seed)[1] | chosen
+    results |= checks.passages(wanted, results, chosen.get("duration", protocol.duration))
     results = _as_wanted(results | derive_each(formulas, results), wanted, protocol.measurement)
     functions = [function.name for function in protocol.measurement.functions]
-    hidden = {*checks.CHECKS, *checks.drifts(functions), checks.CEILING, *RECORD}
+    hidden = {*checks.CHECKS, *checks.drifts(functions), checks.CEILING, checks.PASSAGES, *RECORD}
     window = Window(*(np.mean(chosen.get(n, getattr(protocol, n))) for n in Window._fields))
     evidence = _evidence(results, {"density", *DIAGNOSTICS, *hidden}, len(runs))
     evidence = dataclasses.replace(evidence, is_piloted=wish.burn_in and wish.duration)

@@ -204,10 +204,14 @@ def test_one_long_gene_does_not_make_the_others_long(uneven, monkeypatch):
     assert len(pickle.dumps(profile)) < 2 * 8 * values < profile.nbytes / 10
 
 
-@pytest.mark.parametrize("analyse", [ensemble.average, ensemble.spread])
-def test_genes_in_blocks_give_what_they_give_all_at_once(uneven, monkeypatch, analyse):
+@pytest.mark.parametrize(
+    ("analyse", "is_alone"),
+    [(ensemble.average, False), (ensemble.average, True), (ensemble.spread, True)],
+)
+def test_genes_in_blocks_give_what_they_give_all_at_once(uneven, monkeypatch, analyse, is_alone):
     cells = uneven[0].isel(gene=slice(40, None), site=slice(150)).shift(site=7)
     cells = cells.where((cells.realization < 9) | (cells.sites % 3 > 0))
+    cells = cells.profile if is_alone else cells
     at_once = analyse(cells)
     monkeypatch.setattr(ragged, "_SMALL_BYTES", 0)
     in_blocks = analyse(cells)

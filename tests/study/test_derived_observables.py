@@ -1,6 +1,7 @@
 """Coverage and passage time, against references that use neither the profile nor Little's law."""
 
 import itertools
+import warnings
 
 import numpy as np
 import pytest
@@ -170,7 +171,7 @@ def test_a_study_stores_only_what_was_asked_for_with_the_same_bits(kind, times, 
     tables, bases = {"boundary": ENDS, "particle_size": 2}, ("density", "current", "profile")
     alone, plain = results(*BOTH), results(*bases)
     assert not {*alone} & {*bases, "thermal_error", "current_thermal_error"}
-    for name in {*alone} - {*BOTH}:
+    for name in {*alone} - {*BOTH, "check_passages"}:
         assert np.array_equal(alone[name], plain[name]), name
     assert ("check_time" in alone, "burn_in" in alone) == (kind == "simulation", bool(times))
     assert np.allclose(alone.passage_time, 7 * plain.density / plain.current)
@@ -203,3 +204,18 @@ def test_the_names_stay_free_unless_the_observable_is_asked_for(name, run):
         ensemble.solve(gene(), [name, own])
     with pytest.raises(InputError, match=f"the name '{name}' twice"):
         made(name, name, sweep={name: [1, 2]})
+
+
+def test_a_passage_time_that_few_passages_bias_gets_a_warning(client, store):
+    chain = ensemble.Chain(1, 0.3, sites=7, boundary=ensemble.Boundary(0.6, 0, 0, 1))
+    exact = ensemble.solve(chain, observables=["passage_time"])["passage_time"]
+    options = {"observables": ["passage_time"], "burn_in": 400, "duration": 60}
+    tables = {"rates": {"p": 1, "q": 0.3}, "boundary": {"left_in": 0.6, "right_out": 1}}
+    made = ensemble.Study(kind="simulation", sites=7, realizations=64, options=options, **tables)
+    with pytest.warns(ensemble.AccuracyWarning, match="passage_time may be biased"):
+        ensemble.run(made, store, client, progress=False)
+    with pytest.warns(ensemble.AccuracyWarning, match="passage_time may be biased"):
+        times = ensemble.simulate(chain, **options, runs=2000)["passage_time"]
+    assert times.mean() - exact > 3 * times.std() / len(times) ** 0.5
+    with warnings.catch_warnings(action="error"):
+        ensemble.simulate(chain, **options | {"duration": 2000}, runs=64)

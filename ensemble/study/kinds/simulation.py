@@ -45,7 +45,8 @@ class Simulation(Measured):
 
     @property
     def reviewed(self) -> tuple[str, ...]:
-        return "density", *DIAGNOSTICS, *CHECKS, *OF_AUTO, *checks.declared(self.function_names)
+        own = checks.declared(self.function_names)
+        return "density", *DIAGNOSTICS, *CHECKS, *OF_AUTO, checks.PASSAGES, *own
 
     @property
     def _is_auto(self) -> bool:
@@ -55,6 +56,7 @@ class Simulation(Measured):
         found = super().variables()
         diagnostics = DIAGNOSTICS if "density" in self.wanted else {}
         of_run = CHECKS if self.is_steady else {}
+        of_run = of_run | checks.OF_PASSAGE_TIME if "passage_time" in self.wanted else of_run
         of_current = OF_CURRENT if "current" in self.wanted else {}
         drifts = {name: check for name, check in of_run.items() if name in DRIFTS}
         of_species = diagnostics | drifts | of_current | repeated.declared(self.wanted)
@@ -128,7 +130,9 @@ class Simulation(Measured):
         )
         if isinstance(found, Paused):
             return Paused(found.state | _keep(chosen, _CHOSEN))
-        return self._as_declared(found | derive_each(formulas, found) | chosen, step.sites)
+        found = found | derive_each(formulas, found) | chosen
+        found |= checks.passages(self.wanted, found, chosen.get("duration", protocol.duration))
+        return self._as_declared(found, step.sites)
 
     def _measure(self, step: Step, protocol: _Protocols, saved: Arrays) -> Arrays | Paused:
         if not repeated.declared(self.wanted):

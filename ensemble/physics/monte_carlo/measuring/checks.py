@@ -6,6 +6,7 @@ pairs of neighbours, the longest wave of the profile, and the sites changed sinc
 """
 
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 
@@ -49,6 +50,9 @@ OF_AUTO = {
     CEILING: Variable('1 if a time that is "auto" has met its ceiling', role="check"),
 }
 """These come with times that are chosen by a pilot run."""
+
+PASSAGES = "check_passages"
+OF_PASSAGE_TIME = {PASSAGES: Variable("particles that passed during the averages", role="check")}
 
 BYTES_PER_LANE = 60_000
 """The memory for the looks, for the batch means of the density, and for the work on both."""
@@ -119,6 +123,13 @@ def of(
         elif has_slow_sites and not stuck[k]:
             stuck[k] = _untouched(model_of(realization), protocol)
     return found | {TIME: time, STUCK: stuck, ABSORBED: absorbed}
+
+
+def passages(wanted: Iterable[str], results: dict[str, Floats], duration: Any) -> dict[str, Floats]:
+    """The check of the passage time, if that is wanted."""
+    if "passage_time" not in wanted:
+        return {}
+    return {PASSAGES: abs(results["current"]) * duration}
 
 
 def _untouched(model: MoveList, protocol: Protocol) -> float:

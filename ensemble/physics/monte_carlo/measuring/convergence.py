@@ -9,7 +9,14 @@ import numpy as np
 
 from ensemble.errors import Doubt
 from ensemble.physics.chain import Floats
-from ensemble.physics.monte_carlo.measuring.checks import ABSORBED, CEILING, STUCK, TIME, drifts
+from ensemble.physics.monte_carlo.measuring.checks import (
+    ABSORBED,
+    CEILING,
+    PASSAGES,
+    STUCK,
+    TIME,
+    drifts,
+)
 from ensemble.physics.monte_carlo.measuring.schedule import LOOKS, Window
 
 # These lengths are counted in correlation times.
@@ -21,6 +28,8 @@ _DURATION, _DURATION_ALONE = 20, 50
 
 A single realization needs a longer one, because its error bar is its thermal error.
 """
+
+_FEWEST_PASSAGES = 10
 
 _AUTO = 'set burn_in and duration to "auto", or '
 
@@ -78,6 +87,8 @@ def review(window: Window, found: Evidence, functions: Iterable[str] = ()) -> It
         if doubt.applies.any():
             yield Doubt(doubt.severity, doubt.text.replace("; raise", f"; {advice}raise", 1))
         is_free = is_free & ~doubt.applies
+    if (doubt := _few_passages(window, found, is_free)).applies.any():
+        yield doubt
 
 
 def _largest(values: Floats, where: Any) -> float:
@@ -215,6 +226,22 @@ def _slow_sites(window: Window, found: Evidence, where: Any) -> Doubt:
         f"a share of up to {_largest(found.get(STUCK), where):g} of the sites lies between bonds"
         f" so slow that it keeps its initial state beyond burn_in ="
         f" {_among(window.burn_in, where)}; raise burn_in to several times 1/rate of those bonds",
+    )
+
+
+def _few_passages(window: Window, found: Evidence, where: Any) -> Doubt:
+    """A passage time is a ratio, whose bias does not fall as realizations are added.
+
+    With n passages in each of R realizations, it is at most about sqrt(R / n) errors of the mean,
+    and half of that on a crowded chain.
+    """
+    passed, needed = found.get(PASSAGES), np.maximum(found.count, _FEWEST_PASSAGES)
+    where = where & (passed > 0) & (passed < needed)
+    factor = np.where(where, needed / np.where(where, passed, 1), 0.0)
+    return Doubt(
+        factor,
+        "so few particles pass in each realization that passage_time may be biased by as much as"
+        f" its error; raise duration to {_largest(2 * factor * window.duration, where):g}",
     )
 
 

@@ -41,11 +41,13 @@ class Runner:
         self.mean_entry = np.ones((bundles, WIDTH), np.float32)
         self.mean_waits = simd.aligned((bundles, 2 - shape.ends, shape.sites, WIDTH), np.float32)
         self.mean_waits[-1] = 1
+        lanes = itertools.count()
         with np.errstate(divide="ignore", over="ignore"):
-            for lane, chain in enumerate(chains):
+            for chain, same in itertools.groupby(chains):
                 waits = np.maximum(1 / (rates_along(chain, direction) * unit), _SHORTEST_WAIT)
-                self.mean_entry.flat[lane] = waits[0]
-                self.mean_waits[lane // WIDTH, ..., lane % WIDTH] = waits[1:]
+                for _, lane in zip(same, lanes, strict=False):
+                    self.mean_entry.flat[lane] = waits[0]
+                    self.mean_waits[lane // WIDTH, ..., lane % WIDTH] = waits[1:]
         self.work = Work.empty(shape.sites, shape.size)
 
     def __call__(self, tally: Tally, scratch: Scratch, words: Any, rng: Any, stops: Stops) -> None:
