@@ -34,6 +34,16 @@ def _option(name: str, metavar: str, text: str) -> Any:
     return typer.Option(name, metavar=metavar, help=text, show_default=False)
 
 
+Select = Annotated[
+    list[str] | None,
+    _option("--select", "NAME=VALUES", "Keep p=0.5, p=0.5,0.7 or p=0.5:0.7; may be repeated."),
+]
+
+
+def _names(variables: list[str] | None) -> tuple[str, ...]:
+    return tuple(name.strip() for given in variables or () for name in given.split(","))
+
+
 def _print_warnings(*texts: str) -> None:
     sys.stdout.flush()
     for text in texts:
@@ -125,7 +135,11 @@ def run(
         pool = standing.standing(scheduler)
     else:
         pool = batch.batch(file) if file else local.local(workers)
-    _print_averages(run_on(loaded, store, pool, warn=_print_warnings, opener=_open), False, 41)
+    dataset = run_on(loaded, store, pool, warn=_print_warnings, opener=_open)
+    from ensemble.analysis.tables.printed import ROWS_AFTER_A_RUN, Command
+    from ensemble.analysis.tables.rows import Tables
+
+    _print_averages(Tables(dataset), ROWS_AFTER_A_RUN, Command(store))
     print(f"\nstore: {store}")
 
 
@@ -169,12 +183,11 @@ def _print_estimate(study: Any, store: str, file: Any) -> None:
         print(f"\njob script, for up to {file.most_jobs} job(s):\n\n{batch.job_script(file)}")
 
 
-def _print_averages(dataset: Any, reduce_variance: bool, most_rows: int) -> None:
-    from ensemble.analysis import tables
-    from ensemble.analysis.averages import averages_of
+def _print_averages(tables: Any, most_rows: int, command: Any) -> None:
+    from ensemble.analysis.tables.printed import text
 
-    averages = averages_of(dataset, reduce_variance)
-    print(tables.text(averages, most_rows))
+    dataset, averages = tables.dataset, tables.averages
+    print(text(tables, most_rows, command))
     most = int(averages["count"].max())
     if "group" in dataset.coords and most == 1:
         print("(one realization: only density and current have errors, and those are thermal only)")
@@ -212,18 +225,28 @@ def summary(
     store: Store,
     csv: Annotated[bool, typer.Option("--csv", help="All rows and digits, as CSV.")] = False,
     reduce_variance: Reduce = False,
+    variable: Annotated[
+        list[str] | None, _option("--variable", "NAME", "Print only this; may be repeated.")
+    ] = None,
+    select: Select = None,
 ) -> None:
     """Print the disorder averages with their errors."""
     dataset = _open(store)
-    from ensemble.analysis import tables
-    from ensemble.analysis.averages import averages_of
+    from ensemble.analysis import selection
+    from ensemble.analysis.tables import printed, write_csv
+    from ensemble.analysis.tables.rows import Tables
 
+    chosen = selection.spelt_selection(selection.parse_selection(select or ()), dataset)
+    known = selection.variables_of(dataset)
+    names = tuple(dict.fromkeys(selection.spelt("variable", n, known) for n in _names(variable)))
+    dataset = selection.selected(selection.only(dataset, names) if names else dataset, chosen)
+    tables = Tables(dataset, reduce_variance, names, csv and not selection.has_genes(dataset))
     if csv:
-        averages = averages_of(dataset, reduce_variance)
-        tables.write_csv(averages, sys.stdout)
-        _print_doubts(averages)
+        write_csv(tables, sys.stdout)
+        _print_doubts(tables.averages)
     else:
-        _print_averages(dataset, reduce_variance, 2000)
+        most_rows = printed.ROWS_OF_A_SELECTION if chosen else printed.ROWS_IN_A_SUMMARY
+        _print_averages(tables, most_rows, printed.Command(store, chosen, reduce_variance))
 
 
 @app.command()
@@ -246,10 +269,7 @@ def plot(
     y: Annotated[
         str | None, _option("--y", "NAME", "Draw a heat map, with this dimension upwards.")
     ] = None,
-    select: Annotated[
-        list[str] | None,
-        _option("--select", "NAME=VALUES", "Keep p=0.5, p=0.5,0.7 or p=0.5:0.7; may be repeated."),
-    ] = None,
+    select: Select = None,
     xscale: Annotated[str | None, _option("--xscale", "SCALE", "linear or log.")] = None,
     yscale: Annotated[str | None, _option("--yscale", "SCALE", "linear or log.")] = None,
     cscale: Annotated[
@@ -266,11 +286,11 @@ def plot(
 ) -> None:
     """Draw the averages, one sample, or a histogram."""
     from ensemble.analysis.plots import figure
-    from ensemble.analysis.plots.request import Request, parse_selection
+    from ensemble.analysis.plots.request import Request
+    from ensemble.analysis.selection import parse_selection
     from ensemble.engine.store.reader import open_store
 
-    names = tuple(name.strip() for given in variable or () for name in given.split(","))
-    chosen = parse_selection(select or ())
+    names, chosen = _names(variable), parse_selection(select or ())
     request = Request(names, x, y, chosen, xscale, yscale, cscale, realization, histogram, title)
     panels, doubts = figure.prepare(open_store(store), request, reduce_variance)
     print(figure.save(figure.draw(panels), out or Path(f"{Path(store).stem}.png")))

@@ -1,8 +1,10 @@
 import functools
 import io
+import operator
 
 import numpy as np
 import pytest
+import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 from matplotlib import pyplot
@@ -220,3 +222,54 @@ def test_a_panel_says_how_many_values_it_cannot_show(cells):
         ({"histogram": True, "xscale": "log"}, "43 non-positive or infinite values not"),
     ]:
         assert words in ensemble.plot(changed, **options).axes[0].get_title()
+
+
+def test_equal_localization_lengths_share_a_panel(run, cells):
+    equal = run(study(rates={"p": 0.5, "w": 0.1}, sweep={"omega": [0.2, 0.9]}))
+    for source in equal, ensemble.localization_length(equal):
+        (axes,) = ensemble.plot(source).axes
+        assert "xi_p" in axes.get_ylabel() and "xi_q" in axes.get_ylabel()
+    assert len(ensemble.plot(equal, variable=["inv_xi_p", "inv_xi_q"]).axes) == 2
+    assert len(ensemble.plot(cells("line")).axes) == 2
+
+
+@pytest.mark.parametrize(
+    ("values", "expected"),
+    [
+        ([3, 4, 7], np.arange(2.5, 8)),
+        ([0, 2, 2, 6] * 9, [-1, 1, 3, 5, 7]),
+        (np.array([1, 2, 3, 5] * 9) / 7, np.arange(0.5, 6) / 7),
+        (np.arange(1000), np.arange(-0.5, 1008, 48)),
+        ([0, 1.2, 0.5**0.5] * 9, np.add.outer([0, 0.5**0.5, 1.2], [-0.05, 0.05]).ravel()),
+    ],
+)
+def test_the_bins_fit_discrete_values(values, expected):
+    (steps,) = ensemble.plot(xr.DataArray(values, dims="realization")).axes[0].patches
+    density, edges, _ = steps.get_data()
+    assert edges == pytest.approx(expected) and density @ np.diff(edges) == pytest.approx(1)
+
+
+def has_bars(axes):
+    return any(len(bar) for lines in axes.collections for bar in lines.get_segments())
+
+
+@pytest.mark.parametrize("operation", [operator.truediv, operator.sub])
+def test_arithmetic_on_averages_is_drawn_without_their_errors_or_labels(cells, operation):
+    mean = ensemble.average(cells("samples"))
+    one, other = mean.sel(p=0.7), mean.sel(p=0.5)
+    with pytest.warns(ensemble.AccuracyWarning, match="density is drawn without error bars"):
+        (axes,) = ensemble.plot(operation(one, other), variable="density").axes
+    assert axes.get_ylabel() == "computed from density"
+    for drawn in axes, ensemble.plot(operation(one.density, other.density)).axes[0]:
+        assert np.array_equal(points(drawn)[0][1], operation(one.density, other.density))
+        assert not has_bars(drawn)
+
+
+def test_masked_averages_keep_their_errors_and_a_renamed_variable_its_new_name(cells):
+    mean = ensemble.average(cells("samples"))
+    axes = ensemble.plot(mean.where(mean.w > 0.05)).axes[0]
+    assert has_bars(axes) and axes.get_ylabel() == mean.density.long_name
+    for name in "density", "current":
+        mine = (1 - cells("samples")[name]).rename("mine")
+        assert ensemble.plot(mine).axes[0].get_ylabel() == "mine"
+    assert ensemble.plot(mine.assign_attrs(long_name="Mine")).axes[0].get_ylabel() == "Mine"

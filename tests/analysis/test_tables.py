@@ -80,3 +80,33 @@ def test_no_cell_is_a_formula_whether_commas_or_semicolons_are_expected(label):
 )
 def test_values_are_shown_to_two_digits_of_their_error(value, error, text):
     assert tables.with_error(value, error) == text
+
+
+def grid(**sizes):
+    values = np.arange(np.prod([*sizes.values()]), dtype=float).reshape([*sizes.values()])
+    variables = {"gap": values, "gap_err": 0 * values, "count": np.full(values.shape, 3)}
+    coords = {dim: np.arange(size) / 10 for dim, size in sizes.items()}
+    return xr.Dataset({name: ([*sizes], v) for name, v in variables.items()}, coords)
+
+
+def test_a_long_table_shows_whole_slices_and_the_command_for_the_rest():
+    _, *shown, remark, command = tables.text(grid(p=2, w=5, omega=15), 41).splitlines()
+    assert [float(line.split()[3]) for line in shown] == list(range(30))
+    assert remark == "This shows 2 of the 5 values of w at p = 0."
+    assert command == "  all 150 rows: ensemble summary STORE --variable gap"
+
+
+def test_a_table_of_which_no_slice_fits_shows_its_extremes():
+    _, lowest, highest, command = tables.text(grid(p=2, omega=1500), 41).splitlines()
+    assert lowest.split() == ["lowest", "gap", "0", "0", "0", "3"]
+    assert highest.split() == ["highest", "gap", "0.1", "149.9", "2999", "3"]
+    assert command.endswith("--variable gap --csv")
+
+
+def test_a_large_profile_is_read_only_where_it_is_printed(run, monkeypatch):
+    made = study("exact", 30, 3, sweep={"w": [0, 0.1]}, options={"observables": "profile"})
+    cells = run(made)
+    expected = tables.text(cells, 41)
+    monkeypatch.setattr(tables.rows, "_LARGE_BYTES", 0)
+    assert tables.text(cells, 41) == expected and "1 of the 2 values of w" in expected
+    assert tables.text(cells, 20).startswith("Too long to print here: profile")

@@ -50,7 +50,8 @@ class Abscissa:
         with np.errstate(all="ignore"):
             result = _evaluated(self._tree, values)
         coords = {dim: array[dim].variable for dim in result.dims}
-        return xr.DataArray(result, coords, attrs={"long_name": self.text})
+        named = array[self.text].attrs if self.text in array.coords else {}
+        return xr.DataArray(result, coords, attrs={"long_name": self.text} | named)
 
 
 def _known(dataset: xr.Dataset) -> dict[str, str | float]:

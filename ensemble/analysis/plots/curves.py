@@ -11,12 +11,14 @@ from ensemble.analysis.plots import scales
 from ensemble.analysis.plots.labels import Family, add_to_title, label, legend_beside, note_left_out
 from ensemble.analysis.plots.request import Request
 from ensemble.analysis.samples import Values
+from ensemble.analysis.selection import CODON
 from ensemble.errors import InputError
 from ensemble.physics.spectra.modes import participation
 
 MOST_CURVES = 10
 _MOST_MARKERS = 40
 _MOST_BAND_POINTS = 2000
+_MOST_CODONS = 50
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,6 +27,10 @@ class Measured:
 
     mean: xr.DataArray
     error: xr.DataArray
+
+    @classmethod
+    def exact(cls, values: xr.DataArray) -> "Measured":
+        return cls(values, xr.full_like(values, np.nan, float))
 
     def at(self, where: dict[Any, Any]) -> "Measured":
         inside = {dim: value for dim, value in where.items() if dim in self.mean.dims}
@@ -44,7 +50,7 @@ def curves(
     for where in family.shown:
         across, across_error = x.at(where).finite() if x else (labels, None)
         mean, error = y.at(where).finite()
-        _curve(axes, across, mean, error, across_error, family.style(where))
+        _curve(axes, across, mean, error, across_error, _style(family, where, y))
         abscissae.append(across)
         ordinates.append(mean)
     axes.set(xlabel=label(x.mean if x else y.mean[along]), ylabel=label(y.mean))
@@ -52,6 +58,17 @@ def curves(
     _set_scales(axes, abscissae, ordinates, xscale, request)
     note_left_out(axes, int(np.isinf(y.mean).sum()), "infinite")
     family.add_legend(axes)
+    if x is None and CODON in y.mean.coords and y.mean[CODON].dims == (along,):
+        _write_codons(axes, labels, y.mean[CODON].values)
+
+
+def _write_codons(axes: Axes, sites: Values, codons: Values) -> None:
+    """Each codon stands above its site, if there is room for them all."""
+    if np.ptp(sites) < _MOST_CODONS and axes.get_xscale() == "linear":
+        above = axes.secondary_xaxis("top")
+        size = 5.5 if np.ptp(sites) > 30 else 7
+        above.set_xticks(sites, list(codons), rotation=90, fontsize=size, family="monospace")
+        above.tick_params(length=2, pad=1)
 
 
 def collapsed(axes: Axes, y: Measured, along: str, request: Request, x: xr.DataArray) -> None:
@@ -70,13 +87,19 @@ def collapsed(axes: Axes, y: Measured, along: str, request: Request, x: xr.DataA
         across = x.sel({dim: value for dim, value in where.items() if dim in x.dims}).values
         mean, error = y.at(where).finite()
         shown = np.isfinite(across) & np.isfinite(mean)
-        _curve(axes, across[shown], mean[shown], error[shown], None, family.style(where))
+        _curve(axes, across[shown], mean[shown], error[shown], None, _style(family, where, y))
         abscissae.append(across[shown])
         ordinates.append(mean[shown])
     axes.set(xlabel=label(x), ylabel=label(y.mean))
     _set_scales(axes, abscissae, ordinates, request.xscale or scales.of_several(abscissae), request)
     note_left_out(axes, int(np.isinf(y.mean).sum()), "infinite")
     family.add_legend(axes)
+
+
+def _style(family: Family, where: dict[Any, Any], y: Measured) -> dict[str, Any]:
+    """The profile of a gene jumps from codon to codon, so a long one needs a thin line."""
+    is_jagged = CODON in y.mean.coords and y.mean.sizes.get("site", 0) > 4 * _MOST_CODONS
+    return family.style(where) | ({"lw": 0.6} if is_jagged else {})
 
 
 def _set_scales(
@@ -91,11 +114,11 @@ def _curve(
     axes: Any, x: Values, y: Values, error: Values, x_error: Values | None, style: dict[str, Any]
 ) -> None:
     if len(x) <= _MOST_MARKERS:
-        axes.errorbar(x, y, error, x_error, ms=3.5, lw=1.2, capsize=2, **{"marker": "o"} | style)
+        axes.errorbar(x, y, error, x_error, ms=3.5, capsize=2, **{"marker": "o", "lw": 1.2} | style)
     elif x_error is not None:
-        axes.errorbar(x, y, error, x_error, lw=0.5, **style | {"marker": ".", "linestyle": ""})
+        axes.errorbar(x, y, error, x_error, **style | {"marker": ".", "linestyle": "", "lw": 0.5})
     else:
-        (line,) = axes.plot(x, y, lw=1.3, **style | {"marker": ""})
+        (line,) = axes.plot(x, y, **{"lw": 1.3} | style | {"marker": ""})
         # A band of very many points is slow to draw, so it is the envelope of short stretches.
         starts = np.arange(0, len(x), 1 + len(x) // _MOST_BAND_POINTS)
         low, high = np.fmin.reduceat(y - error, starts), np.fmax.reduceat(y + error, starts)

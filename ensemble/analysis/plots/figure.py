@@ -13,14 +13,17 @@ from matplotlib.figure import Figure
 
 from ensemble.analysis import doubts
 from ensemble.analysis.averages import averages_of
-from ensemble.analysis.plots.labels import describe
-from ensemble.analysis.plots.panels import Panels
-from ensemble.analysis.plots.request import Request, selected
+from ensemble.analysis.plots import arithmetic, profiles
+from ensemble.analysis.plots.labels import describe, literal
+from ensemble.analysis.plots.panels import Panels, titled
+from ensemble.analysis.plots.request import Request
 from ensemble.analysis.samples import as_dataset
+from ensemble.analysis.selection import has_genes, variables_of
 from ensemble.analysis.tables import measured
 from ensemble.engine.store.locations import Location
 from ensemble.engine.store.reader import open_store
 from ensemble.errors import InputError, warn
+from ensemble.study.formulas.definitions import GENE
 from ensemble.study.record.recorded import specification_in
 
 _PANEL_INCHES = 5.0, 3.6
@@ -49,7 +52,8 @@ def plot(
 
     Args:
         source: A store, its Dataset or a selection from it, or the result of `average`, `spread`
-            or another function that gives `NAME` and `NAME_err`.
+            or another function that gives `NAME` and `NAME_err`. What is computed from these, such
+            as a ratio, is drawn without error bars.
         reduce_variance: Whether to use control variates, as in `average`.
         variable: The variable to draw, or a list of them. By default each result has a panel.
         x: The horizontal axis of curves, which is a dimension, another variable, or an expression
@@ -94,23 +98,53 @@ def prepare(
     dataset: xr.Dataset, request: Request, reduce_variance: bool
 ) -> tuple[Panels, list[str]]:
     """The panels that answer a request, and the warnings that go with them."""
+    dataset, lost = arithmetic.vetted(dataset)
+    dataset = profiles.along_genes(dataset) if has_genes(dataset) else dataset
     request = request.checked(dataset)
-    is_derived = "realization" not in dataset.dims and "count" not in dataset and measured(dataset)
-    dataset = selected(dataset, request)
-    averages = (
-        _with_errors(dataset.compute(), request)
-        if is_derived
-        else averages_of(dataset, reduce_variance)
-    )
-    if not is_derived and not averages["count"].max():
+    dataset = request.part_of(dataset)
+    whole = [profiles.Part(dataset, request)]
+    parts = list(profiles.parts(dataset, request)) if has_genes(dataset) else whole
+    each = [Panels(p.dataset, _averages(p, reduce_variance), p.request) for p in parts]
+    # The first part speaks for the figure, unless it is only one of several genes.
+    chosen, texts = each[0], []
+    for panels in each:
+        if "count" in panels.averages and (panels is chosen or parts[0].words):
+            texts += doubts.of_averages(panels.averages)
+    chosen.panels = [
+        titled(panel, *map(literal, part.words))
+        for part, panels in zip(parts, each, strict=True)
+        for panel in panels.panels
+    ]
+    if lost := [name for name in lost if any(name in panels.names for panels in each)]:
+        names = f"{', '.join(lost)} {'are' if lost[1:] else 'is'}"
+        texts.append(arithmetic.NO_ERRORS.format(names=names))
+    if len(parts) > 1 and parts[0].words:
+        chosen.averages = chosen.averages.drop_vars([GENE, "sites"], errors="ignore")
+    return chosen, list(dict.fromkeys(texts))
+
+
+def _averages(part: profiles.Part, reduce_variance: bool) -> xr.Dataset:
+    """The means to be drawn, each with an error, which is NaN where none is known."""
+    dataset, request = part.dataset, part.request
+    if "realization" in dataset.dims:
+        averages = averages_of(dataset, reduce_variance)
+    else:
+        averages = _with_errors(dataset.compute(scheduler="threads"), request)
+    if "count" in averages and not averages["count"].max():
         which = "of those selected " * bool(request.select)
         raise InputError(f"there is nothing to plot: no cell {which}has been computed yet")
-    return Panels(dataset, averages, request), [] if is_derived else doubts.of_averages(averages)
+    return averages
 
 
 def _with_errors(derived: xr.Dataset, request: Request) -> xr.Dataset:
-    """A variable that is asked for and has no error, such as a fit's `p_value`, gets NaN for it."""
-    names = [name for name in (*request.variables, request.x) if name in derived.data_vars]
+    """Give NaN as its error to a variable that has none, if it is asked for or no other has one.
+
+    Examples are a fit's `p_value`, and a ratio of two means.
+    """
+    numbers = [name for name in variables_of(derived) if derived[name].dtype.kind in "biufc"]
+    if not numbers:
+        raise InputError("there are no numbers to plot")
+    names = [n for n in numbers if n in (*request.variables, request.x) or not measured(derived)]
     lacking = [name for name in names if f"{name}_err" not in derived]
     return derived.assign({f"{n}_err": xr.full_like(derived[n], np.nan, float) for n in lacking})
 
@@ -151,7 +185,10 @@ def _title(chosen: Panels) -> str:
     words = [averages.attrs.get("kind", "disorder averages")]
     if (study := specification_in(averages.attrs)) and (sites := study.tables.get("sites")):
         words.append(f"{sites:,} sites")
+    if chosen.genes > 1:
+        words.append(f"{chosen.genes:,} genes")
     fixed = [name for name, values in averages.coords.items() if values.size == 1]
+    fixed.sort(key=lambda name: name != GENE)
     words += [describe({name: averages[name].item()}) for name in fixed]
     if chosen.has_samples and dataset.sizes["realization"] == 1:
         words.append(f"realization {dataset['realization'].item()}")

@@ -1,18 +1,18 @@
 """Panels that show the samples themselves: histograms, and the eigenvalues of a spectrum."""
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from ensemble.analysis.plots import scales
+from ensemble.analysis.plots import bins, scales
 from ensemble.analysis.plots.curves import MOST_CURVES, Measured
 from ensemble.analysis.plots.labels import Family, add_to_title, label, note_left_out
 from ensemble.analysis.plots.request import Request
 from ensemble.analysis.samples import Values
 from ensemble.analysis.tables import with_error
+from ensemble.study.formulas.definitions import GENE
 
 _MOST_HISTOGRAMS = 6
 _VALUES_AT_A_TIME = 2**22
@@ -37,19 +37,13 @@ def is_real(eigenvalues: xr.DataArray) -> bool:
 
 
 def _bins(members: list[xr.DataArray], is_log: bool) -> Values:
-    low, high, count = math.inf, -math.inf, 0
-    for values in (values for samples in members for values in _values(samples)):
-        values = values[np.isfinite(values)]
-        values = np.log(values[values > 0]) if is_log else values.astype(float)
-        low, high = values.min(initial=low), values.max(initial=high)
-        count += values.size
-    if not count:
+    finite = (values[np.isfinite(values)] for samples in members for values in _values(samples))
+    blocks = (np.log(v[v > 0] + 0.0) if is_log else v.astype(float) for v in finite)
+    edges = bins.edges_for(blocks, len(members))
+    if edges is None:
         if is_log:
             scales.check_positive(np.zeros(1), label(members[0]))
         return np.linspace(0, 1, 2)
-    margin = max(0.005 * (high - low), 1e-6 * abs(high), 1e-12 * is_log) or 1e-12
-    bins = min(2 * round((count / len(members)) ** (1 / 3)) + 1, 151)
-    edges = np.linspace(low - margin, high + margin, bins + 1)
     return np.exp(edges) if is_log else edges
 
 
@@ -70,7 +64,7 @@ def _draw(axes: Axes, samples: xr.DataArray, pooled: list[str], request: Request
     axes.set_xlabel(label(samples))
     scales.apply(axes, "x", request.xscale or "linear", edges)
     if not is_log:
-        axes.locator_params(axis="x", nbins=4)
+        axes.locator_params(axis="x", nbins=4, integer=bool((edges % 1 == 0.5).all()))
     axes.set_yscale(request.yscale or "linear")
     note_left_out(axes, hidden, "non-positive or infinite" if is_log else "infinite")
     family.add_legend(axes)
@@ -86,6 +80,12 @@ def histogram(axes: Axes, samples: xr.DataArray, found: Measured, request: Reque
         if np.isfinite(mean):
             axes.axvline(mean, color="C3")
         add_to_title(axes, f"mean {with_error(mean, error)}")
+
+
+def over_genes(axes: Axes, means: xr.DataArray, request: Request) -> None:
+    """The distribution of the genes' own means."""
+    _draw(axes, means, [GENE], request)
+    axes.set_ylabel("probability density over genes")
 
 
 def density_of_states(axes: Axes, eigenvalues: xr.DataArray, request: Request) -> None:

@@ -28,9 +28,15 @@ def label(array: xr.DataArray) -> str:
     return _NAMES.get(name, name).replace("ξ_p", r"$\xi_p$").replace("ξ_q", r"$\xi_q$")
 
 
+def literal(words: str) -> str:
+    """A name as it is, although matplotlib reads $ as mathematics and hides a label like _this."""
+    return " " * words.startswith("_") + words.replace("$", r"\$")
+
+
 def _text(value: Any, digits: int = 6) -> str:
-    is_whole = isinstance(value, int | np.integer)
-    return value if isinstance(value, str) else str(value) if is_whole else f"{value:.{digits}g}"
+    if isinstance(value, str):
+        return literal(value)
+    return str(value) if isinstance(value, int | np.integer) else f"{value:.{digits}g}"
 
 
 def _short(value: Any, among: list[Any]) -> str:
@@ -43,7 +49,7 @@ def _short(value: Any, among: list[Any]) -> str:
 
 def describe(where: Mapping[Any, Any]) -> str:
     return ", ".join(
-        value if isinstance(value, str) else f"{_SYMBOLS.get(dim, dim)} = {_text(value)}"
+        _text(value) if isinstance(value, str) else f"{_SYMBOLS.get(dim, dim)} = {_text(value)}"
         for dim, value in where.items()
     )
 
@@ -59,7 +65,7 @@ def add_to_title(axes: Axes, words: str) -> None:
 def note_left_out(axes: Axes, count: int, which: str) -> None:
     """Say how many values the panel cannot show. `which` describes them, as "infinite" does."""
     if count:
-        add_to_title(axes, f"{count} {which} value{'s' * (count > 1)} not drawn")
+        add_to_title(axes, f"{count:,} {which} value{'s' * (count > 1)} not drawn")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,7 +93,7 @@ class Family:
 
     @property
     def remark(self) -> str:
-        return f"{len(self.shown)} of {self.total} shown" if len(self.shown) < self.total else ""
+        return f"{len(self.shown)} of {self.total:,} shown" if len(self.shown) < self.total else ""
 
     def style(self, where: Where) -> dict[str, Any]:
         """Where two dimensions vary, the shorter sets the dashes and the other the colour."""
@@ -134,6 +140,10 @@ def legend_beside(axes: Axes, title: str, order: Sequence[str] = ()) -> None:
         title=title,
         title_fontsize="small",
     )
+    for handle in legend.get_lines():
+        # The dots of a crowded panel are too faint to be told apart in its legend.
+        if handle.get_alpha():
+            handle.set(alpha=1, markersize=4)
     figure: Any = axes.figure
     if is_first and figure.figure.get_layout_engine() is None:
         share = legend.get_window_extent().width / axes.get_window_extent().width

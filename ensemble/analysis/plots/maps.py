@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from ensemble.analysis.plots import scales
 from ensemble.analysis.plots.curves import Measured
-from ensemble.analysis.plots.labels import add_to_title, label, note_left_out
+from ensemble.analysis.plots.labels import add_to_title, label, literal, note_left_out
 from ensemble.analysis.plots.request import Request
 from ensemble.analysis.samples import Values
 from ensemble.physics.spectra.eigenvalues import eigenvalues
@@ -45,7 +45,8 @@ def _edges(axes: Axes, side: str, labels: Values, scale: str | None) -> Values:
     """Set one axis up, and give the borders between its labels, halfway as the eye sees it."""
     axis = getattr(axes, f"{side}axis")
     if labels.dtype.kind not in "iuf":
-        axis.set_ticks(np.arange(len(labels)), list(map(str, labels)))
+        axis.set_ticks(np.arange(len(labels)), [literal(str(words)) for words in labels])
+        axis.set_tick_params(labelsize=min(10, 190 / len(labels)))
         return np.arange(len(labels) + 1) - 0.5
     scale = scale or scales.of_labels(labels)
     scales.apply(axes, side, "symlog" if scale == "log" and 0 in labels else scale, labels)

@@ -5,17 +5,21 @@ import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from ensemble.analysis.plots import histograms, maps
+from ensemble.analysis.plots import genes, histograms, maps
 from ensemble.analysis.plots.curves import MOST_CURVES, Measured, collapsed, curves, extreme_modes
 from ensemble.analysis.plots.labels import Family, add_to_title, describe, label
+from ensemble.analysis.plots.profiles import MOST_IN_A_MAP
 from ensemble.analysis.plots.request import RELAXATION, Request, has_relaxation
 from ensemble.analysis.resampling import jackknife
 from ensemble.analysis.samples import with_kernel
+from ensemble.analysis.selection import has_genes
 from ensemble.analysis.tables import measured, with_error
 from ensemble.errors import InputError
+from ensemble.study.formulas.definitions import GENE
 from ensemble.study.record.recorded import dimensions_in, specification_in, with_role
 
 Panel = Callable[[Axes], None]
@@ -24,9 +28,14 @@ _MOST_PANELS = 6
 _FEWEST_FOR_A_MAP = 5
 """With fewer values than this along one of two swept axes, curves are easier to read."""
 _ROUNDING = 1e-11
+_PAIRS = {
+    ("inv_xi_p", "inv_xi_q"): "inverse localization length 1/ξ_p = 1/ξ_q",
+    ("xi_p", "xi_q"): "localization length ξ_p = ξ_q",
+}
+"""The two of a pair share a panel with this label, if they are equal."""
 
 
-def _titled(panel: Panel, *words: str) -> Panel:
+def titled(panel: Panel, *words: str) -> Panel:
     def draw(axes: Axes) -> None:
         for part in words:
             add_to_title(axes, part)
@@ -50,6 +59,7 @@ class Panels:
         self.dataset, self.averages, self.request = dataset, averages, request
         self.has_samples = "realization" in dataset.dims
         self.own = dimensions_in(averages.attrs)
+        self.genes = averages.sizes.get(GENE, 0) if has_genes(averages) else 0
         names = list(request.variables) or self._default_names()
         constant = [] if request.variables else list(filter(self._is_constant, names))
         constant = constant if len(constant) < len(names) else []
@@ -58,7 +68,17 @@ class Panels:
             for name in constant
         ]
         self.names = [name for name in names if name not in constant]
+        if not request.variables:
+            self._join_equal_lengths()
         self.panels = [panel for name in self.names for panel in self._of(name)]
+
+    def _join_equal_lengths(self) -> None:
+        for (first, second), words in _PAIRS.items():
+            if {first, second} <= {*self.names} and _are_equal(self.averages, first, second):
+                self.names.remove(second)
+                if not label(self.averages[first]).startswith("computed"):
+                    self.averages = _labelled(self.averages, first, words)
+                    self.dataset = _labelled(self.dataset, first, words)
 
     def _default_names(self) -> list[str]:
         """All results that have the axes asked for."""
@@ -66,6 +86,7 @@ class Panels:
         left_out = [*with_role(averages.attrs, "diagnostic"), request.x]
         left_out += ["phase"] * ("coefficient" in averages.coords)
         names = [name for name in measured(averages) if name not in left_out] or measured(averages)
+        names = [name for name in names if name in request.offered] or names
         if "count" not in averages:
             # A derived result may be undefined everywhere, as a skewness is without disorder.
             names = [name for name in names if averages[name].notnull().any()] or names
@@ -133,6 +154,9 @@ class Panels:
             yield from self._drawn(
                 self._parts(name)[0], dataclasses.replace(request, x="eigenvalues")
             )
+        elif request.histogram and GENE in dims and self.genes > genes.MOST_NAMED:
+            for part in self._parts(name):
+                yield functools.partial(histograms.over_genes, means=part.mean, request=request)
         elif request.histogram or not dims or (is_free and self._is_one_by_species(name)):
             yield from self._histograms(name)
         elif name == "log_magnitude" and is_free and {"coefficient", "iteration"} <= {*dims}:
@@ -157,29 +181,43 @@ class Panels:
             # Each length gets a curve of its own, since a collapse compares the lengths.
             dims = [dim for dim in self._ranked(found.mean) if dim in values.dims]
             along = min(dims, key=lambda dim: dim == "sites")
-            yield functools.partial(collapsed, y=found, along=along, request=request, x=values)
+            if along == GENE and self.genes:
+                yield self._curves(found, along, request, Measured.exact(values))
+            else:
+                yield functools.partial(collapsed, y=found, along=along, request=request, x=values)
             return
         if request.x in self.averages.data_vars:
             across = self._parts(str(request.x))[0]
             along = self._ranked(across.mean)[0]
-            yield functools.partial(curves, y=found, along=along, request=request, x=across)
+            yield self._curves(found, along, request, across)
             return
         x, y = self._axes(found.mean, request)
         if y is None:
-            yield functools.partial(curves, y=found, along=x, request=request)
+            yield self._curves(found, x, request)
             return
+        if GENE in (x, y) and self.genes > MOST_IN_A_MAP:
+            raise InputError(f"a map has room for {MOST_IN_A_MAP} genes; select some by name")
         family = Family.of(found.mean, [x, y], max(_MOST_PANELS // len(self.names), 3))
         for where in family.shown:
             panel = functools.partial(self._map, z=found.at(where), x=x, y=y, request=request)
-            yield _titled(panel, describe(where), family.remark)
+            yield titled(panel, describe(where), family.remark)
+
+    def _curves(
+        self, found: Measured, along: str, request: Request, x: Measured | None = None
+    ) -> Panel:
+        if along == GENE and self.genes:
+            return functools.partial(genes.by_gene, y=found, request=request, x=x)
+        return functools.partial(curves, y=found, along=along, request=request, x=x)
 
     def _ranked(self, mean: xr.DataArray) -> list[str]:
         """The dimensions, the best abscissa first: the variable's own, then the longest sweep.
 
-        The species come last, so that each gets a curve.
+        The species come last, so that each gets a curve. So do genes, unless they are too many.
         """
         dims = [str(dim) for dim in reversed(mean.dims)]
         swept = sorted((dim for dim in dims if dim not in self.own), key=lambda d: -mean.sizes[d])
+        if self.genes:
+            swept.sort(key=lambda dim: (dim == GENE) == (self.genes <= MOST_CURVES))
         own = [dim for dim in dims if dim in self.own]
         return [dim for dim in own if dim != "species"] + swept + ["species"] * ("species" in own)
 
@@ -189,7 +227,7 @@ class Panels:
         if request.x or request.y:
             return request.x or free[0], request.y
         x, *others = free
-        if not others:
+        if not others or (self.genes and GENE in free[:2]):
             return x, None
         y, is_swept = others[0], x not in self.own and "sites" not in free[:2]
         if mean.sizes[y] < (_FEWEST_FOR_A_MAP if is_swept else MOST_CURVES + 1):
@@ -213,9 +251,13 @@ class Panels:
             yield from (functools.partial(_one_point, found=part) for part in self._parts(name))
             return
         for samples, found in zip(_parts(self._samples(name)), self._parts(name), strict=True):
-            yield functools.partial(
-                histograms.histogram, samples=samples, found=found, request=self.request
-            )
+            # Genes differ by far more than their samples do, so they cannot share their bins.
+            pooled = [dim for dim in samples.dims if not (self.genes and dim == GENE)]
+            family = Family.of(samples, pooled, max(_MOST_PANELS // len(self.names), 3))
+            for where in family.shown:
+                shown: Any = {"samples": samples.sel(where), "found": found.at(where)}
+                panel = functools.partial(histograms.histogram, request=self.request, **shown)
+                yield titled(panel, describe(where), family.remark)
 
     def _flows(self) -> Iterator[Panel]:
         (found,) = self._parts("log_magnitude")
@@ -228,7 +270,7 @@ class Panels:
 
         family = Family.of(found.mean, ["coefficient", "iteration"], _MOST_PANELS)
         for where in family.shown:
-            yield _titled(functools.partial(draw, where=where), describe(where), family.remark)
+            yield titled(functools.partial(draw, where=where), describe(where), family.remark)
 
     def _relaxation(self) -> Iterator[Panel]:
         both = with_kernel(self.dataset, ["density", "density_t"])
@@ -256,9 +298,9 @@ class Panels:
         if self.request.histogram or histograms.is_real(every):
             density = histograms.density_of_states
             panel = functools.partial(density, eigenvalues=every, request=self.request)
-            return _titled(panel, "" if self.has_samples else words)
+            return titled(panel, "" if self.has_samples else words)
         plane = histograms.complex_plane
-        return _titled(functools.partial(plane, eigenvalues=values, request=self.request), words)
+        return titled(functools.partial(plane, eigenvalues=values, request=self.request), words)
 
     def _has_many_modes(self) -> bool:
         return self.averages.sizes["mode"] > MOST_CURVES and "site" in self._dims("modes")
@@ -270,7 +312,18 @@ class Panels:
             one = weights.sel(where).transpose("mode", "site").compute(scheduler="threads")
             if one.notnull().any():
                 panel = functools.partial(extreme_modes, weights=one, request=self.request)
-                yield _titled(panel, describe(where), words, family.remark)
+                yield titled(panel, describe(where), words, family.remark)
+
+
+def _are_equal(averages: xr.Dataset, first: str, second: str) -> bool:
+    """Whether two variables differ by no more than rounding, at every point."""
+    one, other = averages[first].values, averages[second].values
+    size = abs(one[np.isfinite(one)]).max(initial=0)
+    return one.shape == other.shape and np.allclose(one, other, 0, 1e-9 * size, equal_nan=True)
+
+
+def _labelled(dataset: xr.Dataset, name: str, words: str) -> xr.Dataset:
+    return dataset.assign({name: dataset[name].assign_attrs(long_name=words)})
 
 
 def _one_point(axes: Axes, found: Measured) -> None:

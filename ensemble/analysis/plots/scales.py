@@ -50,6 +50,14 @@ def of_curves(curves: list[Values], xscale: str) -> str:
     return "log" if is_monotonic and is_hidden.sum() > max(values.size / 10, 2) else "linear"
 
 
+def of_points(values: Values) -> str:
+    """Logarithmic if most of the points would crowd at the low end of a linear axis."""
+    values = values[np.isfinite(values)]
+    if not values.size or values.min() <= 0:
+        return "linear"
+    return "log" if values.max() > 8 * np.median(values) else "linear"
+
+
 def check_positive(values: Values, what: str) -> None:
     if not (values > 0).any():
         raise InputError(f"a logarithmic scale needs positive values, and {what} has none")
