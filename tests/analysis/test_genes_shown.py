@@ -198,3 +198,10 @@ def test_a_short_gene_or_a_stretch_is_labelled_with_its_codons(cells):
     ]:
         (above,) = figure.axes[0].child_axes
         assert [text.get_text() for text in above.get_xticklabels()] == codons
+
+
+def test_a_study_of_one_gene_is_printed_and_drawn(run, store, tmp_path):
+    one = run(ensemble.Study.load(genomes.write(tmp_path, {"g0": GENES["g0"]}, study=STUDY)), store)
+    assert frame_of(store).codon.count() == 24
+    figure = ensemble.plot(one, realization=1)
+    assert len(figure.axes) == 2 and "g0, L = 12" in figure.get_suptitle()

@@ -112,8 +112,9 @@ def _finished(dataset: xr.Dataset, profile: str, most: int) -> list[int]:
 
 def _trimmed(dataset: xr.Dataset, along: list[str]) -> xr.Dataset:
     ends: dict[str, int] = {}
-    for name in along:
-        for dim, kept in ragged.filled(dataset[name], ragged.ragged_dimensions(dataset)).items():
+    dims = ragged.ragged_dimensions(dataset)
+    for name in (name for name in along if {*dims} & {*dataset[name].dims}):
+        for dim, kept in ragged.filled(dataset[name], dims).items():
             ends[dim] = max(ends.get(dim, 2), kept.stop)
     dataset = dataset.isel({dim: slice(end) for dim, end in ends.items()})
     if CODON in dataset.coords:
