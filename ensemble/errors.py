@@ -8,6 +8,8 @@ import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
+_MOST_CHOICES = 60
+
 
 class InputError(ValueError):
     """The study, a store or an argument cannot be used as given. The command exits with 2."""
@@ -60,9 +62,12 @@ def naming(field: str) -> Iterator[None]:
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """The end of a message about an unknown word: the nearest known one, or all of them."""
+    """The end of a message about an unknown word: the nearest known one, or else a list."""
     names = {name.lower(): name for name in known}
     close = difflib.get_close_matches(word.lower(), names, n=1)
     if close:
         return f"did you mean '{names[close[0]]}'?"
-    return f"choose from {', '.join(names.values())}"
+    listed = list(names.values())
+    if len(listed) > _MOST_CHOICES:
+        return f"choose from {', '.join(listed[:3])} and {len(listed) - 3:,} more"
+    return f"choose from {', '.join(listed)}"

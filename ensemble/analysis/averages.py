@@ -15,6 +15,7 @@ from ensemble.analysis.samples import (
     Values,
     as_dataset,
     is_sampled,
+    marked,
     with_kernel,
 )
 from ensemble.engine.error_bars import error_of
@@ -61,7 +62,8 @@ def average(dataset: xr.Dataset, reduce_variance: bool = False) -> xr.Dataset:
         >>> print(f"{mean.gap:.2f} ± {mean.gap_err:.2f}")
         0.23 ± 0.01
     """
-    return in_blocks(lambda cells: _of_all(cells, reduce_variance), as_dataset(dataset))
+    dataset = as_dataset(dataset)
+    return marked(in_blocks(lambda cells: _of_all(cells, reduce_variance), dataset), dataset)
 
 
 def _of_all(dataset: xr.Dataset, reduce_variance: bool) -> xr.Dataset:

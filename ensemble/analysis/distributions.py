@@ -8,7 +8,15 @@ import numpy as np
 import xarray as xr
 
 from ensemble.analysis.ragged import in_blocks
-from ensemble.analysis.samples import Region, Samples, Values, as_dataset, is_sampled, with_kernel
+from ensemble.analysis.samples import (
+    Region,
+    Samples,
+    Values,
+    as_dataset,
+    is_sampled,
+    marked,
+    with_kernel,
+)
 from ensemble.analysis.skewness import skewness
 from ensemble.engine.moments import (
     Dependence,
@@ -56,7 +64,7 @@ def spread(dataset: xr.Dataset) -> xr.Dataset:
         >>> print(f"{ensemble.spread(ds).gap_median.sel(w=0.2):.2f}")
         0.24
     """
-    return in_blocks(_of_all, as_dataset(dataset))
+    return marked(in_blocks(_of_all, as_dataset(dataset)))
 
 
 def _of_all(dataset: xr.Dataset) -> xr.Dataset:

@@ -8,7 +8,7 @@ import xarray as xr
 
 from ensemble.analysis.goodness import Goodness, Scatter, goodness
 from ensemble.analysis.resampling import Blocks, propagated, summed
-from ensemble.analysis.samples import Samples, Values, as_dataset, is_sampled, with_kernel
+from ensemble.analysis.samples import Samples, Values, as_dataset, is_sampled, marked, with_kernel
 from ensemble.errors import InputError, suggestion, warn
 
 _FALSE_ALARM = 1e-3
@@ -215,7 +215,7 @@ class _Curves:
             words = f"standard error of the {words}" if name.endswith("_err") else words
             shaped = np.reshape(values, self.points.shape)
             variables[name] = xr.Variable(self.points.dims, shaped, {"long_name": words})
-        return xr.Dataset(variables, self.points.coords)
+        return marked(xr.Dataset(variables, self.points.coords))
 
     def placed(self, text: str, remarks: dict[int, str]) -> list[str]:
         """A warning that names the curves for which there are `remarks`, if there are any."""

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ensemble.analysis.averages import read
-from ensemble.analysis.samples import Region, Samples, Tile, Values
+from ensemble.analysis.samples import Region, Samples, Tile, Values, marked
 from ensemble.engine.moments import Grouping, has_enough_groups, widening, with_sharing
 from ensemble.engine.powers import for_rare_samples
 from ensemble.errors import InputError
@@ -58,7 +58,8 @@ def propagated(
     for name, values in whole.items():
         error = np.hypot(errors[name], rare[name])
         result[name], result[f"{name}_err"] = values, values.copy(data=error).drop_attrs(deep=False)
-    return xr.Dataset(result)
+        result[f"{name}_err"].attrs["long_name"] = f"standard error of {name}"
+    return marked(xr.Dataset(result))
 
 
 def summed(samples: Samples, reduce_variance: bool) -> tuple["Blocks", "Blocks | None"]:

@@ -17,6 +17,7 @@ from ensemble.errors import InputError
 from ensemble.physics.monte_carlo.methods import KERNEL, is_independent, parts_of
 from ensemble.study.record import recorded
 
+ESTIMATED = "estimated"
 TILE_BYTES = 2**22
 _TILES_AHEAD, _READS = 2, 4
 
@@ -50,6 +51,20 @@ def as_dataset(given: xr.Dataset | xr.DataArray) -> xr.Dataset:
 def is_sampled(values: xr.DataArray) -> bool:
     """Whether a variable can be averaged. The numbers of the kernels are mere labels."""
     return "realization" in values.dims and values.dtype.kind in "biufc" and values.name != KERNEL
+
+
+def marked(results: xr.Dataset, cells: xr.Dataset | None = None) -> xr.Dataset:
+    """Mark means and errors as belonging together, in their `encoding`, which arithmetic drops.
+
+    The mean of `cells` that are as they were stored also keeps their mark.
+    """
+    for name in results:
+        is_stored = cells is not None and name in cells and bool(cells.variables[name].encoding)
+        results.variables[name].encoding = {
+            ESTIMATED: True,
+            **({"source": ""} if is_stored else {}),
+        }
+    return results
 
 
 def with_kernel(dataset: xr.Dataset, names: Iterable[Any]) -> xr.Dataset:
@@ -131,6 +146,10 @@ class Samples:
         # A cell is finished once it has these variables. Its checks, and any variables that the
         # user has added, may be NaN.
         self._needed = [name for name in self.names if name in written] or self.names
+        # A selection of sites may lie wholly beyond the end of a chain that is finished.
+        ragged = {name for name, dim in study.dimensions.items() if dim.is_ragged} if study else ()
+        whole = [n for n in self._needed if {*self.variables[n].dims}.isdisjoint(ragged)]
+        self._needed = whole or self._needed
         shares_clocks, parts, in_parts = self._sharing(kernel)
         self.shares_clocks = np.broadcast_to(shares_clocks, self.shape)
         self._in_parts = np.broadcast_to(in_parts, self.shape)

@@ -1,6 +1,5 @@
 """The part of the results that `--variable` and `--select` ask for, in a table or a figure."""
 
-import difflib
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
@@ -13,11 +12,8 @@ from ensemble.physics.monte_carlo.methods import KERNEL
 from ensemble.study.formulas.definitions import GENE
 from ensemble.study.record.recorded import specification_in
 
-CODON = "codon"
-
 _NEAR = 0.01
 """A selected number stands for a label that lies within this fraction of it."""
-_GENES_NAMED = 3
 
 
 class Typed(str):
@@ -127,7 +123,7 @@ def _genes(dataset: xr.Dataset, wanted: Any) -> list[int]:
         if name not in places and name in skipped:
             raise InputError(f"the gene {name} was skipped: {skipped[name]}")
         if name not in places:
-            raise InputError(f"there is no gene '{name}'; {_advice(name, places)}")
+            raise InputError(f"there is no gene '{name}'; {suggestion(name, places)}")
     return list(dict.fromkeys(places[name] for name in names))
 
 
@@ -141,15 +137,6 @@ def _names_in(text: str, known: Collection[str]) -> list[str]:
         names.append(",".join(parts[:count]))
         del parts[:count]
     return names
-
-
-def _advice(name: str, known: Collection[str]) -> str:
-    """As `suggestion`, but it never lists a whole genome."""
-    lowered = {other.lower(): other for other in known}
-    if close := difflib.get_close_matches(name.lower(), lowered, n=1):
-        return f"did you mean '{lowered[close[0]]}'?"
-    more = f" and {len(known) - _GENES_NAMED:,} more" * (len(known) > _GENES_NAMED)
-    return f"choose from {', '.join(list(known)[:_GENES_NAMED])}{more}"
 
 
 def _places(labels: Any, wanted: Any) -> Any:

@@ -48,7 +48,8 @@ def with_sharing(own: Values, grouped: Values, factor: Any) -> Values:
     """Combine the error that ignores shared clocks with the one from the scatter of the groups.
 
     The second is widened by the `factor`. A few groups may still happen to agree well, but sharing
-    clocks never truly lowers an error, so the first is a floor.
+    clocks never truly lowers an error, so the first is a floor. With f the factor, the square error
+    is max(own², f² grouped² - min(1/4, f² - 1) own²).
     """
     wide, relief = factor * grouped, own * np.sqrt(np.minimum(_RELIEF, factor**2 - 1))
     with np.errstate(invalid="ignore"):

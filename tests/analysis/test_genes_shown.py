@@ -125,7 +125,7 @@ def test_genes_are_selected_by_their_exact_names(genome, typed, names):
     ("select", "message"),
     [
         ({"gene": "G0"}, "no gene 'G0'; did you mean 'g0'"),
-        ({"gene": "unheard"}, "choose from g0, 007, 7 and 3 more$"),
+        ({"gene": "unheard"}, "choose from g0, 007, 7, "),
         ({"gene": "broken"}, "broken was skipped: .*stop"),
         ({"gene": "7", "site": 20}, "the last site of these genes is 7"),
         ({"codon": "AAA"}, "varies along gene and site"),

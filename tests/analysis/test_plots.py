@@ -273,3 +273,23 @@ def test_masked_averages_keep_their_errors_and_a_renamed_variable_its_new_name(c
         mine = (1 - cells("samples")[name]).rename("mine")
         assert ensemble.plot(mine).axes[0].get_ylabel() == "mine"
     assert ensemble.plot(mine.assign_attrs(long_name="Mine")).axes[0].get_ylabel() == "Mine"
+
+
+def test_a_changed_variable_loses_its_label_and_its_error(cells, tmp_path):
+    samples = cells("samples")
+    mean, spread = ensemble.average(samples), ensemble.spread(samples.density)
+    left = ensemble.jackknife(samples, lambda mean: 1 - mean.density)
+    mean.to_zarr(tmp_path / "mean.zarr", consolidated=False)
+    for source, label, is_with_bars in [
+        (samples.sel(p=0.5, realization=[0, 1]), "density", True),
+        (ensemble.open_store(tmp_path / "mean.zarr"), "density", True),
+        (mean[["density", "density_err"]].sel(p=0.5), "density", True),
+        (1 - samples.density, "computed from density", True),
+        (ensemble.average(1 - samples.density), "computed from density", True),
+        (mean.assign(density=2 * mean.density), "computed from density", False),
+        (mean + mean, "computed from density", False),
+        (spread / spread, "computed from density_var", False),
+        (left / left, "value", False),
+    ]:
+        axes = ensemble.plot(source).axes[0]
+        assert (axes.get_ylabel(), has_bars(axes)) == (label, is_with_bars)

@@ -64,6 +64,7 @@ def test_profiles_end_with_their_genes_and_carry_their_codons(of, run):
     for name, codons in GENES.items():
         profile = found.profile.sel(gene=name).dropna("site")
         assert profile.codon.values.tolist() == codons and profile.sites == len(codons)
+    assert ensemble.average(found.sel(site=slice(700, 710))).current.notnull().all()
     assert ((found.codon == "") == (found.site >= found.sites)).all()
 
 

@@ -76,11 +76,14 @@ def test_what_a_study_of_genes_cannot_have(made, changes, words):
         made.set(changes)
 
 
-def test_a_chain_is_asked_for_by_the_name_of_its_gene(made):
+def test_a_chain_is_asked_for_by_the_name_of_its_gene(made, tmp_path):
     with pytest.raises(InputError, match="say which, as gene='g0'"):
         made.chain()
     with pytest.raises(InputError, match=r"there is no gene 'G1'; did you mean 'g1'"):
         made.chain(gene="G1")
+    many = Study.load(genomes.write(tmp_path, genomes.genes_of([5] * 100)))
+    with pytest.raises(InputError, match=r"choose from g0, g1, g2 and 97 more$"):
+        many.chain(gene="unheard")
 
 
 def test_a_bad_rate_names_its_gene_before_any_work(made, store):

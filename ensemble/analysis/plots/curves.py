@@ -11,7 +11,7 @@ from ensemble.analysis.plots import scales
 from ensemble.analysis.plots.labels import Family, add_to_title, label, legend_beside, note_left_out
 from ensemble.analysis.plots.request import Request
 from ensemble.analysis.samples import Values
-from ensemble.analysis.selection import CODON
+from ensemble.engine.store.sequences import CODON
 from ensemble.errors import InputError
 from ensemble.physics.spectra.modes import participation
 

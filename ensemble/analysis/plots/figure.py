@@ -82,7 +82,7 @@ def plot(
     request = Request(
         names, x, y, select or {}, xscale, yscale, cscale, realization, histogram, title
     )
-    chosen, texts = prepare(as_dataset(dataset), request, reduce_variance)
+    chosen, texts = prepare(_whole(dataset), request, reduce_variance)
     warn(*texts)
     if ax is not None:
         return _draw_onto(list(np.ravel(ax)), chosen)
@@ -94,11 +94,16 @@ def plot(
         raise
 
 
+def _whole(given: xr.Dataset | xr.DataArray) -> xr.Dataset:
+    return given if isinstance(given, xr.Dataset) else given.to_dataset(name=given.name or "value")
+
+
 def prepare(
     dataset: xr.Dataset, request: Request, reduce_variance: bool
 ) -> tuple[Panels, list[str]]:
     """The panels that answer a request, and the warnings that go with them."""
     dataset, lost = arithmetic.vetted(dataset)
+    dataset = as_dataset(dataset)
     dataset = profiles.along_genes(dataset) if has_genes(dataset) else dataset
     request = request.checked(dataset)
     dataset = request.part_of(dataset)

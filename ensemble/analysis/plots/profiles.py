@@ -9,7 +9,8 @@ import xarray as xr
 from ensemble.analysis import ragged
 from ensemble.analysis.plots.curves import MOST_CURVES
 from ensemble.analysis.plots.request import RELAXATION, Request, has_relaxation
-from ensemble.analysis.selection import CODON, behind_warnings, variables_of
+from ensemble.analysis.selection import behind_warnings, variables_of
+from ensemble.engine.store.sequences import CODON
 from ensemble.errors import InputError
 from ensemble.study.formulas.definitions import GENE
 from ensemble.study.record.recorded import dimensions_in, with_role

@@ -10,8 +10,9 @@ import xarray as xr
 from ensemble.analysis import ragged
 from ensemble.analysis.averages import averages_of
 from ensemble.analysis.samples import Values, is_sampled
-from ensemble.analysis.selection import CODON, behind_warnings, has_genes
+from ensemble.analysis.selection import behind_warnings, has_genes
 from ensemble.engine.error_bars import needed_for
+from ensemble.engine.store.sequences import CODON
 from ensemble.errors import InputError
 from ensemble.study.formulas.definitions import GENE
 from ensemble.study.record.recorded import dimensions_in, specification_in, with_role

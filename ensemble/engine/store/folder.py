@@ -166,6 +166,7 @@ class Directory:
             yield self._lock(file)
 
     def fence(self) -> None:
+        """Each run drafts its files in a folder of its own, so the others' are taken away."""
         for other in [path for path in self.scratch.parent.iterdir() if path != self.scratch]:
             try:
                 # Renaming takes a folder away at once, whatever is being written in it.

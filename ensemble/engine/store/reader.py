@@ -70,7 +70,12 @@ def _open(folder: Folder, is_lazy: bool) -> "xr.Dataset":
     swept = [name for name in (study.swept_numbers if study else ()) if name in dataset.indexes]
     order = {n: np.argsort(dataset[n].values) for n in swept if (np.diff(dataset[n]) < 0).any()}
     declared = [name for name in (study.variables if study else ()) if name in dataset]
-    return dataset[list(dict.fromkeys([*declared, *dataset.variables]))].isel(order).drop_encoding()
+    dataset = dataset[list(dict.fromkeys([*declared, *dataset.variables]))].isel(order)
+    dataset = dataset.drop_encoding()
+    for name in dataset:
+        # Arithmetic drops this mark and a selection keeps it, so plots can tell what was changed.
+        dataset.variables[name].encoding["source"] = str(folder)
+    return dataset
 
 
 def _opened(folder: Folder, can_mend: bool, is_lazy: bool) -> "xr.Dataset":
