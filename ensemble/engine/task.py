@@ -7,6 +7,7 @@ import pickle
 import time
 import traceback
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +19,7 @@ from ensemble.engine.survey import describe
 from ensemble.errors import InputError, RunError
 from ensemble.physics.chain import Arrays, Chain, Floats
 from ensemble.physics.compiling import jit
+from ensemble.physics.model.recipes import Recipe
 from ensemble.physics.model.signature import is_same, signature
 from ensemble.physics.monte_carlo import cell_noise
 from ensemble.study.formulas.definitions import Point, seed_at
@@ -193,6 +195,10 @@ def _compute_step(
             signatures[realization] = signature(chain)
         return chain
 
+    def recipe_of(realization: int) -> Recipe | None:
+        reading[:] = [realization]
+        return model.recipe(piece.point, realization)
+
     def signed(realizations: Iterable[int]) -> Floats:
         """The signatures of these chains, with 0 for one that has a bad rate."""
         for realization in (r for r in realizations if r not in signatures):
@@ -206,7 +212,8 @@ def _compute_step(
         saved = None
     try:
         work = step_of(study, piece.point, piece.shared, step, piece.groups, chain_of)
-        result = kind.compute(dataclasses.replace(work, saved=saved, should_pause=should_pause))
+        more: Any = {"saved": saved, "should_pause": should_pause, "recipe_of": recipe_of}
+        result = kind.compute(dataclasses.replace(work, **more))
     except InputError as error:
         raise InputError(f"{error}, in realization {reading[0]}") from None
     if isinstance(result, Paused):

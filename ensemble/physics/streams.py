@@ -9,7 +9,7 @@ from ensemble.physics.chain import Floats
 from ensemble.physics.compiling import simd
 from ensemble.physics.compiling.jit import kernel, tight
 
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _FIRST, _SECOND = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
 
 
@@ -36,14 +36,19 @@ def mixed(z: Any) -> Any:
 _mix = tight(mixed)
 
 
+@tight
+def fractions(counter: Any) -> Any:
+    """The uniform numbers of a vector of counters, which go up by `GOLDEN` for each position."""
+    # 52 random bits make a number in [1, 2); the subtraction centres it in its interval.
+    return simd.reinterpret((_mix(counter) >> 12) | (1023 << 52), np.float64) - (1 - 2.0**-53)
+
+
 @kernel
 def _uniforms(stream: np.uint64, first: int, low: float, width: float, out: Floats) -> None:
     counter = simd.splat(stream, 8)
     for i in range(8):
-        position = stream + np.uint64(first + i) * _GOLDEN
+        position = stream + np.uint64(first + i) * GOLDEN
         counter = simd.where(simd.from_bits(1 << i, 8), position, counter)
     for k in range(0, len(out), 8):
-        # 52 random bits make a number in [1, 2); the subtraction centres it in its interval.
-        one_to_two = simd.reinterpret((_mix(counter) >> 12) | (1023 << 52), np.float64)
-        simd.store(out, k, low + width * (one_to_two - (1 - 2.0**-53)))
-        counter += np.uint64(8) * _GOLDEN
+        simd.store(out, k, low + width * fractions(counter))
+        counter += np.uint64(8) * GOLDEN

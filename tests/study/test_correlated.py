@@ -91,7 +91,7 @@ def test_once_is_one_draw_for_the_whole_sample():
 )
 def test_nothing_depends_on_how_the_chain_is_cut(text, boundary, monkeypatch):
     whole = made(text, 100, boundary, u="uniform(0, 1)", q="u").chain(2)
-    monkeypatch.setattr(evaluation, "_STRETCH", 7)
+    monkeypatch.setattr(evaluation, "_PART", 7)
     assert np.array_equal(made(text, 100, boundary, u="uniform(0, 1)", q="u").chain(2).p, whole.p)
     assert np.array_equal(made("1", 100, boundary, u="uniform(0, 1)", q="u").chain(2).q, whole.q)
 

@@ -1,12 +1,14 @@
 import numpy as np
 import pytest
 import scipy.stats
-from hypothesis import given
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from ensemble import InputError, Study
 from ensemble.study.formulas import evaluation
 from ensemble.study.formulas.expression import Expression
+from ensemble.study.formulas.model import Model
+from tests.formula_reference import OnARing
 from tests.support import study
 
 
@@ -60,6 +62,9 @@ def test_names_may_be_python_keywords_or_functions():
         ("unifrom(0, 1)", "did you mean 'uniform'"),
         ("uniform(1)", r"uniform\(low, high\) was given 1"),
         ("uniform(1, 0)", "low <= high"),
+        ("uniform(l, 4)", r"rates.p: uniform\(low, high\) needs"),
+        ("uniform(once(uniform(2, 3)), 1)", "low <= high"),
+        ("1 / once(l)", "rates.p is inf, and not finite"),
         ("normal(1, -1)", "sd >= 0"),
         ("beta(0, 1)", "a > 0"),
         ("binary(0, 1, 2)", r"in \[0, 1\]"),
@@ -140,8 +145,47 @@ def test_disorder_depends_on_seed_realization_name_and_bond_alone(monkeypatch):
     assert np.array_equal(study("exact", 300).chain(7).deposition[:100], expected)
     narrower = study(sites=100, sweep={"omega": 1, "w": [0.1, 0.2]}).chain(7, w=0.1).deposition
     np.testing.assert_allclose(narrower - 0.8, (expected - 0.8) / 2, atol=1e-15)
-    monkeypatch.setattr(evaluation, "_STRETCH", 7)
-    assert np.array_equal(study(sites=100).chain(7).deposition, expected)
+    whole = rate("lognormal(0, 1) * once(uniform(0, 1)) + l", 100)
+    monkeypatch.setattr(evaluation, "_PART", 7)
+    assert np.array_equal(rate("lognormal(0, 1) * once(uniform(0, 1)) + l", 100), whole)
+
+
+LEAVES = ["l", "x", "listed", "0", "2", "0.3", "L", "uniform(-1, 2)", "(0 / (l - 3))", "(1 / l)"]
+FORMS = [
+    *(
+        f"({{}} {sign} {{}})"
+        for sign in ["+", "-", "*", "/", "^", "%", "//", "<", "<=", ">", ">=", "==", "!="]
+    ),
+    *(f"{name}({{}})" for name in ("-", "+", "abs", "sqrt", "exp", "log", "sin", "once")),
+    *("min({}, {})", "max({}, {}, {})", "where({}, {}, {})", "({} < {} <= {})", "shift({}, -2)"),
+    *("binary({}, {}, uniform(0, 1))", "normal({}, 1 + l)", "uniform(-l, 1) * {}"),
+    *("lognormal({}, 0.5)", "beta(2, 1 + l) + {}", "correlated(once(uniform(1, 3))) * {}"),
+]
+EXPRESSIONS = st.recursive(
+    st.sampled_from(LEAVES),
+    lambda parts: st.builds(str.format, st.sampled_from(FORMS), parts, parts, parts),
+    max_leaves=12,
+)
+
+
+@settings(max_examples=300)
+@given(st.lists(EXPRESSIONS, min_size=3, max_size=3), st.sampled_from([5, 16, 257, 600]))
+def test_recipes_give_the_bits_of_plain_numpy(texts, sites):
+    rates = {"x": "uniform(0, 1)", "listed": np.arange(sites) % 3, "a": texts[0], "b": texts[1]}
+    rates |= {"c": f"a * {texts[2]} + a", "d": "b"}
+    try:
+        model = Model({"seed": 5, "rates": rates}, {})
+        expected = OnARing(model, sites, 3).values_of([*"abcdx"])
+    except InputError:
+        assume(False)
+    found = evaluation.Sample(model, {"sites": sites}, 3).everywhere([*"abcdx"], sites)
+    for one, other in zip(found, expected, strict=True):
+        np.testing.assert_array_equal(one, other, strict=True)
+
+
+def test_a_long_chain_of_helpers_is_evaluated():
+    helpers = {f"h{k}": f"h{k + 1}" + " + 1" * 50 for k in range(150)} | {"h150": "l"}
+    assert rate("h0", **helpers).tolist() == [7500 + l for l in range(6)]
 
 
 def test_boundary_rates_are_expressions_at_the_ends():

@@ -6,8 +6,8 @@ Row l of M has the entries lower, diagonal and upper of `fermion_rates`. Its det
 """
 
 import functools
-import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -16,11 +16,19 @@ from ensemble.errors import InputError
 from ensemble.physics.chain import Chain, Complexes, Floats
 from ensemble.physics.compiling import simd
 from ensemble.physics.compiling.jit import tight
+from ensemble.physics.model.recipes import Recipe
 from ensemble.physics.scaling.arithmetic import LANES
-from ensemble.physics.scaling.scanning import LN2, ROUNDING, scan
+from ensemble.physics.scaling.scanning import LN2, ROUNDING, scan, unit_of
 from ensemble.unwrapping import unmasked
 
 Indices = NDArray[np.intp]
+
+
+class Ring(NamedTuple):
+    """A ring whose `chain` need not be made, if there is a `recipe` for its four rates."""
+
+    chain: Callable[[], Chain]
+    recipe: Recipe | None = None
 
 
 def check_ring(chain: Chain) -> None:
@@ -40,11 +48,6 @@ def frequencies(omega: ArrayLike) -> Complexes:
     return values
 
 
-def unit_of(largest: float) -> float:
-    """The power of two that takes a rate to about 1."""
-    return math.ldexp(1.0, min(1 - math.frexp(largest)[1], 1000)) if largest else 1.0
-
-
 def in_units(omega: Complexes, unit: float | Floats) -> Complexes:
     with np.errstate(over="ignore", invalid="ignore"):
         scaled = omega * unit
@@ -61,27 +64,31 @@ class Channels:
     `halved` then has the diagonals and couplings of the recurrence for every other D.
     """
 
-    def __init__(self, chains: Iterable[Chain], sites: int, work: Floats) -> None:
+    def __init__(self, rings: Iterable[Ring], sites: int, work: Floats) -> None:
         """The diagonals and couplings are written into `work`, an array from `workspace`."""
         self.sites = sites
         self._diagonal, self.coupling, spare = work
         self.halved = tuple(spare.reshape(2, len(spare), -1))
-        columns = np.array([self._fill(row, chain) for row, chain in enumerate(chains)]).T
+        columns = np.array([self._fill(row, ring) for row, ring in enumerate(rings)]).T
         self.unit, self.least_diagonal = columns[:2]
         self.largest_coupling, self.mean_coupling = columns[3:5]
         self.log_upper, self.log_lower, self.upper_sign, self.lower_sign = columns[5:9]
         self.is_level = columns[9] != 0
         self.first_diagonal = self._diagonal[: len(self.unit), 0].copy()
 
-    def _fill(self, row: int, chain: Chain) -> tuple[float, ...]:
-        check_ring(chain)
-        rates = tuple(rate if rate.strides[0] else rate[:1] for rate in chain.rates)
+    def _fill(self, row: int, ring: Ring) -> tuple[float, ...]:
         arrays = self._diagonal[row], self.coupling[row], self.halved[0][row], self.halved[1][row]
-        unit = unit_of(max(rate[0] for rate in rates))
-        is_free, summary = scan(rates, self.sites, unit, arrays)
+        if ring.recipe:
+            is_free, unit, summary = scan(ring.recipe, self.sites, 0.0, arrays)
+            if is_free and 1 / 4 <= summary[1] <= 4:
+                return unit, *summary
+        # The chain says what is wrong with its rates, or mends what is only rounding.
+        check_ring(chain := ring.chain())
+        rates = tuple(rate if rate.strides[0] else rate[:1] for rate in chain.rates)
+        is_free, unit, summary = scan(rates, self.sites, 0.0, arrays)
         if not 1 / 4 <= summary[1] <= 4:
             unit = unit_of(max(rate.max() for rate in rates))
-            is_free, summary = scan(rates, self.sites, unit, arrays)
+            is_free, unit, summary = scan(rates, self.sites, unit, arrays)
         if not is_free or chain.beyond_the_four_rates():
             chain.require_free_fermion()
         return unit, *summary

@@ -10,8 +10,8 @@ from ensemble.physics.chain import Chain, Complexes, Floats
 from ensemble.physics.compiling import simd
 from ensemble.physics.scaling import segments
 from ensemble.physics.scaling.arithmetic import LANES
-from ensemble.physics.scaling.channel import check_ring, frequencies, in_units, unit_of
-from ensemble.physics.scaling.scanning import LN2
+from ensemble.physics.scaling.channel import check_ring, frequencies, in_units
+from ensemble.physics.scaling.scanning import LN2, unit_of
 
 COEFFICIENTS = (
     "E",

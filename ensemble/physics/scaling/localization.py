@@ -12,7 +12,14 @@ from numpy.typing import ArrayLike, NDArray
 from ensemble.errors import InputError, suggestion
 from ensemble.physics.chain import Chain, Complexes, Floats
 from ensemble.physics.scaling import decimation, transfer
-from ensemble.physics.scaling.channel import Channels, Indices, frequencies, in_units, workspace
+from ensemble.physics.scaling.channel import (
+    Channels,
+    Indices,
+    Ring,
+    frequencies,
+    in_units,
+    workspace,
+)
 from ensemble.physics.scaling.states import states
 
 Growth = Callable[[Channels, Indices, Complexes], Floats]
@@ -54,7 +61,7 @@ def inverse_lengths(
 
 
 def localization_of(
-    chains: Iterable[Chain],
+    rings: Iterable[Chain | Ring],
     count: int,
     sites: int,
     omega: Complexes,
@@ -72,10 +79,10 @@ def localization_of(
             _BATCH_CELLS // max(1, len(omega)),
         ),
     )
-    work, chains = workspace(size, sites), iter(chains)
+    work, each = workspace(size, sites), map(_as_ring, rings)
     results = {name: np.empty((count, len(omega))) for name in wanted}
     for first in range(0, count, size):
-        batch: Iterable[Chain] = itertools.islice(chains, size)
+        batch: Iterable[Ring] = itertools.islice(each, size)
         batch = list(batch) if "states" in wanted else batch
         channels, found = Channels(batch, sites, work), {}
         if "states" in wanted:
@@ -85,6 +92,10 @@ def localization_of(
         for name, values in results.items():
             values[first : first + size] = found[name]
     return results
+
+
+def _as_ring(given: Chain | Ring) -> Ring:
+    return given if isinstance(given, Ring) else Ring(lambda: given)
 
 
 def _both(channels: Channels, omega: Complexes, growth: Growth) -> Floats:

@@ -12,7 +12,7 @@ import numpy as np
 from ensemble.errors import InputError
 from ensemble.physics.chain import Chain, Complexes, Floats
 from ensemble.physics.scaling.carrying import Cells, carry
-from ensemble.physics.scaling.channel import Channels, in_units
+from ensemble.physics.scaling.channel import Channels, Ring, in_units
 from ensemble.physics.scaling.scanning import LN2
 from ensemble.physics.scaling.transfer import Lap, added, recurrences, unit_vectors
 from ensemble.physics.spectra import eigenvalues as spectrum
@@ -23,18 +23,18 @@ _NO_BIAS = 1e-12
 _SHORT_SITES = 512
 
 
-def states(chains: Iterable[Chain], channels: Channels, omega: Complexes) -> Floats:
+def states(rings: Iterable[Ring], channels: Channels, omega: Complexes) -> Floats:
     """The integrated density of states over (ring, frequency).
 
-    `channels` are those of the `chains`.
+    `channels` are those of the `rings`.
     """
     if omega.imag.any():
         raise InputError("states counts the eigenvalues below a real omega, so omega_im must be 0")
     _require_real_couplings(channels)
     shares = _shares(channels, omega)
-    for chain, row in zip(chains, shares, strict=True):
+    for ring, row in zip(rings, shares, strict=True):
         if (is_doubtful := np.isnan(row)).any():
-            row[is_doubtful] = _from_eigenvalues(chain, omega.real[is_doubtful])
+            row[is_doubtful] = _from_eigenvalues(ring.chain(), omega.real[is_doubtful])
     return shares
 
 

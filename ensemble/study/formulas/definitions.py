@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ensemble.errors import InputError, naming, suggestion
+from ensemble.physics import streams
 from ensemble.physics.chain import ENDS, RATES
 from ensemble.physics.model.rules import Rule, Table, species_in
 from ensemble.physics.monte_carlo.auto.pilot import AUTO, is_auto
-from ensemble.physics.streams import key as stream_key
 from ensemble.study.formulas.expression import CALLS, Expression
 from ensemble.study.formulas.supplied_rates import Described, RateArray, RateFunction, Supplied
 from ensemble.study.functions.function import Function, written_values
@@ -57,7 +57,7 @@ def as_label(value: Any, digits: int = 6) -> str:
 
 def seed_at(point: Point, seed: int) -> int:
     """The seed of a point. Each gene has its own, so that no two share their random numbers."""
-    return stream_key(seed, GENE, point[GENE]) if isinstance(point.get(GENE), str) else seed
+    return streams.key(seed, GENE, point[GENE]) if isinstance(point.get(GENE), str) else seed
 
 
 def _key_of(rule: Rule) -> str:
@@ -128,6 +128,8 @@ class Definitions:
         self.supplied = {n: d for n, d in self.given.items() if isinstance(d, Supplied)}
         self.is_local = all(getattr(given, "is_local", True) for given in self.given.values())
         self.is_random = self._is_random(self.given)
+        # The evaluation keeps here what the realizations of its latest points have in common.
+        self.at_points: dict[Any, Any] = {}
         self.inputs_of = functools.cache(self._inputs_of)
         for name, given in self.supplied.items():
             with naming(self.field(name)):

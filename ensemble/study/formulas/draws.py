@@ -29,45 +29,50 @@ class Stream:
 
         return ndtri(self.uniforms())
 
+    def require(self, condition: Any, message: str) -> None:
+        if not (condition.all() if condition.ndim else condition):
+            raise InputError(message)
+
+
+def stream_key(seed: int, realization: int, name: str, number: int) -> int:
+    """The key of the draw that has this number in the expression for `name`."""
+    return key(seed, realization, name, number)
+
 
 def stream_of(
     seed: int, realization: int, name: str, number: int, bonds: range, is_ring: bool = False
 ) -> Stream:
-    """The stream of the draw that has this number in the expression for `name`."""
-    return Stream(key(seed, realization, name, number), bonds, is_ring)
-
-
-def _require(condition: Any, message: str) -> None:
-    if not (condition.all() if condition.ndim else condition):
-        raise InputError(message)
+    return Stream(stream_key(seed, realization, name, number), bonds, is_ring)
 
 
 def _uniform(stream: Stream, low: Any, high: Any) -> Any:
-    _require(low <= high, "uniform(low, high) needs low <= high")
+    stream.require(low <= high, "uniform(low, high) needs low <= high")
     if low.ndim or high.ndim:
         return low + (high - low) * stream.uniforms()
     return stream.uniforms(low, high)
 
 
 def _normal(stream: Stream, mean: Any, sd: Any) -> Any:
-    _require(sd >= 0, "normal(mean, sd) needs sd >= 0")
+    stream.require(sd >= 0, "normal(mean, sd) needs sd >= 0")
     return mean + sd * stream.normals()
 
 
 def _lognormal(stream: Stream, mu: Any, sigma: Any) -> Any:
-    _require(sigma >= 0, "lognormal(mu, sigma) needs sigma >= 0")
+    stream.require(sigma >= 0, "lognormal(mu, sigma) needs sigma >= 0")
     return np.exp(mu + sigma * stream.normals())
 
 
 def _beta(stream: Stream, a: Any, b: Any) -> Any:
     from scipy.special import betaincinv
 
-    _require((a > 0) & (b > 0), "beta(a, b) needs a > 0 and b > 0")
+    stream.require((a > 0) & (b > 0), "beta(a, b) needs a > 0 and b > 0")
     return betaincinv(a, b, stream.uniforms())
 
 
 def _binary(stream: Stream, a: Any, b: Any, chance: Any) -> Any:
-    _require((chance >= 0) & (chance <= 1), "binary(a, b, probability_of_b) needs one in [0, 1]")
+    stream.require(
+        (chance >= 0) & (chance <= 1), "binary(a, b, probability_of_b) needs one in [0, 1]"
+    )
     return np.where(stream.uniforms() > 1 - chance, b, a)
 
 
@@ -77,8 +82,10 @@ def correlated(stream: Stream, length: Any) -> Floats:
     Each value is a sum of the normal numbers before it, with weights that fall off exponentially.
     On a ring that sum goes round once, so there is no seam.
     """
-    _require(np.bool_(not length.ndim), "correlated(length) needs the same length on all bonds")
-    _require(length >= 0, "correlated(length) needs length >= 0")
+    stream.require(
+        np.bool_(not length.ndim), "correlated(length) needs the same length on all bonds"
+    )
+    stream.require(length >= 0, "correlated(length) needs length >= 0")
     noise = stream.normals()
     if not length:
         return noise

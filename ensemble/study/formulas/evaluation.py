@@ -1,56 +1,68 @@
 """The values of a study's names, for one realization at one point of the sweep."""
 
-import abc
-from collections.abc import Sequence
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from ensemble.errors import InputError, naming
 from ensemble.physics.chain import Floats
+from ensemble.physics.model import recipes
+from ensemble.physics.model.recipes import Recipe
+from ensemble.study.formulas import terms
 from ensemble.study.formulas.definitions import Definitions, Point, seed_at
-from ensemble.study.formulas.draws import DRAWS, stream_of
-from ensemble.study.formulas.expression import Apply, Draw, Expression, Node, Once, Shift
-from ensemble.study.formulas.supplied_rates import Supplied
+from ensemble.study.formulas.draws import DRAWS, Stream, correlated, stream_key, stream_of
+from ensemble.study.formulas.expression import Draw, Node
+from ensemble.study.formulas.scope import Scope, finite
+from ensemble.study.formulas.terms import Term
 
-_STRETCH = 2**16
-"""How many bonds are evaluated at a time, so that intermediate values stay in the cache."""
+_PART = 2**16
+"""How many places are evaluated at a time where NumPy is needed, which keeps its arrays short."""
+
+_KEPT_POINTS = 16
+_HERE = Term(None, (), 0)
+"""The operand by which a function is given the `_Part` that it is evaluated on."""
 
 
 class Sample:
     """One realization at one point. A place is the number of a bond, or else of a site.
 
-    A model with `shift` or `correlated` is evaluated on the whole chain at once, and any other
-    stretch by stretch.
+    A model with `shift` or `correlated` is evaluated on the whole chain at once.
     """
 
     def __init__(self, names: Definitions, point: Point, realization: int) -> None:
-        self.names, self.realization, self.seed = names, realization, seed_at(point, names.seed)
-        self.sites = int(point["sites"])
+        self.names, self.point, self.realization = names, point, realization
+        self.sites, self.seed = int(point["sites"]), seed_at(point, names.seed)
         self.bonds = names.bonds(self.sites)
-        self.constants: dict[str, Any] = {
-            name: np.str_(v) if isinstance(v, str) else np.float64(v) for name, v in point.items()
-        }
-        self.constants |= {"L": self.constants["sites"], "pi": np.float64(np.pi)}
+        self.formulas = _formulas(names, point)
         self._supplied: dict[str, Floats] = {}
-        self._kept: dict[range, dict[str, Any]] = {}
+        self._kept: dict[range, dict[Term, Any]] = {}
 
     def everywhere(self, names: Sequence[str], count: int) -> list[Any]:
         """Each name as a number, or as an array over the first `count` places."""
+        wanted = self.formulas.terms_of(*names)
         if not self.names.is_local:
-            values = self.kept(range(max(count, self.bonds))).values_of(names)
+            values = self.kept(range(max(count, self.bonds))).values_of(wanted)
             return [value[:count] if value.ndim else value for value in values]
-        first = _Stretch(self, range(min(count, _STRETCH))).values_of(names)
-        if count <= _STRETCH or not any(value.ndim for value in first):
-            return first
-        whole = [np.empty(count) if value.ndim else value for value in first]
-        for start in range(0, count, _STRETCH):
-            places = range(start, min(start + _STRETCH, count))
-            values = _Stretch(self, places).values_of(names) if start else first
-            for array, value in zip(whole, values, strict=True):
-                if array.ndim:
-                    array[start : places.stop] = value
+        if count <= _PART or not self.formulas.needs_numpy(*names):
+            return _Part(self, range(count), {}).values_of(wanted)
+        whole = [np.empty(count) if term.ndim else term for term in wanted]
+        for start in range(0, count, _PART):
+            places = range(start, min(start + _PART, count))
+            for k, value in enumerate(_Part(self, places, {}).values_of(wanted)):
+                if value.ndim:
+                    whole[k][start : places.stop] = value
+                else:
+                    whole[k] = value
         return whole
+
+    def recipe(self, names: Sequence[str]) -> Recipe | None:
+        """A recipe that gives these names at any place, or None if they need more than one can."""
+        if self.formulas.needs_numpy(*names):
+            return None
+        return self.around(0).recipe(self.formulas.terms_of(*names))[0]
 
     def rate(self, name: str) -> Any:
         """The values of a rate at all the places where it is read, or one number for them."""
@@ -60,125 +72,196 @@ class Sample:
         return self.everywhere([name], len(places))[0]
 
     def at(self, name: str, place: int) -> float:
-        scope = self.around(place)
-        return float(scope.pick(scope.values_of([name])[0], place))
+        return float(self.value_at(self.formulas.terms_of(name)[0], place))
 
-    def around(self, place: int) -> "_Stretch":
+    def value_at(self, term: Any, place: int) -> Any:
+        part = self.around(place)
+        (value,) = part.values_of([term])
+        return value[place - part.places.start] if value.ndim else value
+
+    def around(self, place: int) -> "_Part":
         """The smallest range of places that has to be evaluated to know the values at one place."""
         whole = range(max(self.bonds, place + 1))
         return self.kept(range(place, place + 1) if self.names.is_local else whole)
 
-    def kept(self, places: range) -> "_Stretch":
+    def kept(self, places: range) -> "_Part":
         # Only the values are kept, so that no cycle of references holds long arrays in memory.
-        scope = _Stretch(self, places)
-        scope.values = self._kept.setdefault(places, scope.values)
-        return scope
+        return _Part(self, places, self._kept.setdefault(places, {}))
 
-    def supplied(self, name: str, scope: "Scope") -> Floats:
-        """The values of a function or an array, at all places.
-
-        A function is called once for a sample.
-        """
-        if name not in self._supplied:
-            count = len(self.names.places(name, self.sites))
-            with naming(self.names.field(name)):
-                self._supplied[name] = self.names.supplied[name].on_bonds(
-                    count, self.seed, self.realization, lambda n: scope.values[n].item()
-                )
-        return self._supplied[name]
-
-
-class Scope(abc.ABC):
-    """Evaluates names at some `places` of a sample. A subclass says what draws and shifts give."""
-
-    def __init__(self, sample: Sample, places: Any) -> None:
-        self.sample, self.places, self.values = sample, places, dict(sample.constants)
-
-    @abc.abstractmethod
-    def draw(self, owner: str, node: Draw, arguments: list[Any]) -> Any: ...
-
-    @abc.abstractmethod
-    def shifted(self, owner: str, node: Node, by: Any) -> Any: ...
-
-    @abc.abstractmethod
-    def once(self, owner: str, node: Node) -> Any: ...
-
-    def values_of(self, names: Sequence[str]) -> list[Any]:
-        with np.errstate(all="ignore"):
-            for name in self.sample.names.inputs_of(*names):
-                if name not in self.values:
-                    self.values[name] = self._defined(name)
-        return [self.values[name] for name in names]
-
-    def _defined(self, name: str) -> Any:
-        given = self.sample.names.given.get(name)
-        if isinstance(given, Expression):
-            value = self.evaluate(name, given.tree)
-            if not value.ndim and not np.isfinite(value):
-                raise InputError(f"{self.sample.names.field(name)} is {value}, and not finite")
-            return value
-        if isinstance(given, Supplied):
-            return self._part_of(self.sample.supplied(name, self))
-        if given is None:
-            return self._numbers().astype(np.float64)
-        return self._part_of(given) if given.ndim else given
-
-    def _numbers(self) -> Any:
-        places = self.places
-        return np.arange(places.start, places.stop) if isinstance(places, range) else places
-
-    def _part_of(self, listed: Floats) -> Floats:
-        """The values of a list at these places.
+    def listed(self, name: str, places: Any) -> Floats:
+        """The values of a list, a file, an array or a function, which is called once for a sample.
 
         The last site of an open chain has no bond, and takes the value of the nearest.
         """
-        if isinstance(self.places, range) and self.places.stop <= len(listed):
-            return listed[self.places.start : self.places.stop]
-        return listed.take(self._numbers(), mode="clip")
-
-    def evaluate(self, owner: str, node: Node) -> Any:
-        """Evaluate a node of the expression that defines the name `owner`."""
-        match node:
-            case str():
-                return self.values[node] if node in self.values else self.values_of([node])[0]
-            case Apply(function, operands):
-                return function(*[self.evaluate(owner, operand) for operand in operands])
-            case Draw(operands=operands):
-                return self.draw(owner, node, [self.evaluate(owner, part) for part in operands])
-            case Shift((operand, by)):
-                return self.shifted(owner, operand, self.evaluate(owner, by))
-            case Once((operand,)):
-                return self.once(owner, operand)
-        return node
+        if name in self.names.supplied and name not in self._supplied:
+            count = len(self.names.places(name, self.sites))
+            with naming(self.names.field(name)):
+                self._supplied[name] = self.names.supplied[name].on_bonds(
+                    count,
+                    self.seed,
+                    self.realization,
+                    lambda n: self.formulas.terms_of(n)[0].item(),
+                )
+        values = self._supplied.get(name, self.names.given[name])
+        if isinstance(places, range) and places.stop <= len(values):
+            return values[places.start : places.stop]
+        return values.take(_numbers(places), mode="clip")
 
 
-class _Stretch(Scope):
-    """A scope that gives the real values, with real draws, on a range of places."""
+def _numbers(places: Any) -> Any:
+    return np.arange(places.start, places.stop) if isinstance(places, range) else places
 
-    def pick(self, value: Any, place: int) -> Any:
-        return value[place - self.places.start] if value.ndim else value
 
-    def draw(self, owner: str, node: Draw, arguments: list[Any]) -> Any:
-        names, realization = self.sample.names, self.sample.realization
-        is_ring = not names.is_open
-        stream = stream_of(self.sample.seed, realization, owner, node.number, self.places, is_ring)
-        with naming(names.field(owner)):
-            return DRAWS[node.distribution][0](stream, *arguments)
+@dataclasses.dataclass(frozen=True)
+class _Part:
+    """A range of places of a sample, with the values of the terms that are `known` there."""
+
+    sample: Sample
+    places: range
+    known: dict[Term, Any]
+
+    def values_of(self, wanted: Sequence[Any]) -> list[Any]:
+        if not (asked := tuple(term for term in wanted if isinstance(term, Term))):
+            return list(wanted)
+        self._apply_functions(asked)
+        found = self._computed(asked)
+        return [found[term] if isinstance(term, Term) else term for term in wanted]
+
+    def _apply_functions(self, asked: tuple[Term, ...]) -> None:
+        """Find all the terms behind these that are no arithmetic."""
+        for term in self.sample.formulas.functions_behind(asked):
+            if term not in self.known:
+                given = self._computed(tuple(t for t in term.operands if isinstance(t, Term)))
+                operands = [given[t] if isinstance(t, Term) else t for t in term.operands]
+                with np.errstate(all="ignore"):
+                    self.known[term] = np.asarray(term.operation(*operands))[()]
+
+    def _computed(self, asked: tuple[Term, ...]) -> dict[Term, Any]:
+        """The values of terms whose functions have been applied."""
+        found = {_HERE: self} | self.known
+        if arithmetic := tuple(dict.fromkeys(filter(terms.is_arithmetic, asked))):
+            recipe, messages = self._filled_in(arithmetic)
+            results, failed = recipes.results_of(recipe, len(arithmetic), self.places)
+            if failed != recipes.SOUND:
+                raise InputError(messages[failed])
+            found |= zip(arithmetic, results, strict=True)
+        return found
+
+    def recipe(self, wanted: Sequence[Any]) -> tuple[Recipe, dict[int, str]]:
+        self._apply_functions(tuple(term for term in wanted if isinstance(term, Term)))
+        return self._filled_in(tuple(wanted))
+
+    def _filled_in(self, results: tuple[Any, ...]) -> tuple[Recipe, dict[int, str]]:
+        sample, draft = self.sample, self.sample.formulas.draft_of(results)
+        numbers = draft.numbers.copy()
+        for register, term in draft.scalars.items():
+            numbers[register] = self.known[term]
+        keys = [stream_key(sample.seed, sample.realization, *draw) for draw in draft.draws]
+        lists = np.array([*map(self.known.get, draft.lists)]) if draft.lists else recipes.NO_LISTS
+        return Recipe(draft.steps, numbers, np.array(keys, np.uint64), lists), draft.messages
+
+
+@dataclasses.dataclass(frozen=True)
+class _Unknown(Stream):
+    """The stream of a `draw` in any realization, with the `conditions` that only one can tell."""
+
+    draw: tuple[str, int] = ("", 0)
+    conditions: list[tuple[Term, str]] = dataclasses.field(default_factory=list)
+
+    def uniforms(self, low: Any = 0.0, high: Any = 1.0) -> Term:
+        return Term(recipes.UNIFORM, (low, high - low), 1, self.draw)
+
+    def require(self, condition: Any, message: str) -> None:
+        if isinstance(condition, Term):
+            self.conditions.append((condition, message))
+        else:
+            super().require(condition, message)
+
+
+class _Formulas(Scope):
+    """The names at one point, as numbers or as terms. All its realizations share them."""
+
+    def __init__(self, names: Definitions, point: Point) -> None:
+        super().__init__(names, point)
+        self.terms_of = functools.cache(lambda *wanted: self.values_of(wanted))
+        self.needs_numpy = functools.cache(self._needs_numpy)
+        self.functions_behind = functools.cache(_functions_behind)
+        self.draft_of = functools.cache(terms.draft_of)
+
+    def _needs_numpy(self, *wanted: str) -> bool:
+        """Whether any array has to be made on the way to these names."""
+        return any(term.ndim for term in _functions_behind(self.terms_of(*wanted)))
+
+    def position(self) -> Term:
+        return Term(recipes.POSITION, (), 1)
+
+    def listed(self, name: str) -> Term:
+        return _on_part(lambda part: part.sample.listed(name, part.places), 1)
+
+    def finite(self, name: str, value: Any) -> Any:
+        check = functools.partial(finite, self.names.field(name))
+        return Term(check, [value], 0) if isinstance(value, Term) else check(value)
+
+    def draw(self, owner: str, node: Draw, arguments: list[Any]) -> Term:
+        if node.distribution == "correlated":
+            return _on_part(functools.partial(_correlated, owner, node.number), 1, *arguments)
+        stream, field = _Unknown(0, range(0), draw=(owner, node.number)), self.names.field(owner)
+        with naming(field):
+            value = DRAWS[node.distribution][0](stream, *arguments)
+        for condition, message in stream.conditions:
+            value = Term(recipes.REQUIRE, (value, condition), 1, f"{field}: {message}")
+        return value
 
     def shifted(self, owner: str, node: Node, by: Any) -> Any:
-        names, bonds = self.sample.names, self.sample.bonds
-        if by.ndim or not by.is_integer():
-            raise InputError(
-                f"{names.field(owner)}: shift(x, bonds) needs a whole number of bonds, which is"
-                " the same everywhere"
-            )
-        value = self.evaluate(owner, node)
-        if not value.ndim or not names.is_open:
-            return np.roll(value, -(int(by) % bonds)) if value.ndim else value
-        here = self._numbers()
-        there = here + min(max(int(by), -bonds), bonds)
-        return value[np.clip(there, 0, np.maximum(here, bonds - 1))]
+        field, value = self.names.field(owner), self.evaluate(owner, node)
+        if isinstance(by, Term) or isinstance(value, Term):
+            return _on_part(functools.partial(_shifted, field), value.ndim, value, by)
+        _check_shift(field, by)
+        return value
 
     def once(self, owner: str, node: Node) -> Any:
-        first = self.sample.around(0)
-        return first.pick(first.evaluate(owner, node), 0)
+        if not isinstance(value := self.evaluate(owner, node), Term):
+            return value
+        return _on_part(lambda part: part.sample.value_at(value, 0), 0)
+
+
+def _formulas(names: Definitions, point: Point) -> _Formulas:
+    key = tuple(point.items())
+    if (found := names.at_points.get(key)) is None:
+        if len(names.at_points) >= _KEPT_POINTS:
+            names.at_points.clear()
+        found = names.at_points[key] = _Formulas(names, point)
+    return found
+
+
+def _functions_behind(wanted: Sequence[Any]) -> list[Term]:
+    found = terms.behind(wanted, lambda _: True)
+    return [term for term in found if not terms.is_arithmetic(term) and term is not _HERE]
+
+
+def _on_part(function: Callable[..., Any], ndim: int, *operands: Any) -> Term:
+    return Term(function, (_HERE, *operands), ndim)
+
+
+def _correlated(owner: str, number: int, part: _Part, length: Any) -> Floats:
+    sample, names = part.sample, part.sample.names
+    cell = sample.seed, sample.realization, owner, number
+    with naming(names.field(owner)):
+        return correlated(stream_of(*cell, part.places, not names.is_open), length)
+
+
+def _check_shift(field: str, by: Any) -> None:
+    if by.ndim or not by.is_integer():
+        raise InputError(
+            f"{field}: shift(x, bonds) needs a whole number of bonds, which is the same everywhere"
+        )
+
+
+def _shifted(field: str, part: _Part, value: Any, by: Any) -> Any:
+    _check_shift(field, by)
+    bonds = part.sample.bonds
+    if not value.ndim or not part.sample.names.is_open:
+        return np.roll(value, -(int(by) % bonds)) if value.ndim else value
+    here = _numbers(part.places)
+    there = here + min(max(int(by), -bonds), bonds)
+    return value[np.clip(there, 0, np.maximum(here, bonds - 1))]

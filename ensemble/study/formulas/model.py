@@ -8,6 +8,7 @@ import numpy as np
 
 from ensemble.errors import InputError
 from ensemble.physics.chain import ENDS, RATES, Boundary, Chain, chain_without_copies
+from ensemble.physics.model.recipes import Recipe
 from ensemble.study.formulas import list_lengths
 from ensemble.study.formulas.definitions import FREQUENCIES, INITIAL, Definitions, Point
 from ensemble.study.formulas.evaluation import Sample
@@ -49,6 +50,12 @@ class Model(Definitions):
             return built(rates)
         except InputError:
             return built(_without_rounding(rates))
+
+    def recipe(self, point: Point, realization: int) -> Recipe | None:
+        """A recipe for the four `RATES`, if it can give them and they are all that a ring has."""
+        if self.is_open or self.monomers or self.rules or self.size:
+            return None
+        return Sample(self, point, realization).recipe(RATES)
 
     def _in_bulk(self, sample: Sample) -> dict[Any, Any]:
         """The rates by name or by rule. Those with the same places evaluate their helpers once."""

@@ -9,8 +9,9 @@ import numpy as np
 from ensemble.errors import InputError
 from ensemble.study.formulas.definitions import Definitions, Point
 from ensemble.study.formulas.draws import DRAWS, Stream, stream_of
-from ensemble.study.formulas.evaluation import Sample, Scope
+from ensemble.study.formulas.evaluation import Sample
 from ensemble.study.formulas.expression import Draw, Node
+from ensemble.study.formulas.scope import Scope
 
 _MOST_OFFSETS = 64
 
@@ -44,9 +45,16 @@ class _Probe(Scope):
         offset: int | None = 0,
         others: dict[int | None, "_Probe"] | None = None,
     ) -> None:
-        super().__init__(sample, places)
+        super().__init__(sample.names, sample.point)
+        self.sample, self.places = sample, places
         self.stand_in, self.offset = stand_in, offset
         self.others = {offset: self} if others is None else others
+
+    def position(self) -> Any:
+        return self.places.astype(np.float64)
+
+    def listed(self, name: str) -> Any:
+        return self.sample.listed(name, self.places)
 
     def draw(self, owner: str, node: Draw, arguments: list[Any]) -> Any:
         fixed = tuple(np.nan if value.ndim else float(value) for value in arguments)

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from ensemble.errors import Doubt
 from ensemble.physics.chain import Arrays, Chain, Complexes, Floats
+from ensemble.physics.model.recipes import Recipe
 from ensemble.physics.model.variables import Variable
 from ensemble.physics.monte_carlo.group import ChainOf, MembersOf
 from ensemble.physics.monte_carlo.measuring.convergence import Evidence
@@ -49,7 +50,8 @@ class Step:
     """What a kind computes in one call: some realizations of one point, at its frequencies.
 
     If realizations come in groups, `members_of` gives the group of each. `value_of` gives the value
-    of a swept name or a helper at the `point`.
+    of a swept name or a helper at the `point`. `recipe_of` may give a way to the four rates of a
+    ring that is quicker than its chain.
     """
 
     chain_of: ChainOf
@@ -61,6 +63,7 @@ class Step:
     value_of: Callable[[str], float]
     saved: Arrays | None = None
     should_pause: Callable[[], bool] = lambda: False
+    recipe_of: Callable[[int], Recipe | None] = lambda _: None
 
     @property
     def sites(self) -> int:

@@ -1,5 +1,6 @@
 """Inverse localization lengths, and the integrated density of states, against frequency."""
 
+import functools
 from collections.abc import Iterator
 from typing import Annotated, ClassVar
 
@@ -9,7 +10,7 @@ from pydantic import PlainValidator
 from ensemble.errors import Doubt
 from ensemble.physics.chain import Arrays, Chain, Complexes
 from ensemble.physics.model.variables import Variable
-from ensemble.physics.scaling.channel import check_ring
+from ensemble.physics.scaling.channel import Ring, check_ring
 from ensemble.physics.scaling.localization import LENGTHS, METHODS, localization_of
 from ensemble.study.kinds.base import Averages, ChainOf, Cost, Kind, Step
 from ensemble.study.schema import fields
@@ -55,10 +56,11 @@ class Localization(Kind):
         return Cost(6e-5 + setup * chain.sites, 7e-7 + per_site * chain.sites, memory)
 
     def compute(self, step: Step) -> Arrays:
-        count = len(step.realizations)
-        return localization_of(
-            step.chains(), count, step.sites, step.omega, self.method, self.observables
+        rings = (
+            Ring(functools.partial(step.chain_of, r), step.recipe_of(r)) for r in step.realizations
         )
+        count = len(step.realizations)
+        return localization_of(rings, count, step.sites, step.omega, self.method, self.observables)
 
     def review(self, averages: Averages) -> Iterator[Doubt]:
         # The bias drops out of the sum, which leaves the rate at which a sample forgets its start.
