@@ -44,10 +44,8 @@ class Recipe(NamedTuple):
 
     @classmethod
     def of_numbers(cls, numbers: Any) -> "Recipe":
-        return cls(_NO_STEPS, np.array(numbers, np.float64), NO_KEYS, NO_LISTS)
-
-
-_NO_STEPS, NO_KEYS, NO_LISTS = np.empty((0, 5), np.int64), np.empty(0, np.uint64), np.empty((0, 0))
+        steps, keys = np.empty((0, 5), np.int64), np.empty(0, np.uint64)
+        return cls(steps, np.array(numbers, np.float64), keys, np.empty((0, 0)))
 
 
 def results_of(recipe: Recipe, count: int, places: range) -> tuple[Floats, int]:

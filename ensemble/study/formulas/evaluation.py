@@ -157,7 +157,8 @@ class _Part:
         for register, term in draft.scalars.items():
             numbers[register] = self.known[term]
         keys = [stream_key(sample.seed, sample.realization, *draw) for draw in draft.draws]
-        lists = np.array([*map(self.known.get, draft.lists)]) if draft.lists else recipes.NO_LISTS
+        rows = [self.known[term] for term in draft.lists]
+        lists = np.require(rows[0][None] if len(rows) == 1 else rows or [[]], float, "CW")
         return Recipe(draft.steps, numbers, np.array(keys, np.uint64), lists), draft.messages
 
 
