@@ -29,23 +29,29 @@ from tests.support import (
     cli,
     flip_a_bit,
     has_progress,
+    lasting,
     started,
     study,
     until,
 )
 
-LONG = study("simulation", 1000, 1280, sweep={"w": [0.1, 0.2]}, options={"duration": 70000})
+LONG = study("simulation", 1000, 1280, sweep={"w": [0.1, 0.2]}, options={"duration": 5000})
 CELLS = 2560
 
 
 @pytest.fixture(scope="module")
-def unbroken(run):
-    return run(LONG)
+def long(run):
+    return lasting(22, LONG.set(duration=1000), run)
+
+
+@pytest.fixture(scope="module")
+def unbroken(run, long):
+    return run(long)
 
 
 @pytest.fixture
-def command(tmp_path, store):
-    return ["run", as_file(LONG, tmp_path), "--store", store, "--workers", 1]
+def command(tmp_path, store, long):
+    return ["run", as_file(long, tmp_path), "--store", store, "--workers", 1]
 
 
 def is_gone(process):
@@ -56,13 +62,15 @@ def is_gone(process):
 
 
 @pytest.mark.slow
-def test_interrupts_keep_finished_work_and_a_second_driver_is_refused(command, store, unbroken):
+def test_interrupts_keep_finished_work_and_a_second_driver_is_refused(
+    command, store, long, unbroken
+):
     done = 0
     for number in (signal.SIGINT, signal.SIGTERM):
         with started(*ENSEMBLE, *command, start_new_session=True) as process:
             until(lambda: has_progress(store, process))
             with pytest.raises(ensemble.InputError, match="another run is writing"):
-                ensemble.run(LONG, store)
+                ensemble.run(long, store)
             workers = psutil.Process(process.pid).children()
             os.killpg(process.pid, number)
             _, stderr = process.communicate()
@@ -115,17 +123,15 @@ def test_a_store_is_readable_while_it_is_written(command, store, unbroken):
 
 @pytest.mark.slow
 def test_a_notebook_interrupt_then_the_same_call(client, store, monkeypatch, run):
-    made = LONG.set(duration=5000)
-
     def interrupt(_, progress):
         if progress.done:
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr("ensemble.progress._Silent.update", interrupt)
-        ensemble.run(made, store, client, progress=False)
+        ensemble.run(LONG, store, client, progress=False)
     assert 0 < cells_done(store) < CELLS
-    assert_same_bits(run(made, store), run(made))
+    assert_same_bits(run(LONG, store), run(LONG))
 
 
 @pytest.mark.slow

@@ -158,7 +158,7 @@ class _Part:
             numbers[register] = self.known[term]
         keys = [stream_key(sample.seed, sample.realization, *draw) for draw in draft.draws]
         rows = [self.known[term] for term in draft.lists]
-        lists = np.require(rows[0][None] if len(rows) == 1 else rows or [[]], float, "CW")
+        lists = np.require(rows[0][None] if len(rows) == 1 else rows or [[]], float, ["C", "W"])
         return Recipe(draft.steps, numbers, np.array(keys, np.uint64), lists), draft.messages
 
 

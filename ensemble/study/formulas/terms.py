@@ -106,7 +106,7 @@ def draft_of(results: Sequence[Any]) -> Draft:
     terms = [term for term in behind(results, is_arithmetic) if term.ndim]
     last_reader = {operand: term for term in terms for operand in _read_by(term)}
     room = _Registers(results)
-    steps, lists, draws, messages = [], list[Term](), list[Any](), {}
+    steps, lists, draws, messages = list[Any](), list[Term](), list[Any](), {}
     for term in terms:
         is_listed = not is_arithmetic(term)
         a, b, c, *_ = [*map(room.of, () if is_listed else term.operands), 0, 0, 0]
