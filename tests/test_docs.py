@@ -45,7 +45,7 @@ def test_examples_run(page, tmp_path):
     if page.name in ("README.md", "tutorial.md"):
         assert "warning" not in result.stderr
     if page.name == "README.md":
-        assert blocks(page, "text")[1] in result.stdout
+        assert blocks(page, "text")[-1] in result.stdout
     shown = re.findall(r"figures/tutorial/([\w.]+)", page.read_text("utf-8"))
     assert all((tmp_path / name).exists() for name in shown)
 
