@@ -1,6 +1,5 @@
 """The realizations of a Dataset of any size, read in tiles that fit in memory."""
 
-import concurrent.futures
 import dataclasses
 import itertools
 from collections.abc import Iterable, Iterator
@@ -10,7 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from ensemble.engine.ahead import ahead
+from ensemble.engine.ahead import ahead, reading_threads
 from ensemble.engine.moments import Dependence, Grouping, Moments
 from ensemble.engine.store.metadata import SEED
 from ensemble.errors import InputError
@@ -231,7 +230,7 @@ class Samples:
             return self._finished(dict(zip(self.names, _loaded(lazy, threads), strict=True)), span)
 
         places = ((region, span) for region in regions for span in self._spans(region))
-        with concurrent.futures.ThreadPoolExecutor(_READS) as threads:
+        with reading_threads(_READS) as threads:
             yield from ahead(load, places, _TILES_AHEAD)
 
     def _finished(self, values: dict[str, Values], span: slice) -> Tile:
