@@ -203,7 +203,7 @@ print(ensemble.run(study, {str(tmp_path / "store")!r}, workers=2).gap.count().va
     assert python(code, "unshare", "-rm", "sh", "-c", script, tmp_path / "install", env=env) == [
         "2"
     ]
-    assert list(tmp_path.glob("ensemble-cache-*/_uniforms-*"))
+    assert list(tmp_path.glob("ensemble-cache-*/_fill-*"))
 
 
 BITS = """
