@@ -8,6 +8,7 @@ import subprocess
 import sys
 import time
 
+import dask
 import numpy as np
 import psutil
 import pytest
@@ -197,6 +198,8 @@ def test_a_task_that_kills_its_workers_goes_out_again(store, tmp_path, run):
 
     made = study("spectrum", 8, 1)
     with (
+        # Otherwise dask closes for good a worker that is away 15 s after an earlier death.
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
         LocalCluster(n_workers=1, **LOOPBACK) as cluster,
         Client(cluster, set_as_default=False) as own,
     ):
