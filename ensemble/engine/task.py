@@ -195,9 +195,9 @@ def _compute_step(
             signatures[realization] = signature(chain)
         return chain
 
-    def recipe_of(realization: int) -> Recipe | None:
-        reading[:] = [realization]
-        return model.recipe(piece.point, realization)
+    def recipe_of(realizations: range) -> Recipe | None:
+        reading[:] = [realizations.start]
+        return model.recipe(piece.point, realizations)
 
     def signed(realizations: Iterable[int]) -> Floats:
         """The signatures of these chains, with 0 for one that has a bad rate."""

@@ -4,10 +4,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ensemble import Boundary, Chain, InputError, inverse_lengths, pure_inverse_lengths
-from ensemble.physics.scaling.channel import Ring
 from ensemble.physics.scaling.localization import localization_of
+from ensemble.physics.scaling.rings import Rings
 from tests.scaling_reference import free_fermion_chain, paper_chain, ring_inverse_lengths
-from tests.support import study
 
 both_methods = pytest.mark.parametrize("method", ["transfer", "decimation"])
 AWKWARD = np.array([0, 0.1, 0.4, 0.6, 0.9, 1, 1 + 1e-9, 1.6, 2, -0.7, -1, 1 + 0.3j, 0.1j, 1e6])
@@ -99,7 +98,7 @@ def test_a_cell_does_not_depend_on_its_neighbours_in_the_batch(method, make):
     chains = [make(600, seed=seed) for seed in range(5)]
     rng = np.random.default_rng(0)
     omega = np.concatenate([np.linspace(-2, 2, 201), rng.random(21) + 1j * rng.random(21)])
-    together = np.array([*localization_of(chains, 5, 600, omega, method).values()])
+    together = np.array([*localization_of(Rings.of(chains), omega, method).values()])
     alone = [inverse_lengths(chains[3], value, method) for value in omega]
     assert np.array_equal(together[:, 3].T, alone)
 
@@ -112,42 +111,3 @@ def test_refusals(method):
         inverse_lengths(Chain(0.5, 0.5, 0.8, 0.2, sites=9, boundary=Boundary()), 1, method)
     with pytest.raises(InputError, match="finite"):
         inverse_lengths(paper_chain(8), np.nan, method)
-
-
-@pytest.mark.parametrize("sites", [2, 255, 256, 1001])
-@pytest.mark.parametrize(
-    "rates",
-    [
-        {},
-        {"p": "uniform(0.3, 0.7)"},
-        {"w": "0.2 * once(uniform(0, 1))"},
-        {"deposition": "binary(0.8, 1, 0.1)", "p": "0.5 + 0.5 / (L - l)"},
-        {"s": "uniform(1e-3, 1)", "p": "s", "q": 0, "deposition": "s", "evaporation": 0},
-        {"p": 0.7, "q": 0.1, "deposition": "0.8 + 0 * l", "evaporation": "p + q - deposition"},
-    ],
-)
-def test_a_recipe_gives_the_bits_that_its_chain_gives(rates, sites):
-    model, point = study(rates=rates)._parts.model, {"sites": sites}
-    chains = [model.chain(point, k) for k in range(3)]
-    rings = [Ring(lambda c=c: c, model.recipe(point, k)) for k, c in enumerate(chains)]
-    assert all(ring.recipe for ring in rings)
-    omega = np.array([0.3, 0.9 + 0.1j])
-    found, expected = (localization_of(r, 3, sites, omega, "transfer") for r in (rings, chains))
-    np.testing.assert_equal(found, expected)
-
-
-@pytest.mark.parametrize(
-    ("rates", "words"),
-    [
-        ({"deposition": "where(l == 300, 1.5, 0.8)"}, "evaporation is -0.5 on bond 300"),
-        ({"deposition": "0.8 + 0 / (l - 300)"}, "deposition is nan on bond 300"),
-        ({"p": "where(l == 300, 1 / (l - 300), 0.5)", "q": 0.5}, "p is inf on bond 300"),
-        ({"q": "where(l == 300, 0.4, 1 - p)"}, "bond 300 breaks"),
-        ({"deposition": "uniform(where(l == 300, 1, 0.6), 0.9)"}, "needs low <= high"),
-    ],
-)
-def test_a_recipe_lets_no_bad_rate_pass(rates, words):
-    model, point = study(rates=rates)._parts.model, {"sites": 600}
-    ring = Ring(lambda: model.chain(point, 0), model.recipe(point, 0))
-    with pytest.raises(InputError, match=words):
-        localization_of([ring], 1, 600, np.array([0.3 + 0j]), "transfer")

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from ensemble import Boundary, Chain, InputError, eigenvalues, gap, inverse_lengths, spin_matrix
 from ensemble.physics.exact.fermions.spins import Spins
 from ensemble.physics.scaling.localization import localization_of
+from ensemble.physics.scaling.rings import Rings
 from ensemble.physics.spectra import gap as bisection
 from ensemble.physics.spectra import modes
 from tests.scaling_reference import free_fermion_chain, paper_chain
@@ -18,7 +19,7 @@ ENDS = Boundary(0.3, 0.1, 0.9, 0.2)
 
 def states(chain, omega):
     omega = np.asarray(omega, complex)
-    return localization_of([chain], 1, chain.sites, omega, "transfer", ["states"])["states"][0]
+    return localization_of(Rings.of([chain]), omega, "transfer", ["states"])["states"][0]
 
 
 def sample(sites, seed, family, p=0.5, boundary=None):

@@ -161,6 +161,12 @@ def part(context: Any, builder: Any, sig: Any, vector: Any, start: Any, lanes: A
     return _shuffle(builder, vector, list(range(first, first + sig.return_type.lanes)))
 
 
+@_operation(lambda v, start: _sized(v.dtype, start) and Vector(v.dtype, v.lanes // 2))
+def every_other(context: Any, builder: Any, sig: Any, vector: Any, start: Any) -> Any:
+    """The even or the odd lanes, for a constant `start` of 0 or 1."""
+    return _shuffle(builder, vector, list(range(sig.args[1].literal_value, sig.args[0].lanes, 2)))
+
+
 @_operation(lambda vector: vector)
 def reverse(context: Any, builder: Any, sig: Any, vector: Any) -> Any:
     """The lanes in the opposite order."""
@@ -272,6 +278,7 @@ def _define_binary(symbols: tuple[Any, ...], instructions: str, comparison: str 
         _define(symbol, result_type, apply)
 
 
+_define(len, lambda a: types.intp, lambda c, b, sig, a: c.get_constant(types.intp, a.type.count))
 _define(abs, lambda a: a, lambda context, builder, sig, a: _call(builder, "fabs", [a]))
 _define(operator.neg, lambda a: a, _negative)
 _define(operator.invert, lambda a: a, _inverse)

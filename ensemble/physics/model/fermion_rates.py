@@ -1,6 +1,5 @@
 """The free-fermion condition, and the entries of the spin matrix M that it leads to.
 
-Each formula is written once, for numbers, for NumPy's arrays and for the kernels' vectors alike.
 Here e is deposition and f is evaporation.
 """
 
@@ -12,8 +11,8 @@ TOLERANCE = 1e-12
 """The largest |p + q - e - f|, over the sum of the four, that counts as rounding."""
 
 
-def choose(condition: Any, a: Any, b: Any) -> Any:
-    return np.where(condition, a, b)
+def lesser(a: Any, b: Any) -> Any:
+    return np.minimum(a, b)
 
 
 def interaction(p: Any, q: Any, e: Any, f: Any) -> Any:
@@ -24,7 +23,8 @@ def interaction(p: Any, q: Any, e: Any, f: Any) -> Any:
 def couplings(p: Any, q: Any, e: Any, f: Any) -> Any:
     """The lower and the upper entry in a bond's row of M. Its diagonal is p + q.
 
-    By the condition, each equals either of two differences. That of the smaller rates is taken,
-    so that a small entry keeps its relative accuracy.
+    By the condition, the lower is both q - f and e - p, and the upper both p - f and e - q. The
+    smaller pair of rates is taken, so that a small entry keeps its relative accuracy. The
+    rates may be numbers, arrays or the vectors of a kernel.
     """
-    return choose(q + f <= p + e, q - f, e - p), choose(p + f <= q + e, p - f, e - q)
+    return lesser(q, e) - lesser(p, f), lesser(p, e) - lesser(q, f)

@@ -14,7 +14,8 @@ from ensemble.physics.compiling import simd
 from ensemble.physics.compiling.jit import helper, kernel, tight, tight_call
 from ensemble.physics.streams import GOLDEN, fractions
 
-STRETCH = 256
+STRETCH = 512
+"""How many values a register holds."""
 
 ADD, SUBTRACT, MULTIPLY, DIVIDE, NEGATE, COPY, ABSOLUTE, LEAST, GREATEST = range(9)
 LESS, AT_MOST, EQUAL, UNEQUAL, IS_NAN, WHERE, POSITION, UNIFORM, REQUIRE, LISTED = range(9, 19)
@@ -23,18 +24,19 @@ LESS, AT_MOST, EQUAL, UNEQUAL, IS_NAN, WHERE, POSITION, UNIFORM, REQUIRE, LISTED
 SOUND = -1
 
 _WIDTH = 16
-"""This many places share one choice of the operation."""
-_OFFSETS = np.arange(STRETCH, dtype=np.float64)
-_COUNTERS = np.arange(STRETCH, dtype=np.uint64) * GOLDEN
+"""This many values are computed at a time."""
+_ROW = STRETCH + _WIDTH
+"""The distance between registers. At a power of two, they would compete for the cache."""
 
 
 class Recipe(NamedTuple):
     """Each of the `steps` is an operation, the register that it writes, and its operands a, b, c.
 
-    A register has a value for each place of a stretch, and starts with one of the `numbers`. The
-    first registers end up with the results. POSITION gives the number of the place. UNIFORM gives
-    a + b u, for u from the stream `keys[c]`. REQUIRE copies a, and fails where b is 0. LISTED
-    copies the row c of `lists`, which starts at the first place that is asked for.
+    `numbers` and `keys` have a row for each realization. A register that no step writes holds one
+    of the `numbers`, and the first registers end up with the results. POSITION gives the number of
+    the place. UNIFORM gives a + b u, for u from the stream `keys[c]`. REQUIRE copies a, and fails
+    where b is 0. LISTED copies the row c of `lists`, which starts at the first place that is asked
+    for; a recipe with lists is for one realization.
     """
 
     steps: Any
@@ -44,44 +46,95 @@ class Recipe(NamedTuple):
 
     @classmethod
     def of_numbers(cls, numbers: Any) -> "Recipe":
-        steps, keys = np.empty((0, 5), np.int64), np.empty(0, np.uint64)
-        return cls(steps, np.array(numbers, np.float64), keys, np.empty((0, 0)))
+        steps, keys = np.empty((0, 5), np.int64), np.empty((1, 0), np.uint64)
+        return cls(steps, np.array([numbers], np.float64), keys, np.empty((0, 0)))
+
+    def of_rows(self, rows: Any) -> "Recipe":
+        return self._replace(numbers=self.numbers[rows], keys=self.keys[rows])
+
+
+class Registers(NamedTuple):
+    """The values on a stretch, for `abreast` realizations that take turns along each register.
+
+    Value i of register k is `values[k, i & masks[k]]`. The mask is 0 for a constant, which so takes
+    up little of the cache. `offsets` and `counters` are the places and the states of the random
+    streams for the first few values.
+    """
+
+    values: Floats
+    masks: Any
+    offsets: Floats
+    counters: Any
+    abreast: int
 
 
 def results_of(recipe: Recipe, count: int, places: range) -> tuple[Floats, int]:
-    """The first `count` results over these places, and `SOUND` or the step that failed."""
-    results = np.empty((count, len(places)))
+    """The first `count` results over (realization, result, place), and `SOUND` or a failed step."""
+    results = np.empty((len(recipe.numbers), count, len(places)))
     return results, _fill(recipe, places.start, results)
 
 
 @kernel
 def _fill(recipe: Recipe, start: int, results: Floats) -> int:
-    registers, places = new_registers(recipe), results.shape[1]
-    for first in range(0, places, STRETCH):
-        count = min(STRETCH, places - first)
-        failed = run(recipe, registers, start, first, count)
-        if failed != SOUND:
-            return failed
-        for k in range(len(results)):
-            _copy(results[k, first:], registers[k], count)
-    return SOUND
+    registers, places, failed = new_registers(recipe, 1), results.shape[2], SOUND
+    for row in range(len(results)):
+        load(recipe, row, registers)
+        for first in range(0, places, STRETCH):
+            count = min(STRETCH, places - first)
+            step = run(recipe, registers, start, first, count)
+            failed = step if failed == SOUND else failed
+            for k in range(results.shape[1]):
+                _read(registers, k, results[row, k, first:], count)
+    return failed
 
 
 @tight
-def _copy(target: Floats, source: Floats, count: int) -> None:
+def _read(registers: Registers, k: int, target: Floats, count: int) -> None:
+    if registers.masks[k]:
+        copy(target, registers.values[k], count)
+    else:
+        for i in range(np.uint64(count)):
+            target[i] = registers.values[k, 0]
+
+
+@tight
+def copy(target: Floats, source: Floats, count: int) -> None:
     for i in range(np.uint64(count)):
         target[i] = source[i]
 
 
 @helper
-def new_registers(recipe: Recipe) -> Floats:
-    room = np.empty(len(recipe.numbers) * STRETCH + 8)
+def aligned_rows(count: int, length: int) -> Floats:
+    """An uninitialised table that starts on a cache line."""
+    room = np.empty(count * length + 8)
     skipped = np.int64(-room.ctypes.data % np.uint64(64)) // 8
-    registers = room[skipped : skipped + len(room) - 8]
-    for k in range(len(recipe.numbers)):
-        for i in range(0, STRETCH, _WIDTH):
-            simd.store(registers, k * STRETCH + i, simd.splat(recipe.numbers[k], _WIDTH))
-    return registers.reshape(-1, STRETCH)
+    return room[skipped : skipped + count * length].reshape(count, length)
+
+
+@helper
+def new_registers(recipe: Recipe, abreast: int) -> Registers:
+    count = recipe.numbers.shape[1]
+    masks, offsets = np.empty(count, np.int64), np.empty(_WIDTH)
+    for k in range(count):
+        masks[k] = 0
+    for n in range(len(recipe.steps)):
+        masks[recipe.steps[n, 1]] = -1
+    for i in range(_WIDTH):
+        offsets[i] = i // abreast
+    counters = np.empty((recipe.keys.shape[1], _WIDTH), np.uint64)
+    return Registers(aligned_rows(count, _ROW), masks, offsets, counters, abreast)
+
+
+@tight_call
+def load(recipe: Recipe, first_row: int, registers: Registers) -> None:
+    """Set the registers up for the realizations from `first_row`. The last one fills any gap."""
+    for i in range(_WIDTH):
+        row = min(first_row + (i & (registers.abreast - 1)), len(recipe.numbers) - 1)
+        for k in range(len(registers.values)):
+            registers.values[k, i] = recipe.numbers[row, k]
+        for k in range(len(registers.counters)):
+            ahead = np.uint64(registers.offsets[i]) * GOLDEN
+            registers.counters[k, i] = recipe.keys[row, k] + ahead
 
 
 @tight
@@ -118,33 +171,63 @@ def _rare(operation: int, x: Any, y: Any, z: Any) -> Any:
     return x
 
 
+@tight
+def _apply(operation: int, step: Any, registers: Registers, place: int, size: int) -> None:
+    """One step on `size` values. Each constant `operation` is compiled to a loop of its own."""
+    values, masks, offsets, counters, abreast = registers
+    to, a, b, c = step[1], step[2], step[3], 0 if operation == UNIFORM else step[4]
+    a_mask, b_mask, c_mask, places = masks[a], masks[b], masks[c], _WIDTH // abreast
+    counter = simd.splat(np.uint64(place) * GOLDEN, _WIDTH)
+    if operation == UNIFORM:
+        counter += simd.load(counters, step[4] * _WIDTH, _WIDTH)
+    for i in range(0, size, _WIDTH):
+        x = simd.load(values, a * _ROW + (i & a_mask), _WIDTH)
+        y = simd.load(values, b * _ROW + (i & b_mask), _WIDTH)
+        if operation == UNIFORM:
+            value = x + y * fractions(counter)
+        elif operation == ADD:
+            value = x + y
+        elif operation == SUBTRACT:
+            value = x - y
+        elif operation == MULTIPLY:
+            value = x * y
+        elif operation == POSITION:
+            value = simd.load(offsets, 0, _WIDTH) + place
+        else:
+            value = _rare(operation, x, y, simd.load(values, c * _ROW + (i & c_mask), _WIDTH))
+        simd.store(values, to * _ROW + i, value)
+        counter, place = counter + np.uint64(places) * GOLDEN, place + places
+
+
+@tight
+def _has_zero(values: Floats, count: int) -> bool:
+    found = False
+    for i in range(np.uint64(count)):
+        found |= values[i] == 0
+    return found
+
+
 @tight_call
-def run(recipe: Recipe, registers: Floats, start: int, first: int, count: int) -> int:
+def run(recipe: Recipe, registers: Registers, start: int, first: int, count: int) -> int:
     """Run the steps on `count` places from `start + first`. Returns `SOUND` or the failed step."""
-    steps, place = recipe.steps, start + first
-    for n in range(len(steps)):
-        operation, c = steps[n, 0], steps[n, 4]
-        to, a, b = steps[n, 1] * STRETCH, steps[n, 2] * STRETCH, steps[n, 3] * STRETCH
-        if operation == LISTED:
-            _copy(registers[steps[n, 1]], recipe.lists[c, first:], count)
-            continue
-        for i in range(count if operation == REQUIRE else 0):
-            if registers[steps[n, 3], i] == 0:
-                return n
-        counter = recipe.keys[c] + np.uint64(place) * GOLDEN if operation == UNIFORM else GOLDEN
-        for i in range(0, count, _WIDTH):
-            x, y = simd.load(registers, a + i, _WIDTH), simd.load(registers, b + i, _WIDTH)
-            if operation == UNIFORM:
-                value = x + y * fractions(simd.load(_COUNTERS, i, _WIDTH) + counter)
-            elif operation == ADD:
-                value = x + y
-            elif operation == SUBTRACT:
-                value = x - y
-            elif operation == MULTIPLY:
-                value = x * y
-            elif operation == POSITION:
-                value = simd.load(_OFFSETS, i, _WIDTH) + place
-            else:
-                value = _rare(operation, x, y, simd.load(registers, c * STRETCH + i, _WIDTH))
-            simd.store(registers, to + i, value)
+    place, size = start + first, count * registers.abreast
+    for n in range(len(recipe.steps)):
+        step = recipe.steps[n]
+        operation, b = step[0], step[3]
+        if operation == UNIFORM:
+            _apply(UNIFORM, step, registers, place, size)
+        elif operation == ADD:
+            _apply(ADD, step, registers, place, size)
+        elif operation == SUBTRACT:
+            _apply(SUBTRACT, step, registers, place, size)
+        elif operation == MULTIPLY:
+            _apply(MULTIPLY, step, registers, place, size)
+        elif operation == LISTED:
+            copy(registers.values[step[1]], recipe.lists[step[4], first:], count)
+        elif operation == REQUIRE and _has_zero(
+            registers.values[b], size if registers.masks[b] else registers.abreast
+        ):
+            return n
+        else:
+            _apply(operation, step, registers, place, size)
     return SOUND

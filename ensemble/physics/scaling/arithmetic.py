@@ -1,9 +1,10 @@
 """Numbers in several lanes, so that one kernel serves real, complex and extended arithmetic.
 
-A number is a vector of doubles, a `Wide`, or a `Complex` of either. A 2 x 2 matrix is a tuple
-of four numbers, row by row.
+A number is a vector of doubles, one of the forms in `extended`, or a `Complex` of either. A 2 x 2
+matrix is a tuple of four numbers, row by row.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -17,20 +18,13 @@ from ensemble.physics.compiling.jit import inline
 
 LANES = simd.register_lanes()
 """How many numbers a kernel takes at a time. No result depends on it."""
-_NO_EXPONENT = -1e18
+ROUNDING = 2.0**-50
+LN2 = math.log(2)
 
 
 class Complex(NamedTuple):
     re: Any
     im: Any
-
-
-class Wide(NamedTuple):
-    """(high + low) * 2**exponent: about 31 digits, and no practical limit on size."""
-
-    high: Any
-    low: Any
-    exponent: Any
 
 
 def _form(kind: Any) -> type | None:
@@ -39,7 +33,7 @@ def _form(kind: Any) -> type | None:
     return simd.Vector if isinstance(kind, simd.Vector) else None
 
 
-def _define(symbol: Any, form: type) -> Callable[[Any], Any]:
+def define(symbol: Any, form: type, is_short: bool = True) -> Callable[[Any], Any]:
     """Give `symbol` a meaning for first arguments of one form."""
 
     def register(function: Any) -> Any:
@@ -48,8 +42,7 @@ def _define(symbol: Any, form: type) -> Callable[[Any], Any]:
             2: lambda a, b: function if _form(a) is form else None,
             3: lambda a, b, c: function if _form(a) is form else None,
         }
-        # Inlining the long extended operations would only slow the compiler.
-        options = {"forceinline": form is not Wide, "error_model": "numpy"}
+        options = {"forceinline": is_short, "error_model": "numpy"}
         chooser = choosers[function.__code__.co_argcount]
         overload(symbol, jit_options=options, strict=False)(chooser)
         return function
@@ -58,7 +51,7 @@ def _define(symbol: Any, form: type) -> Callable[[Any], Any]:
 
 
 def _generic(doc: str) -> Any:
-    """A name that kernels call, and that `_define` gives its meanings."""
+    """A name that kernels call, and that `define` gives its meanings."""
 
     def symbol(*_: Any) -> None:
         raise TypeError("only compiled code can call this")
@@ -74,6 +67,7 @@ magnitude = _generic("The size of a number as plain doubles, to within a factor 
 reciprocal = _generic("1 / a.")
 lifted = _generic("Plain doubles `b` as the same form of number as `a`.")
 is_complex = _generic("Whether a number has an imaginary part.")
+is_extended = _generic("Whether a number has more digits than a double.")
 has_exponent = _generic("Whether a number carries its own exponent.")
 
 
@@ -106,26 +100,28 @@ def power_of_two(exponent: Any) -> Any:
     return simd.reinterpret(simd.reinterpret(biased + 2.0**52, np.int64) << 52, np.float64)
 
 
-_define(mul_add, simd.Vector)(lambda a, b, c: simd.fma(a, b, c))
-_define(scaled, simd.Vector)(lambda a, b: a * b)
-_define(scaled_add, simd.Vector)(lambda a, b, c: simd.fma(a, b, c))
-_define(magnitude, simd.Vector)(lambda a: abs(a))
-_define(reciprocal, simd.Vector)(lambda a: 1.0 / a)
-_define(lifted, simd.Vector)(lambda a, b: b)
-_define(is_complex, simd.Vector)(lambda a: False)
-_define(has_exponent, simd.Vector)(lambda a: False)
+define(mul_add, simd.Vector)(lambda a, b, c: simd.fma(a, b, c))
+define(scaled, simd.Vector)(lambda a, b: a * b)
+define(scaled_add, simd.Vector)(lambda a, b, c: simd.fma(a, b, c))
+define(magnitude, simd.Vector)(lambda a: abs(a))
+define(reciprocal, simd.Vector)(lambda a: 1.0 / a)
+define(lifted, simd.Vector)(lambda a, b: b)
+define(is_complex, simd.Vector)(lambda a: False)
+define(is_extended, simd.Vector)(lambda a: False)
+define(has_exponent, simd.Vector)(lambda a: False)
 
-_define(operator.neg, Complex)(lambda a: Complex(-a.re, -a.im))
-_define(operator.add, Complex)(lambda a, b: Complex(a.re + b.re, a.im + b.im))
-_define(operator.sub, Complex)(lambda a, b: Complex(a.re - b.re, a.im - b.im))
-_define(scaled, Complex)(lambda a, b: Complex(scaled(a.re, b), scaled(a.im, b)))
-_define(scaled_add, Complex)(
+define(operator.neg, Complex)(lambda a: Complex(-a.re, -a.im))
+define(operator.add, Complex)(lambda a, b: Complex(a.re + b.re, a.im + b.im))
+define(operator.sub, Complex)(lambda a, b: Complex(a.re - b.re, a.im - b.im))
+define(scaled, Complex)(lambda a, b: Complex(scaled(a.re, b), scaled(a.im, b)))
+define(scaled_add, Complex)(
     lambda a, b, c: Complex(scaled_add(a.re, b, c.re), scaled_add(a.im, b, c.im))
 )
-_define(magnitude, Complex)(lambda a: magnitude(a.re) + magnitude(a.im))
-_define(lifted, Complex)(lambda a, b: Complex(lifted(a.re, b), lifted(a.re, zeros())))
-_define(is_complex, Complex)(lambda a: True)
-_define(has_exponent, Complex)(lambda a: has_exponent(a.re))
+define(magnitude, Complex)(lambda a: magnitude(a.re) + magnitude(a.im))
+define(lifted, Complex)(lambda a, b: Complex(lifted(a.re, b), lifted(a.re, zeros())))
+define(is_complex, Complex)(lambda a: True)
+define(is_extended, Complex)(lambda a: is_extended(a.re))
+define(has_exponent, Complex)(lambda a: has_exponent(a.re))
 
 
 @inline
@@ -133,12 +129,12 @@ def zeros() -> Any:
     return simd.splat(0.0, LANES)
 
 
-@_define(operator.mul, Complex)
+@define(operator.mul, Complex)
 def _complex_product(a: Complex, b: Complex) -> Complex:
     return Complex(mul_add(a.re, b.re, -(a.im * b.im)), mul_add(a.re, b.im, a.im * b.re))
 
 
-@_define(mul_add, Complex)
+@define(mul_add, Complex)
 def _complex_mul_add(a: Complex, b: Complex, c: Complex) -> Complex:
     return Complex(
         mul_add(a.re, b.re, mul_add(-a.im, b.im, c.re)),
@@ -146,60 +142,10 @@ def _complex_mul_add(a: Complex, b: Complex, c: Complex) -> Complex:
     )
 
 
-@_define(reciprocal, Complex)
+@define(reciprocal, Complex)
 def _complex_reciprocal(a: Complex) -> Complex:
     factor = reciprocal(mul_add(a.re, a.re, a.im * a.im))
     return Complex(a.re * factor, -(a.im * factor))
-
-
-@inline
-def _exact_sum(a: Any, b: Any) -> Any:
-    """The rounded sum and its rounding error (Knuth's two-sum)."""
-    total = a + b
-    share = total - a
-    return total, (a - (total - share)) + (b - share)
-
-
-@inline
-def _wide(high: Any, low: Any, exponent: Any) -> Wide:
-    total = high + low
-    high, low = total, low - (total - high)
-    factor, shift = normalizer(abs(high))
-    exponent = simd.where(high == 0.0, _NO_EXPONENT, exponent + shift)
-    return Wide(high * factor, low * factor, exponent)
-
-
-@_define(operator.add, Wide)
-def _wide_sum(a: Wide, b: Wide) -> Wide:
-    exponent = larger(a.exponent, b.exponent)
-    of_a, of_b = power_of_two(a.exponent - exponent), power_of_two(b.exponent - exponent)
-    high, error = _exact_sum(a.high * of_a, b.high * of_b)
-    return _wide(high, error + (a.low * of_a + b.low * of_b), exponent)
-
-
-@_define(operator.mul, Wide)
-def _wide_product(a: Wide, b: Wide) -> Wide:
-    high = a.high * b.high
-    low = simd.fma(a.high, b.high, -high) + (a.high * b.low + a.low * b.high)
-    # The next sum brings the mantissa back into [1, 2).
-    return Wide(high, low, a.exponent + b.exponent)
-
-
-@_define(reciprocal, Wide)
-def _wide_reciprocal(a: Wide) -> Wide:
-    guess = 1.0 / a.high
-    residual = simd.fma(-a.high, guess, 1.0) - a.low * guess
-    return _wide(guess, guess * residual, -a.exponent)
-
-
-_define(operator.neg, Wide)(lambda a: Wide(-a.high, -a.low, a.exponent))
-_define(operator.sub, Wide)(lambda a, b: a + -b)
-_define(mul_add, Wide)(lambda a, b, c: a * b + c)
-_define(scaled, Wide)(lambda a, b: a * lifted(a, b))
-_define(scaled_add, Wide)(lambda a, b, c: scaled(a, b) + c)
-_define(magnitude, Wide)(lambda a: abs(a.high) * power_of_two(a.exponent))
-_define(lifted, Wide)(lambda a, b: _wide(b, zeros(), zeros()))
-_define(has_exponent, Wide)(lambda a: True)
 
 
 @inline
@@ -209,6 +155,16 @@ def product(a: Any, b: Any) -> Any:
         mul_add(a[0], b[1], a[1] * b[3]),
         mul_add(a[2], b[0], a[3] * b[2]),
         mul_add(a[2], b[1], a[3] * b[3]),
+    )
+
+
+@inline
+def product_added(a: Any, b: Any, c: Any) -> Any:
+    return (
+        mul_add(a[0], b[0], mul_add(a[1], b[2], c[0])),
+        mul_add(a[0], b[1], mul_add(a[1], b[3], c[1])),
+        mul_add(a[2], b[0], mul_add(a[3], b[2], c[2])),
+        mul_add(a[2], b[1], mul_add(a[3], b[3], c[3])),
     )
 
 

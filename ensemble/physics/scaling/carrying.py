@@ -18,12 +18,13 @@ from ensemble.physics.scaling.arithmetic import (
     scaled,
     zeros,
 )
-from ensemble.physics.scaling.channel import Indices, vector_end
+from ensemble.physics.scaling.channel import vector_end
+from ensemble.physics.scaling.rings import Indices
 
-_STREAMS = 4
+STREAMS = 4
 """How many vectors are carried at once, to hide the latency of a multiply-add."""
 
-_ROWS = 8
+ROWS = 8
 """A stream's state has up to six rows for omega, the vector and the sign changes, then one for the
 exponent, and one that marks the lanes which left the safe range."""
 
@@ -36,12 +37,14 @@ Span = tuple[int, int, int]
 class Cells(NamedTuple):
     """D_l = (diagonal_l - omega) D_(l-1) - coupling_l D_(l-2), over `steps` values of l.
 
-    Each cell has its ring in `rows`, and its frequency in `omega`.
+    Each cell has its ring in `rows`, and its frequency in `omega`. A vector is expected to stay in
+    range for a `stride` of steps.
     """
 
     diagonal: Floats
     coupling: Floats
     steps: int
+    stride: int
     is_real: bool
     rows: Indices
     omega: Complexes
@@ -58,25 +61,20 @@ class Carried(NamedTuple):
     changes: Any
 
 
-def carry(
-    cells: Cells,
-    vector: Complexes,
-    first: int = 0,
-    counting: bool = False,
-    strides: tuple[int, ...] = (96, 8, 1),
-) -> Carried:
+def carry(cells: Cells, vector: Complexes, first: int = 0, counting: bool = False) -> Carried:
     """Carry `vector` from step `first` to the ring's end, and count sign changes if asked.
 
     Cells that come near under- or overflow between two rescalings go again, at a shorter stride.
     """
     run = _carry_counting if counting else _carry_real if cells.is_real else _carry_complex
-    result, span = np.array(vector, order="C"), (first, cells.steps, strides[0])
+    result, span = np.array(vector, order="C"), (first, cells.steps, cells.stride)
     count = len(cells.rows)
     exponent, changes, unsafe = np.empty(count), np.empty(count, np.int64), np.empty(count, bool)
-    room = np.zeros((_STREAMS, _ROWS, LANES)), np.empty((_STREAMS, LANES), np.intp)
+    room = np.zeros((STREAMS, ROWS, LANES)), np.empty((STREAMS, LANES), np.intp)
     run(*cells[:2], cells.rows, cells.omega, (result, exponent, changes, unsafe, *room), span)
-    if strides[1:] and unsafe.any():
-        again = carry(cells.where(unsafe), vector[:, unsafe], first, counting, strides[1:])
+    if cells.stride > 1 and unsafe.any():
+        shorter = cells.where(unsafe)._replace(stride=-(-cells.stride // 12))
+        again = carry(shorter, vector[:, unsafe], first, counting)
         result[:, unsafe], exponent[unsafe], changes[unsafe] = again
     return Carried(result, exponent, changes)
 
@@ -97,11 +95,24 @@ _counted = by_type(lambda kind: _count_change if isinstance(kind, simd.Vector) e
 
 
 @tight
-def _step(stream: Any, diagonal: float, coupling: float) -> Any:
+def _of_one_ring(table: Floats, row: int, l: int) -> Any:
+    return simd.splat(table[row, l], LANES)
+
+
+@tight
+def _of_each_lane(table: Floats, row: int, l: int) -> Any:
+    return simd.load(table, l * np.uint64(LANES), LANES)
+
+
+_at = by_type(lambda table: _of_one_ring if table.ndim == 2 else _of_each_lane)
+
+
+@tight
+def _step(stream: Any, d: Floats, c: Floats, row: int, l: int) -> Any:
     """Advance a stream, which is (omega, D_l, D_(l-1), sign changes), by one site."""
     omega, now, before, changes = stream
-    pivot = lifted(omega, simd.splat(diagonal, LANES)) - omega
-    new = mul_add(pivot, now, -scaled(before, coupling))
+    pivot = lifted(omega, _at(d, row, l)) - omega
+    new = mul_add(pivot, now, -scaled(before, _at(c, row, l)))
     return omega, new, now, _counted(changes, now, new)
 
 
@@ -111,23 +122,27 @@ def _rescaled(stream: Any, state: Floats, k: int) -> Any:
     omega, now, before, changes = stream
     size = magnitude(now) + magnitude(before)
     factor, shift = normalizer(size)
-    exponent, unsafe = simd.load_like(state, (k * _ROWS + 6) * LANES, (size, size))
+    exponent, unsafe = simd.load_like(state, (k * ROWS + 6) * LANES, (size, size))
     unsafe = simd.where((size > 1 / _SAFE) & (size < _SAFE), unsafe, 1.0)
-    simd.store(state, (k * _ROWS + 6) * LANES, (exponent + shift, unsafe))
+    simd.store(state, (k * ROWS + 6) * LANES, (exponent + shift, unsafe))
     return omega, scaled(now, factor), scaled(before, factor), changes
 
 
 @tight
-def _advance(d: Floats, c: Floats, rows: Any, state: Floats, span: Span, like: Any) -> None:
+def advance(d: Floats, c: Floats, rows: Any, state: Floats, span: Span, like: Any) -> None:
+    """Carry the four streams in `state` over a span of the diagonals `d` and the couplings `c`.
+
+    These have a row for each ring, or else are flat and have a ring in each lane.
+    """
     first, steps, stride = span
     r0, r1, r2, r3 = rows
-    size = _ROWS * LANES
+    size = ROWS * LANES
     s0, s1 = simd.load_like(state, 0, like), simd.load_like(state, size, like)
     s2, s3 = simd.load_like(state, 2 * size, like), simd.load_like(state, 3 * size, like)
     for start in range(first, steps, stride):
         for l in range(np.uint64(start), np.uint64(min(start + stride, steps))):
-            s0, s1 = _step(s0, d[r0, l], c[r0, l]), _step(s1, d[r1, l], c[r1, l])
-            s2, s3 = _step(s2, d[r2, l], c[r2, l]), _step(s3, d[r3, l], c[r3, l])
+            s0, s1 = _step(s0, d, c, r0, l), _step(s1, d, c, r1, l)
+            s2, s3 = _step(s2, d, c, r2, l), _step(s3, d, c, r3, l)
         s0, s1 = _rescaled(s0, state, 0), _rescaled(s1, state, 1)
         s2, s3 = _rescaled(s2, state, 2), _rescaled(s3, state, 3)
     simd.store(state, 0, s0)
@@ -147,7 +162,7 @@ def _carry_all(
     count, parts = len(rows), 1 + is_complex(like[0])
     (vector, exponent, changes, unsafe, state, cells), end = arrays, 0
     while end < count:
-        for k in range(_STREAMS):
+        for k in range(STREAMS):
             first = min(end, count - 1)
             end = vector_end(rows, first)
             for i in range(LANES):
@@ -160,10 +175,10 @@ def _carry_all(
         r0, r1, r2, r3 = rows[cells[0, 0]], rows[cells[1, 0]], rows[cells[2, 0]], rows[cells[3, 0]]
         # Streams on one ring get a loop of their own, which loads each site once.
         if r0 == r3:
-            _advance(d, c, (r0, r0, r0, r0), state, span, like)
+            advance(d, c, (r0, r0, r0, r0), state, span, like)
         else:
-            _advance(d, c, (r0, r1, r2, r3), state, span, like)
-        for n in range(_STREAMS * LANES):
+            advance(d, c, (r0, r1, r2, r3), state, span, like)
+        for n in range(STREAMS * LANES):
             k, i = n // LANES, n % LANES
             cell = cells[k, i]
             for j in range(2):

@@ -14,7 +14,8 @@ from ensemble.physics.chain import Complexes, Floats
 from ensemble.physics.compiling import simd
 from ensemble.physics.compiling.jit import inline, kernel
 from ensemble.physics.scaling.arithmetic import LANES, Complex, lifted, normalized, product, zeros
-from ensemble.physics.scaling.channel import Channels, Indices, vector_end
+from ensemble.physics.scaling.channel import Channels, vector_end
+from ensemble.physics.scaling.rings import Indices
 
 _STRETCH = 9 * LANES
 """The number of doubles that one complex matrix and its exponent take."""

@@ -1,17 +1,17 @@
 """The flow of the paper's ten parameters under b = 2 decimation (its Appendix A)."""
 
 import copy
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ensemble.errors import warn
 from ensemble.physics.chain import Chain, Complexes, Floats
-from ensemble.physics.compiling import simd
 from ensemble.physics.scaling import segments
-from ensemble.physics.scaling.arithmetic import LANES
-from ensemble.physics.scaling.channel import check_ring, frequencies, in_units
-from ensemble.physics.scaling.scanning import LN2, unit_of
+from ensemble.physics.scaling.arithmetic import LANES, LN2
+from ensemble.physics.scaling.pieces import Pieces
+from ensemble.physics.scaling.rings import check_ring, frequencies, in_units
 
 COEFFICIENTS = (
     "E",
@@ -53,10 +53,6 @@ def iterations(sites: int) -> int:
     return sites.bit_length() - 1
 
 
-def largest_rate(chain: Chain) -> float:
-    return max(rate.max() if rate.strides[0] else rate[0] for rate in chain.rates)
-
-
 def flow(chain: Chain, omega: ArrayLike) -> tuple[Floats, Floats]:
     """Follow the paper's ten coefficients at site 0, as every other site is eliminated in turn.
 
@@ -85,7 +81,6 @@ def flow(chain: Chain, omega: ArrayLike) -> tuple[Floats, Floats]:
 def flow_of(chain: Chain, omega: Complexes) -> tuple[Floats, Floats, bool]:
     """As `flow`, and whether a frequency had to be moved away from 0."""
     check_ring(chain)
-    chain.require_free_fermion()
     ring = _Ring(chain, iterations(chain.sites))
     values = np.empty((len(omega), ring.steps + 1, len(COEFFICIENTS)), complex)
     exponents = np.empty(values.shape)
@@ -105,51 +100,42 @@ def _start(chain: Chain) -> list[float]:
     return [energy, energy, p[-1], q[0], e[-1], e[0], p[0], q[-1], f[-1], f[0]]
 
 
-class _Ring:
-    """The bonds within 2**steps of site 0, laid out for the kernels."""
+class _Ring(Pieces):
+    """A ring whose flow can be followed. It remembers whether a frequency had to be `moved`."""
 
-    def __init__(self, chain: Chain, steps: int) -> None:
-        self.chain, self.steps, self.moved = chain, steps, False
-        largest = largest_rate(chain)
-        self.unit = unit_of(largest)
-        self.largest = largest * self.unit
-        span = max(2**steps, 16)
-        self.ahead = self._in_lanes(0, span)
-        self.behind = self._in_lanes(-span, span) if span % chain.sites else self.ahead[:0]
-
-    def _in_lanes(self, first: int, span: int) -> Floats:
-        """The rates of `span` bonds from `first`, as (bond, rate, lane)."""
-        table = simd.aligned((span // LANES, 4, LANES), np.float64)
-        for k, rate in enumerate(self.chain.rates):
-            if span > len(rate):
-                rate = rate.take(range(first, first + span), mode="wrap")
-            bonds = rate[-span:] if first else rate[:span]
-            np.multiply(bonds.reshape(LANES, -1).T, self.unit, out=table[:, k])
-        return table
+    moved = False
 
     def follow(self, omega: complex) -> _Numbers:
         """The flow, in the cheapest arithmetic that is accurate."""
         if abs(omega) < LOWEST * self.largest:
             return self._near_zero(omega)
-        plain = self._plain(omega) if abs(omega) > _LOW * self.largest else None
-        return plain or self._wide(omega)
+        found = None
+        if abs(omega) > _LOW * self.largest:
+            run = segments.plain_complex if omega.imag else segments.plain_real
+            found = self._with_shared_exponents(run, omega, 2.0**22, 1)
+        if not found and not omega.imag:
+            found = self._with_shared_exponents(segments.double_real, omega, 2.0**44, 2)
+        return found or self._wide(omega)
 
-    def _plain(self, omega: complex) -> _Numbers | None:
+    def _with_shared_exponents(
+        self, run: Any, omega: complex, limit: float, doubles: int
+    ) -> _Numbers | None:
+        """The flow in numbers of so many `doubles`, or None if it cannot be trusted."""
         out = np.zeros((self.steps + 1, 22, LANES))
-        run = segments.plain_complex if omega.imag else segments.plain_real
-        if run(self.ahead, self.behind, omega, 2.0**22, out):
+        if run(self.layout(omega), omega, limit, out):
             return None
         first = out[:, :, 0]
         exponents = np.zeros((len(out), 10))
         exponents[:, 2:6], exponents[:, 6:] = first[:, :1], first[:, 1:2]
-        values = first[:, 2::2] + 1j * first[:, 3::2] if omega.imag else first[:, 2:12] + 0j
-        return values, exponents
+        if omega.imag:
+            return first[:, 2::2] + 1j * first[:, 3::2], exponents
+        return first[:, 2 : 2 + 10 * doubles : doubles] + 0j, exponents
 
     def _wide(self, omega: complex, nudge: bool = True) -> _Numbers:
         out = np.zeros((self.steps + 1, 62, LANES))
         run = segments.wide_complex if omega.imag else segments.wide_real
-        if run(self.ahead, self.behind, omega, 2.0**44, out) and nudge:
-            run(self.ahead, self.behind, omega + _NUDGE * max(1.0, abs(omega)), np.inf, out)
+        if run(self.layout(omega), omega, 2.0**44, out) and nudge:
+            run(self.layout(omega), omega + _NUDGE * max(1.0, abs(omega)), np.inf, out)
         first = out[:, :, 0]
         if not omega.imag:
             return first[:, 2:32:3] + 0j, first[:, 4:32:3]

@@ -3,30 +3,26 @@
 1/xi_p = min(g(omega) - U, g(-omega) - W),    1/xi_q = min(g(omega) - W, g(-omega) - U).
 """
 
-import itertools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ensemble.errors import InputError, suggestion
 from ensemble.physics.chain import Chain, Complexes, Floats
-from ensemble.physics.scaling import decimation, transfer
-from ensemble.physics.scaling.channel import (
-    Channels,
-    Indices,
-    Ring,
-    frequencies,
-    in_units,
-    workspace,
-)
+from ensemble.physics.scaling import decimation, few_frequencies, transfer
+from ensemble.physics.scaling.channel import Channels, workspace
+from ensemble.physics.scaling.rings import Indices, Rings, frequencies, in_units
 from ensemble.physics.scaling.states import states
 
 Growth = Callable[[Channels, Indices, Complexes], Floats]
 METHODS: dict[str, Growth] = {"transfer": transfer.growth, "decimation": decimation.growth}
 LENGTHS = ("inv_xi_p", "inv_xi_q")
 
-_PROBES = 8
+_ROUND = 8
+"""The far branch is taken in rounds of a multiple of this many frequencies, and as many at most."""
+_ROUND_STEPS = 2**18
+"""A round is not worth its set-up on fewer sites than this, in all the rings together."""
 _BATCH_SITES = 2**20
 _FEWEST_RINGS = 4
 """At few frequencies, it takes this many rings to keep the processor busy."""
@@ -55,76 +51,90 @@ def inverse_lengths(
         array([0.7954, 0.    ])
     """
     omega = frequencies(omega)
-    found = localization_of([chain], 1, chain.sites, omega.ravel(), method)
+    found = localization_of(Rings.of([chain]), omega.ravel(), method)
     inv_xi_p, inv_xi_q = (found[name].reshape(omega.shape)[()] for name in LENGTHS)
     return inv_xi_p, inv_xi_q
 
 
 def localization_of(
-    rings: Iterable[Chain | Ring],
-    count: int,
-    sites: int,
-    omega: Complexes,
-    method: str,
-    wanted: Sequence[str] = LENGTHS,
+    rings: Rings, omega: Complexes, method: str, wanted: Sequence[str] = LENGTHS
 ) -> dict[str, Floats]:
     """The `wanted` ones of `LENGTHS` and "states" for many rings, each over (ring, frequency)."""
     if method not in METHODS:
         raise InputError(f"method: unknown '{method}'; {suggestion(method, METHODS)}")
-    size = max(
-        1,
-        min(
-            count,
-            max(_BATCH_SITES // sites, _FEWEST_RINGS * (sites <= 2**20)),
-            _BATCH_CELLS // max(1, len(omega)),
-        ),
+    count = len(rings.realizations)
+    results, is_left = (
+        {name: np.empty((count, len(omega))) for name in wanted},
+        np.ones(count, bool),
     )
-    work, each = workspace(size, sites), map(_as_ring, rings)
-    results = {name: np.empty((count, len(omega))) for name in wanted}
-    for first in range(0, count, size):
-        batch: Iterable[Ring] = itertools.islice(each, size)
-        batch = list(batch) if "states" in wanted else batch
-        channels, found = Channels(batch, sites, work), {}
+
+    def keep(rows: Indices, found: dict[str, Floats]) -> None:
+        is_left[rows] = False
+        for name, values in results.items():
+            values[rows] = found[name]
+
+    if method == "transfer" and "states" not in wanted and few_frequencies.suits(rings, omega):
+        for rows, U, W, g in few_frequencies.growths(rings, np.concatenate([omega, -omega])):
+            keep(rows, _lengths(g[:, : len(omega)], g[:, len(omega) :], U, W))
+    left = np.flatnonzero(is_left)
+    size = _batch_size(len(left), rings.sites, len(omega))
+    work = workspace(size, rings.sites)
+    for first in range(0, len(left), size):
+        batch = rings.of_rows(rows := left[first : first + size])
+        channels, found = Channels(batch, work), {}
         if "states" in wanted:
             found["states"] = states(batch, channels, omega)
         if {*LENGTHS} & {*wanted}:
-            found |= dict(zip(LENGTHS, _both(channels, omega, METHODS[method]), strict=True))
-        for name, values in results.items():
-            values[first : first + size] = found[name]
+            found |= _both(channels, omega, METHODS[method])
+        keep(rows, found)
     return results
 
 
-def _as_ring(given: Chain | Ring) -> Ring:
-    return given if isinstance(given, Ring) else Ring(lambda: given)
+def _batch_size(rings: int, sites: int, frequencies: int) -> int:
+    by_sites = max(_BATCH_SITES // sites, _FEWEST_RINGS * (sites <= 2**20))
+    return max(1, min(rings, by_sites, _BATCH_CELLS // max(1, frequencies)))
 
 
-def _both(channels: Channels, omega: Complexes, growth: Growth) -> Floats:
-    U, W = channels.log_upper[:, None], channels.log_lower[:, None]
-    is_negative = omega.real < 0
+def _lengths(plus: Floats, minus: Floats, U: Floats, W: Floats) -> dict[str, Floats]:
+    """The two inverse lengths, from g(omega) and g(-omega) over (ring, frequency)."""
+    U, W = U[:, None], W[:, None]
+    return {
+        "inv_xi_p": np.minimum(_decay(plus, U), _decay(minus, W)),
+        "inv_xi_q": np.minimum(_decay(plus, W), _decay(minus, U)),
+    }
+
+
+def _both(channels: Channels, omega: Complexes, growth: Growth) -> dict[str, Floats]:
+    U, W, is_negative = channels.log_upper, channels.log_lower, omega.real < 0
     # The spectrum of M has Re >= 0, so the branch on that side grows least and mostly wins.
     near = in_units(np.where(is_negative, -omega, omega), channels.unit[:, None])
     g_near = _growth_where(np.ones(near.shape, bool), channels, near, growth)
     with np.errstate(invalid="ignore"):
-        g_far = _far_growth(channels, near, g_near + np.abs(U - W) + 1e-9, growth)
+        g_far = _far_growth(channels, near, g_near + np.abs(U - W)[:, None] + 1e-9, growth)
     plus, minus = np.where(is_negative, [g_far, g_near], [g_near, g_far])
-    inv_xi_p = np.minimum(_decay(plus, U), _decay(minus, W))
-    return np.array([inv_xi_p, np.minimum(_decay(plus, W), _decay(minus, U))])
+    return _lengths(plus, minus, U, W)
 
 
 def _far_growth(channels: Channels, near: Complexes, needed: Floats, growth: Growth) -> Floats:
-    """g(-near), or infinity where a bound shows it to be above `needed`, and so to lose."""
+    """g(-near), or infinity where a bound shows it to be above `needed`, and so to lose.
+
+    Along the real axis g(-omega) rises with omega. So the lowest frequencies go first, and their
+    values are bounds for those above them.
+    """
     undecided = ~(channels.growth_floor(near) > needed)
-    real = undecided & (near.imag == 0)
-    if real.sum() < 8 * _PROBES * len(near):
+    if len(near) * channels.sites < _ROUND_STEPS:
         return _growth_where(undecided, channels, -near, growth)
-    # Along the real axis g(-omega) rises with omega, so a few values bound those above them.
     order = np.argsort(near[0].real)
-    rank = np.cumsum(real[:, order], axis=1) - 1
-    is_probe = real & (rank % -(-real.sum(axis=1).max() // _PROBES) == 0)[:, np.argsort(order)]
-    probed = _growth_where(is_probe, channels, -near, growth)
-    floor = np.maximum.accumulate(np.where(is_probe, probed, -np.inf)[:, order], axis=1)
-    undecided &= ~is_probe & ~(real & (floor[:, np.argsort(order)] > needed))
-    return np.minimum(probed, _growth_where(undecided, channels, -near, growth))
+    far, needed, undecided = -near[:, order], needed[:, order], undecided[:, order]
+    g, is_real = np.full(far.shape, np.inf), far.imag == 0
+    can_bound = is_real & (needed < np.inf)
+    size = _ROUND * -(-_FEWEST_RINGS // len(g)) * -(-undecided.sum(axis=1).max() // _ROUND**2)
+    while undecided.any():
+        now = undecided & ~(can_bound & (np.cumsum(undecided & can_bound, axis=1) > size))
+        g = np.minimum(g, _growth_where(now, channels, far, growth))
+        floor = np.maximum.accumulate(np.where(now & is_real, g, -np.inf), axis=1)
+        undecided &= ~now & ~(is_real & (floor > needed))
+    return g[:, np.argsort(order)]
 
 
 def _growth_where(

@@ -6,7 +6,7 @@ The equations at site j are D_j x_j + P_j x_(j-1) + Q_j x_(j+1) = 0 for x = (Gam
         |     0       E~ + omega     |        |  -eps'      q~    |        |     eps'~        p~  |
 
 A segment is what is left of the sites between two kept ones. The ring is cut into equal pieces,
-one to a lane; each is joined depth first, and then the lanes are joined.
+one to a lane; each is joined block by block, and then the lanes are joined.
 """
 
 from typing import Any, NamedTuple
@@ -16,11 +16,12 @@ import numpy as np
 from ensemble.physics.chain import Floats
 from ensemble.physics.compiling import simd
 from ensemble.physics.compiling.jit import helper, inline, kernel
+from ensemble.physics.model.recipes import aligned_rows
 from ensemble.physics.scaling.arithmetic import (
     LANES,
     Complex,
-    Wide,
     has_exponent,
+    is_extended,
     lifted,
     magnitude,
     matrix_magnitude,
@@ -30,10 +31,14 @@ from ensemble.physics.scaling.arithmetic import (
     normalized,
     power_of_two,
     product,
+    product_added,
     reciprocal,
+    scaled,
     scaled_add,
     zeros,
 )
+from ensemble.physics.scaling.extended import Double, Wide
+from ensemble.physics.scaling.pieces import Layout
 
 _SEGMENT = 100 * LANES
 """The number of doubles that one segment takes in any arithmetic, with a little spare room."""
@@ -87,82 +92,131 @@ def _doubtful(size: Any, limit: float) -> Any:
 
 
 @inline
-def _joined(a: _Segment, b: _Segment, limit: float) -> Any:
-    """Eliminate the site between two segments. Also gives the lanes that lose accuracy."""
+def _joined(a: _Segment, b: _Segment, limit: float, has_factors: bool) -> Any:
+    """Eliminate the site between two segments. Also gives the lanes that lose accuracy.
+
+    Unless it `has_factors`, all exponents are taken to be 0.
+    """
     g = _minus_inverse(matrix_sum(a.right, b.left))
-    doubt = _doubtful(matrix_magnitude(g), limit)
     from_left, from_right = product(a.q, g), product(b.p, g)
-    left, right = product(from_left, a.p), product(from_right, b.q)
     q, p = product(from_left, b.q), product(from_right, a.p)
-    q_exponent, p_exponent = a.q_exponent + b.q_exponent, a.p_exponent + b.p_exponent
-    if not has_exponent(g[0]):
-        left = matrix_scaled(left, power_of_two(a.q_exponent + a.p_exponent))
-        right = matrix_scaled(right, power_of_two(b.q_exponent + b.p_exponent))
-        (q, q_exponent), (p, p_exponent) = normalized(q, q_exponent), normalized(p, p_exponent)
-        doubt |= _fades(q) | _fades(p)
-    left, right = matrix_sum(a.left, left), matrix_sum(b.right, right)
-    return _Segment(left, right, q, p, q_exponent, p_exponent), simd.to_bits(doubt)
+    if has_factors:
+        from_left = matrix_scaled(from_left, power_of_two(a.q_exponent + a.p_exponent))
+        from_right = matrix_scaled(from_right, power_of_two(b.q_exponent + b.p_exponent))
+    left, right = product_added(from_left, a.p, a.left), product_added(from_right, b.q, b.right)
+    segment = _Segment(left, right, q, p, a.q_exponent + b.q_exponent, a.p_exponent + b.p_exponent)
+    return segment, simd.to_bits(_doubtful(matrix_magnitude(g), limit))
 
 
 @inline
-def _through(a: Any, g: Any, b: Any, x: Any) -> Any:
-    """x + a g b, for plain matrices a and b and a diagonal g."""
+def _normalized(a: _Segment) -> Any:
+    """The segment with the sizes of its couplings in its exponents, and the lanes that fade."""
+    if has_exponent(a.q[0]):
+        return a, np.uint64(0)
+    (q, q_exponent), (p, p_exponent) = normalized(a.q, a.q_exponent), normalized(a.p, a.p_exponent)
+    segment = _Segment(a.left, a.right, q, p, q_exponent, p_exponent)
+    return segment, simd.to_bits(_fades(q) | _fades(p))
+
+
+@helper
+def _joined_with_care(a: _Segment, b: _Segment, limit: float) -> Any:
+    """`_joined` for segments of any length. A call is cheaper than compiling a copy."""
+    segment, doubt = _joined(a, b, limit, not has_exponent(a.q[0]))
+    segment, fades = _normalized(segment)
+    return segment, doubt | fades
+
+
+@inline
+def _columns_scaled(a: Any, g: Any) -> Any:
+    """The product of a plain matrix and a diagonal one."""
+    return scaled(g[0], a[0]), scaled(g[1], a[1]), scaled(g[0], a[2]), scaled(g[1], a[3])
+
+
+@inline
+def _times_plain(a: Any, b: Any) -> Any:
     return (
-        scaled_add(g[0], a[0] * b[0], scaled_add(g[1], a[1] * b[2], x[0])),
-        scaled_add(g[0], a[0] * b[1], scaled_add(g[1], a[1] * b[3], x[1])),
-        scaled_add(g[0], a[2] * b[0], scaled_add(g[1], a[3] * b[2], x[2])),
-        scaled_add(g[0], a[2] * b[1], scaled_add(g[1], a[3] * b[3], x[3])),
+        scaled_add(a[0], b[0], scaled(a[1], b[2])),
+        scaled_add(a[0], b[1], scaled(a[1], b[3])),
+        scaled_add(a[2], b[0], scaled(a[3], b[2])),
+        scaled_add(a[2], b[1], scaled(a[3], b[3])),
     )
 
 
 @inline
+def _with_diagonal(a: Any, d: Any) -> Any:
+    return a[0] + d[0], a[1], a[2], a[3] + d[3]
+
+
+@inline
 def _first_step(rates: Floats, l: int, omega: Any, limit: float) -> Any:
-    """Join bonds l and l + 1. This is half of all the work, and its pivot is still diagonal."""
+    """Join bonds l and l + 1. This is half of all the joins, and its pivot is still diagonal."""
     a, b = _bond(rates, l, omega), _bond(rates, l + 1, omega)
-    if has_exponent(omega):
-        return _joined_apart(a, b, limit)
-    x, y, zero = _bond(rates, l, zeros()), _bond(rates, l + 1, zeros()), a.left[1]
+    x, y = _bond(rates, l, zeros()), _bond(rates, l + 1, zeros())
     upper, lower = a.right[0] + b.left[0], a.right[3] + b.left[3]
     factor = -reciprocal(upper * lower)
-    g, none = (lower * factor, upper * factor), (zero, zero, zero, zero)
-    left, right = _through(x.q, g, x.p, a.left), _through(y.p, g, y.q, b.right)
-    q, p = _through(x.q, g, y.q, none), _through(y.p, g, x.p, none)
+    g = lower * factor, upper * factor
+    from_left, from_right = _columns_scaled(x.q, g), _columns_scaled(y.p, g)
+    left = _with_diagonal(_times_plain(from_left, x.p), a.left)
+    right = _with_diagonal(_times_plain(from_right, y.q), b.right)
+    q, p = _times_plain(from_left, y.q), _times_plain(from_right, x.p)
     size = magnitude(g[0]) + magnitude(g[1])
     return _Segment(left, right, q, p, zeros(), zeros()), simd.to_bits(_doubtful(size, limit))
 
 
-@helper
-def _joined_apart(a: _Segment, b: _Segment, limit: float) -> Any:
-    """`_joined` outside the inner loop, where a call is cheaper than compiling a copy."""
-    return _joined(a, b, limit)
+@inline
+def _block(rates: Floats, start: int, bonds: int, omega: Any, limit: float, room: Any) -> Any:
+    """Join some bonds level by level, so that the joins need not wait for each other.
 
-
-@helper
-def _ends(rates: Floats, omega: Any, limit: float, first: Floats, last: Floats) -> int:
-    """Keep the first and the last segment of every level, each readable in lane 0."""
-    length, waiting = len(rates), np.zeros((_LEVELS + 1) * _SEGMENT)
-    segment, level, doubt = _bond(rates, 0, omega), 0, np.uint64(0)
-    for l in range(1, length, 2):
-        segment, doubt_here = _first_step(rates, l - 1, omega, limit)
-        level, doubt = 1, doubt | doubt_here
-        while True:
-            if l + 1 == 1 << level:
-                simd.store(first, level * _SEGMENT, segment)
-            if l + 1 == length:
-                simd.store(last, level * _SEGMENT + 1, segment)
-            if not (l >> level) & 1:
-                break
-            before = simd.load_like(waiting, level * _SEGMENT, segment)
-            if has_exponent(omega):
-                segment, lanes = _joined_apart(before, segment, limit)
+    They must be so few that their couplings cannot underflow.
+    """
+    (first, last, row), count, level, doubt = room, bonds // 2, 1, np.uint64(0)
+    like = _bond(rates, 0, omega)
+    for k in range(count):
+        segment, lanes = _first_step(rates, start + 2 * k, omega, limit)
+        simd.store(row, k * _SEGMENT, segment)
+        doubt |= lanes
+    while True:
+        if start == 0:
+            simd.store(first, level * _SEGMENT, simd.load_like(row, 0, like))
+        if start + bonds == len(rates):
+            final = simd.load_like(row, (count - 1) * _SEGMENT, like)
+            simd.store(last, level * _SEGMENT + 1, final)
+        if count == 1:
+            segment, lanes = _normalized(simd.load_like(row, 0, like))
+            return segment, level, doubt | lanes
+        count, level = count // 2, level + 1
+        for k in range(count):
+            a = simd.load_like(row, 2 * k * _SEGMENT, like)
+            b = simd.load_like(row, (2 * k + 1) * _SEGMENT, like)
+            if is_extended(omega):
+                segment, lanes = _joined_with_care(a, b, limit)
             else:
-                segment, lanes = _joined(before, segment, limit)
+                segment, lanes = _joined(a, b, limit, False)
+            simd.store(row, k * _SEGMENT, segment)
             doubt |= lanes
-            level += 1
+
+
+@helper
+def _ends(rates: Floats, omega: Any, limit: float, block: int, room: Any) -> int:
+    """Keep the first and the last segment of every level, each readable in lane 0."""
+    (first, last, row, waiting), length, block = room, len(rates), min(block, len(rates))
+    segment, level, doubt = _bond(rates, 0, omega), 0, np.uint64(0)
+    for start in range(0, length, block):
+        segment, level, lanes = _block(rates, start, block, omega, limit, (first, last, row))
+        doubt |= lanes
+        while (start >> level) & 1:
+            before = simd.load_like(waiting, level * _SEGMENT, segment)
+            segment, lanes = _joined_with_care(before, segment, limit)
+            doubt, level = doubt | lanes, level + 1
+            if start + block == 1 << level:
+                simd.store(first, level * _SEGMENT, segment)
+            if start + block == length:
+                simd.store(last, level * _SEGMENT + 1, segment)
         simd.store(waiting, level * _SEGMENT, segment)
+    simd.store(first, level * _SEGMENT, segment)
     for step, live in _JOINS:
         after = simd.load_like(first, level * _SEGMENT + step, segment)
-        segment, lanes = _joined_apart(segment, after, limit)
+        segment, lanes = _joined_with_care(segment, after, limit)
         doubt |= lanes & np.uint64(live)
         level += 1
         simd.store(first, level * _SEGMENT, segment)
@@ -171,16 +225,17 @@ def _ends(rates: Floats, omega: Any, limit: float, first: Floats, last: Floats) 
 
 
 @helper
-def _flow(ahead: Floats, behind: Floats, omega: Any, limit: float, out: Floats) -> bool:
+def _flow(layout: Layout, omega: Any, limit: float, out: Floats) -> bool:
     """Site 0's E, E~, P, Q and the two exponents at each iteration; true if in doubt.
 
     The paper mixes the two equations of a site after each step, so that D is diagonal again.
     `mixing` is the product of those steps.
     """
-    first, last, unused = np.zeros((3, _LEVELS * _SEGMENT))
-    doubt = _ends(ahead, omega, limit, first, last)
+    (ahead, behind, block), room = layout, aligned_rows(5, _LEVELS * _SEGMENT)
+    first, last, unused, row, waiting = room[0], room[1], room[2], room[3], room[4]
+    doubt = _ends(ahead, omega, limit, block, (first, last, row, waiting))
     if len(behind):
-        doubt |= _ends(behind, omega, limit, unused, last)
+        doubt |= _ends(behind, omega, limit, block, (unused, last, row, waiting))
     like = _bond(ahead, 0, omega)
     one, zero = lifted(omega, zeros() + 1.0), lifted(omega, zeros())
     mixing = (one, zero, zero, one)
@@ -197,25 +252,41 @@ def _flow(ahead: Floats, behind: Floats, omega: Any, limit: float, out: Floats) 
     return doubt
 
 
-@kernel
-def plain_real(ahead: Floats, behind: Floats, omega: complex, limit: float, out: Floats) -> bool:
-    return _flow(ahead, behind, simd.splat(omega.real, LANES), limit, out)
+@inline
+def _real(like: Any, value: float) -> Any:
+    return lifted(like, simd.splat(value, LANES))
+
+
+@inline
+def _complex(like: Any, value: complex) -> Complex:
+    return Complex(_real(like, value.real), _real(like, value.imag))
+
+
+@inline
+def _double() -> Double:
+    return Double(zeros(), zeros())
 
 
 @kernel
-def plain_complex(ahead: Floats, behind: Floats, omega: complex, limit: float, out: Floats) -> bool:
-    number = Complex(simd.splat(omega.real, LANES), simd.splat(omega.imag, LANES))
-    return _flow(ahead, behind, number, limit, out)
+def plain_real(layout: Layout, omega: complex, limit: float, out: Floats) -> bool:
+    return _flow(layout, _real(zeros(), omega.real), limit, out)
 
 
 @kernel
-def wide_real(ahead: Floats, behind: Floats, omega: complex, limit: float, out: Floats) -> bool:
-    number = lifted(Wide(zeros(), zeros(), zeros()), simd.splat(omega.real, LANES))
-    return _flow(ahead, behind, number, limit, out)
+def plain_complex(layout: Layout, omega: complex, limit: float, out: Floats) -> bool:
+    return _flow(layout, _complex(zeros(), omega), limit, out)
 
 
 @kernel
-def wide_complex(ahead: Floats, behind: Floats, omega: complex, limit: float, out: Floats) -> bool:
-    wide = Wide(zeros(), zeros(), zeros())
-    real, imaginary = simd.splat(omega.real, LANES), simd.splat(omega.imag, LANES)
-    return _flow(ahead, behind, Complex(lifted(wide, real), lifted(wide, imaginary)), limit, out)
+def double_real(layout: Layout, omega: complex, limit: float, out: Floats) -> bool:
+    return _flow(layout, _real(_double(), omega.real), limit, out)
+
+
+@kernel
+def wide_real(layout: Layout, omega: complex, limit: float, out: Floats) -> bool:
+    return _flow(layout, _real(Wide(_double(), zeros()), omega.real), limit, out)
+
+
+@kernel
+def wide_complex(layout: Layout, omega: complex, limit: float, out: Floats) -> bool:
+    return _flow(layout, _complex(Wide(_double(), zeros()), omega), limit, out)

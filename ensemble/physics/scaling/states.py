@@ -5,16 +5,15 @@ has as many as the chain that lacks one of its sites, or one more, and the sign 
 determinant says which. A vector that comes back to itself after a lap gives that count at once.
 """
 
-from collections.abc import Iterable
-
 import numpy as np
 
 from ensemble.errors import InputError
 from ensemble.physics.chain import Chain, Complexes, Floats
+from ensemble.physics.scaling.arithmetic import LN2
 from ensemble.physics.scaling.carrying import Cells, carry
-from ensemble.physics.scaling.channel import Channels, Ring, in_units
-from ensemble.physics.scaling.scanning import LN2
-from ensemble.physics.scaling.transfer import Lap, added, recurrences, unit_vectors
+from ensemble.physics.scaling.channel import Channels
+from ensemble.physics.scaling.rings import Rings, in_units
+from ensemble.physics.scaling.transfer import added, lap_of, recurrences, unit_vectors
 from ensemble.physics.spectra import eigenvalues as spectrum
 
 _JUST_BELOW = 1 - 2.0**-40
@@ -23,7 +22,7 @@ _NO_BIAS = 1e-12
 _SHORT_SITES = 512
 
 
-def states(rings: Iterable[Ring], channels: Channels, omega: Complexes) -> Floats:
+def states(rings: Rings, channels: Channels, omega: Complexes) -> Floats:
     """The integrated density of states over (ring, frequency).
 
     `channels` are those of the `rings`.
@@ -32,9 +31,9 @@ def states(rings: Iterable[Ring], channels: Channels, omega: Complexes) -> Float
         raise InputError("states counts the eigenvalues below a real omega, so omega_im must be 0")
     _require_real_couplings(channels)
     shares = _shares(channels, omega)
-    for ring, row in zip(rings, shares, strict=True):
+    for k, row in enumerate(shares):
         if (is_doubtful := np.isnan(row)).any():
-            row[is_doubtful] = _from_eigenvalues(ring.chain(), omega.real[is_doubtful])
+            row[is_doubtful] = _from_eigenvalues(rings.chain(k), omega.real[is_doubtful])
     return shares
 
 
@@ -79,7 +78,7 @@ def _require_real_couplings(channels: Channels) -> None:
 
 
 def _count(channels: Channels, cells: Cells, counts_ties: Floats) -> Floats:
-    lap = Lap(channels, cells, counting=True)
+    lap = lap_of(cells, channels.sites, counting=True)
     count, U, W = lap.end.changes + 0.0, channels.log_upper, channels.log_lower
     with np.errstate(divide="ignore"):
         log_size = np.log(np.abs(lap.ratio)) + LN2 * lap.end.exponent

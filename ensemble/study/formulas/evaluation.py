@@ -58,11 +58,23 @@ class Sample:
                     whole[k] = value
         return whole
 
-    def recipe(self, names: Sequence[str]) -> Recipe | None:
-        """A recipe that gives these names at any place, or None if they need more than one can."""
+    def recipe(self, names: Sequence[str], realizations: range) -> Recipe | None:
+        """A recipe for these names in those realizations, or None if NumPy has to make them."""
         if self.formulas.needs_numpy(*names):
             return None
-        return self.around(0).recipe(self.formulas.terms_of(*names))[0]
+        wanted = tuple(self.formulas.terms_of(*names))
+        draft = self.formulas.draft_of(wanted)
+        numbers = np.tile(draft.numbers, (len(realizations), 1))
+        if self.formulas.functions_behind(asked := _terms_among(wanted)):
+            for row, realization in enumerate(realizations):
+                part = Sample(self.names, self.point, realization).around(0)
+                part.apply_functions(asked)
+                numbers[row] = part.numbers_for(draft)
+        return Recipe(draft.steps, numbers, self.keys_for(draft, realizations), np.empty((0, 0)))
+
+    def keys_for(self, draft: terms.Draft, realizations: Sequence[int]) -> Any:
+        keys = [stream_key(self.seed, r, *draw) for r in realizations for draw in draft.draws]
+        return np.array(keys, np.uint64).reshape(len(realizations), len(draft.draws))
 
     def rate(self, name: str) -> Any:
         """The values of a rate at all the places where it is read, or one number for them."""
@@ -108,6 +120,10 @@ class Sample:
         return values.take(_numbers(places), mode="clip")
 
 
+def _terms_among(values: Sequence[Any]) -> tuple[Term, ...]:
+    return tuple(value for value in values if isinstance(value, Term))
+
+
 def _numbers(places: Any) -> Any:
     return np.arange(places.start, places.stop) if isinstance(places, range) else places
 
@@ -121,17 +137,17 @@ class _Part:
     known: dict[Term, Any]
 
     def values_of(self, wanted: Sequence[Any]) -> list[Any]:
-        if not (asked := tuple(term for term in wanted if isinstance(term, Term))):
+        if not (asked := _terms_among(wanted)):
             return list(wanted)
-        self._apply_functions(asked)
+        self.apply_functions(asked)
         found = self._computed(asked)
         return [found[term] if isinstance(term, Term) else term for term in wanted]
 
-    def _apply_functions(self, asked: tuple[Term, ...]) -> None:
+    def apply_functions(self, asked: tuple[Term, ...]) -> None:
         """Find all the terms behind these that are no arithmetic."""
         for term in self.sample.formulas.functions_behind(asked):
             if term not in self.known:
-                given = self._computed(tuple(t for t in term.operands if isinstance(t, Term)))
+                given = self._computed(_terms_among(term.operands))
                 operands = [given[t] if isinstance(t, Term) else t for t in term.operands]
                 with np.errstate(all="ignore"):
                     self.known[term] = np.asarray(term.operation(*operands))[()]
@@ -140,26 +156,24 @@ class _Part:
         """The values of terms whose functions have been applied."""
         found = {_HERE: self} | self.known
         if arithmetic := tuple(dict.fromkeys(filter(terms.is_arithmetic, asked))):
-            recipe, messages = self._filled_in(arithmetic)
-            results, failed = recipes.results_of(recipe, len(arithmetic), self.places)
+            draft = self.sample.formulas.draft_of(arithmetic)
+            results, failed = recipes.results_of(self._recipe(draft), len(arithmetic), self.places)
             if failed != recipes.SOUND:
-                raise InputError(messages[failed])
-            found |= zip(arithmetic, results, strict=True)
+                raise InputError(draft.messages[failed])
+            found |= zip(arithmetic, results[0], strict=True)
         return found
 
-    def recipe(self, wanted: Sequence[Any]) -> tuple[Recipe, dict[int, str]]:
-        self._apply_functions(tuple(term for term in wanted if isinstance(term, Term)))
-        return self._filled_in(tuple(wanted))
-
-    def _filled_in(self, results: tuple[Any, ...]) -> tuple[Recipe, dict[int, str]]:
-        sample, draft = self.sample, self.sample.formulas.draft_of(results)
+    def numbers_for(self, draft: terms.Draft) -> Floats:
         numbers = draft.numbers.copy()
         for register, term in draft.scalars.items():
             numbers[register] = self.known[term]
-        keys = [stream_key(sample.seed, sample.realization, *draw) for draw in draft.draws]
+        return numbers
+
+    def _recipe(self, draft: terms.Draft) -> Recipe:
+        keys = self.sample.keys_for(draft, [self.sample.realization])
         rows = [self.known[term] for term in draft.lists]
         lists = np.require(rows[0][None] if len(rows) == 1 else rows or [[]], float, ["C", "W"])
-        return Recipe(draft.steps, numbers, np.array(keys, np.uint64), lists), draft.messages
+        return Recipe(draft.steps, self.numbers_for(draft)[None], keys, lists)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -51,11 +51,11 @@ class Model(Definitions):
         except InputError:
             return built(_without_rounding(rates))
 
-    def recipe(self, point: Point, realization: int) -> Recipe | None:
+    def recipe(self, point: Point, realizations: range) -> Recipe | None:
         """A recipe for the four `RATES`, if it can give them and they are all that a ring has."""
         if self.is_open or self.monomers or self.rules or self.size:
             return None
-        return Sample(self, point, realization).recipe(RATES)
+        return Sample(self, point, realizations.start).recipe(RATES, realizations)
 
     def _in_bulk(self, sample: Sample) -> dict[Any, Any]:
         """The rates by name or by rule. Those with the same places evaluate their helpers once."""

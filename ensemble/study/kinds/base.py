@@ -50,8 +50,8 @@ class Step:
     """What a kind computes in one call: some realizations of one point, at its frequencies.
 
     If realizations come in groups, `members_of` gives the group of each. `value_of` gives the value
-    of a swept name or a helper at the `point`. `recipe_of` may give a way to the four rates of a
-    ring that is quicker than its chain.
+    of a swept name or a helper at the `point`. `recipe_of` may give a way to the four rates of
+    some rings that is quicker than making their chains.
     """
 
     chain_of: ChainOf
@@ -63,7 +63,7 @@ class Step:
     value_of: Callable[[str], float]
     saved: Arrays | None = None
     should_pause: Callable[[], bool] = lambda: False
-    recipe_of: Callable[[int], Recipe | None] = lambda _: None
+    recipe_of: Callable[[range], Recipe | None] = lambda _: None
 
     @property
     def sites(self) -> int:

@@ -9,15 +9,14 @@ import numpy as np
 from ensemble.errors import Doubt
 from ensemble.physics.chain import Arrays, Chain
 from ensemble.physics.model.variables import Variable
-from ensemble.physics.scaling.channel import check_ring
 from ensemble.physics.scaling.flow import (
     COEFFICIENTS,
     LOWEST,
     MOVED,
     flow_of,
     iterations,
-    largest_rate,
 )
+from ensemble.physics.scaling.rings import check_ring, largest_rate
 from ensemble.study.kinds.base import Averages, ChainOf, Cost, Kind, Labels, Step, stacked
 
 
@@ -44,7 +43,7 @@ class Flow(Kind):
         chain.require_free_fermion()
 
     def cost(self, chain: Chain, chain_of: ChainOf) -> Cost:
-        return Cost(1e-4 + 1e-8 * chain.sites, 3e-5 + 1.5e-8 * chain.sites, 120 * chain.sites)
+        return Cost(1e-4 + 1e-8 * chain.sites, 3e-5 + 5e-9 * chain.sites, 120 * chain.sites)
 
     def compute(self, step: Step) -> Arrays:
         flows = (flow_of(chain, step.omega) for chain in step.chains())

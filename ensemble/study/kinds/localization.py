@@ -1,17 +1,16 @@
 """Inverse localization lengths, and the integrated density of states, against frequency."""
 
-import functools
 from collections.abc import Iterator
 from typing import Annotated, ClassVar
 
 import numpy as np
 from pydantic import PlainValidator
 
-from ensemble.errors import Doubt
+from ensemble.errors import Doubt, InputError
 from ensemble.physics.chain import Arrays, Chain, Complexes
 from ensemble.physics.model.variables import Variable
-from ensemble.physics.scaling.channel import Ring, check_ring
 from ensemble.physics.scaling.localization import LENGTHS, METHODS, localization_of
+from ensemble.physics.scaling.rings import Rings, check_ring
 from ensemble.study.kinds.base import Averages, ChainOf, Cost, Kind, Step
 from ensemble.study.schema import fields
 
@@ -47,20 +46,26 @@ class Localization(Kind):
 
     def check_frequencies(self, chain: Chain, omega: Complexes) -> None:
         if "states" in self.observables and (omega.imag.any() or (chain.p != chain.q).any()):
-            localization_of([chain], 1, chain.sites, omega, self.method, ["states"])
+            localization_of(Rings.of([chain]), omega, self.method, ["states"])
 
     def cost(self, chain: Chain, chain_of: ChainOf) -> Cost:
-        setup, per_site = (3e-9, 1e-10) if self.method == "transfer" else (1.5e-8, 1.5e-9)
+        setup, per_site = (1.5e-9, 1e-10) if self.method == "transfer" else (1.5e-8, 1.5e-9)
         per_site += 1e-10 * ("states" in self.observables)
         memory = 4 * 10**7 + 56 * chain.sites + 120 * min(chain.sites, 2**20)
-        return Cost(6e-5 + setup * chain.sites, 7e-7 + per_site * chain.sites, memory)
+        return Cost(1e-5 + setup * chain.sites, 7e-7 + per_site * chain.sites, memory)
 
     def compute(self, step: Step) -> Arrays:
-        rings = (
-            Ring(functools.partial(step.chain_of, r), step.recipe_of(r)) for r in step.realizations
-        )
-        count = len(step.realizations)
-        return localization_of(rings, count, step.sites, step.omega, self.method, self.observables)
+        def computed(some: range) -> Arrays:
+            rings = Rings(step.chain_of, some, step.sites, step.recipe_of(some))
+            return localization_of(rings, step.omega, self.method, self.observables)
+
+        try:
+            return computed(step.realizations)
+        except InputError:
+            # Taken one at a time, the first ring to be refused is the one that the message names.
+            for k in range(len(step.realizations)):
+                computed(step.realizations[k : k + 1])
+            raise
 
     def review(self, averages: Averages) -> Iterator[Doubt]:
         # The bias drops out of the sum, which leaves the rate at which a sample forgets its start.
