@@ -95,24 +95,40 @@ _counted = by_type(lambda kind: _count_change if isinstance(kind, simd.Vector) e
 
 
 @tight
-def _of_one_ring(table: Floats, row: int, l: int) -> Any:
-    return simd.splat(table[row, l], LANES)
+def _of_one_ring(tables: Any, row: int, l: int) -> Any:
+    return simd.splat(tables[0][row, l], LANES), simd.splat(tables[1][row, l], LANES)
 
 
 @tight
-def _of_each_lane(table: Floats, row: int, l: int) -> Any:
-    return simd.load(table, l * np.uint64(LANES), LANES)
-
-
-_at = by_type(lambda table: _of_one_ring if table.ndim == 2 else _of_each_lane)
+def _of_rings_abreast(tables: Any, row: int, l: int) -> Any:
+    index = l * np.uint64(LANES)
+    return simd.load(tables[0], index, LANES), simd.load(tables[1], index, LANES)
 
 
 @tight
-def _step(stream: Any, d: Floats, c: Floats, row: int, l: int) -> Any:
-    """Advance a stream, which is (omega, D_l, D_(l-1), sign changes), by one site."""
-    omega, now, before, changes = stream
-    pivot = lifted(omega, _at(d, row, l)) - omega
-    new = mul_add(pivot, now, -scaled(before, _at(c, row, l)))
+def _halved_abreast(tables: Any, row: int, l: int) -> Any:
+    like = zeros(), zeros(), zeros()
+    before, one, other = simd.load_like(tables[0], l * np.uint64(2 * LANES), like)
+    return one + other, one * before
+
+
+_diagonal_and_coupling = by_type(
+    lambda tables: (
+        _halved_abreast
+        if len(tables) == 1
+        else (_of_rings_abreast if tables[0].ndim == 1 else _of_one_ring)
+    )
+)
+
+
+@tight
+def _step(stream: Any, tables: Any, row: int, l: int) -> Any:
+    """Advance a stream, which is (omega, D_l, D_(l-1), sign changes), by one step."""
+    (omega, now, before, changes), (diagonal, coupling) = (
+        stream,
+        _diagonal_and_coupling(tables, row, l),
+    )
+    new = mul_add(lifted(omega, diagonal) - omega, now, -scaled(before, coupling))
     return omega, new, now, _counted(changes, now, new)
 
 
@@ -129,10 +145,11 @@ def _rescaled(stream: Any, state: Floats, k: int) -> Any:
 
 
 @tight
-def advance(d: Floats, c: Floats, rows: Any, state: Floats, span: Span, like: Any) -> None:
-    """Carry the four streams in `state` over a span of the diagonals `d` and the couplings `c`.
+def advance(tables: Any, rows: Any, state: Floats, span: Span, like: Any) -> None:
+    """Carry the four streams in `state` over a span of their rings.
 
-    These have a row for each ring, or else are flat and have a ring in each lane.
+    The `tables` are diagonals and couplings, with a row for each ring or else with rings abreast.
+    Or they are only the couplings of rings abreast, from one bond early, to be halved on the way.
     """
     first, steps, stride = span
     r0, r1, r2, r3 = rows
@@ -141,8 +158,8 @@ def advance(d: Floats, c: Floats, rows: Any, state: Floats, span: Span, like: An
     s2, s3 = simd.load_like(state, 2 * size, like), simd.load_like(state, 3 * size, like)
     for start in range(first, steps, stride):
         for l in range(np.uint64(start), np.uint64(min(start + stride, steps))):
-            s0, s1 = _step(s0, d, c, r0, l), _step(s1, d, c, r1, l)
-            s2, s3 = _step(s2, d, c, r2, l), _step(s3, d, c, r3, l)
+            s0, s1 = _step(s0, tables, r0, l), _step(s1, tables, r1, l)
+            s2, s3 = _step(s2, tables, r2, l), _step(s3, tables, r3, l)
         s0, s1 = _rescaled(s0, state, 0), _rescaled(s1, state, 1)
         s2, s3 = _rescaled(s2, state, 2), _rescaled(s3, state, 3)
     simd.store(state, 0, s0)
@@ -175,9 +192,9 @@ def _carry_all(
         r0, r1, r2, r3 = rows[cells[0, 0]], rows[cells[1, 0]], rows[cells[2, 0]], rows[cells[3, 0]]
         # Streams on one ring get a loop of their own, which loads each site once.
         if r0 == r3:
-            advance(d, c, (r0, r0, r0, r0), state, span, like)
+            advance((d, c), (r0, r0, r0, r0), state, span, like)
         else:
-            advance(d, c, (r0, r1, r2, r3), state, span, like)
+            advance((d, c), (r0, r1, r2, r3), state, span, like)
         for n in range(STREAMS * LANES):
             k, i = n // LANES, n % LANES
             cell = cells[k, i]

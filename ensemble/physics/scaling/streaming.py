@@ -67,19 +67,10 @@ def _padded(values: Any, multiple: int) -> Any:
     return np.concatenate([values, values[-1:].repeat(-len(values) % multiple)])
 
 
-@tight
-def _halve(c: Floats, count: int, sums: Floats, products: Floats) -> None:
-    """`c` starts with the coupling before the stretch."""
-    for k in range(0, count // 2 * LANES, LANES):
-        before, one, other = simd.load_like(c, 2 * k, (zeros(), zeros(), zeros()))
-        simd.store(sums, k, one + other)
-        simd.store(products, k, one * before)
-
-
 @inline
 def _carry_all(recipe: Recipe, plan: Any, state: Floats, table: Floats, like: Any) -> None:
     registers, work = recipes.new_registers(recipe, LANES), stretches.new_work()
-    room = recipes.aligned_rows(6, STRETCH + 24)
+    room = recipes.aligned_rows(4, STRETCH + 24)
     for group in range(len(state)):
         recipes.load(recipe, group * LANES, registers)
         _carry_group(
@@ -99,14 +90,7 @@ def _carry_group(
     like: Any,
 ) -> None:
     first, sites, halved, is_level = plan
-    diagonals, c, sums, products, level, units = (
-        room[0],
-        room[1],
-        room[2],
-        room[3],
-        room[4],
-        room[5],
-    )
+    diagonals, c, level, units = room[0], room[1], room[2], room[3]
     for i in range(LANES):
         units[i], level[i] = table[i, 0], table[i, 1]
     for i in range(0, STRETCH, LANES):
@@ -121,13 +105,12 @@ def _carry_group(
         stretches.take_stretch(
             registers, work, count, unit, strands, is_first, (diagonals, c[LANES:])
         )
-        if halved:
-            _halve(c, count, sums, products)
         for k in range(0, 0 if is_before else len(state), STREAMS):
-            d = sums if k < halved else level if is_level else diagonals
-            steps = count // 2 if k < halved else count
-            couplings = products if k < halved else c[LANES:]
-            advance(d, couplings, (0, 0, 0, 0), state[k:], (0, steps, _BONDS), like)
+            if k < halved:
+                advance((c,), (0, 0, 0, 0), state[k:], (0, count // 2, _BONDS), like)
+            else:
+                tables = level if is_level else diagonals, c[LANES:]
+                advance(tables, (0, 0, 0, 0), state[k:], (0, count, _BONDS), like)
         simd.store(c, 0, simd.load(c, count * LANES, LANES))
         if is_before:
             stretches.restart(work, strands)

@@ -147,6 +147,9 @@ def _entries(
         simd.store(lowers, i, lower)
         simd.store(uppers, LANES + i, upper)
         before = upper
+        if abreast == 1:
+            simd.prefetch(c, i + STRETCH)
+            simd.prefetch(d, i + STRETCH * with_hops)
     simd.store(tally, _LEAST * LANES, (low, high))
     _mark(tally, _SUSPECT, signs < 0)
     return simd.to_bits(simd.reinterpret(least, np.float64) <= 8 * ROUNDING) != 0
