@@ -41,11 +41,22 @@ def _put(rates: Rates, clock: Floats, high: Any, low: Any, slot: int) -> float:
     highest = 0.0
     for column in range(COLUMNS):
         rate, upper, lower = rates[column], high[column][slot], low[column][slot]
-        for row in range(len(upper)):
-            chance = _chance(rate[np.uint64(row if len(rate) > 1 else 0)], clock[row])
-            upper[row], lower[row] = _digits(chance)
-            highest = max(highest, chance)
+        if len(rate) > 1:
+            highest = max(highest, _put_column(rate, 1, clock, upper, lower))
+        else:
+            highest = max(highest, _put_column(rate, 0, clock, upper, lower))
     return highest
+
+
+@tight
+def _put_column(rate: Floats, step: int, clock: Floats, upper: Any, lower: Any) -> float:
+    """A constant `step` through the rates, and a maximum of integers, let this be vectorised."""
+    highest = np.int64(0)
+    for row in range(np.uint64(len(upper))):
+        chance = _chance(rate[row * np.uint64(step)], clock[row])
+        upper[row], lower[row] = _digits(chance)
+        highest = max(highest, np.float64(chance).view(np.int64))
+    return np.int64(highest).view(np.float64)
 
 
 @tight

@@ -82,7 +82,8 @@ def _slice(high: Any, lanes: Any, first_row: int, rows: int, digits: Any) -> Non
     for first in range(0, rows, stretch):
         count = min(stretch, rows - first)
         for column in range(COLUMNS):
-            _transpose(high[column], lanes, first, count, by_row[column])
+            if first == 0 or high[column].shape[1] > 1:
+                _transpose(high[column], lanes, first, count, by_row[column])
         for k in range(count):
             for column in range(COLUMNS):
                 values = simd.load(by_row, (column * stretch + k) * LANES, LANES)
@@ -92,9 +93,12 @@ def _slice(high: Any, lanes: Any, first_row: int, rows: int, digits: Any) -> Non
 @tight
 def _transpose(high: Any, lanes: Any, first: int, count: int, out: Any) -> None:
     for slot in range(len(lanes)):
-        lane = np.uint64(lanes[slot])
-        for k in range(count):
-            out[k, lane] = high[slot, np.uint64(min(first + k, high.shape[1] - 1))]
+        lane, step = np.uint64(lanes[slot]), np.uint64(high.shape[1] > 1)
+        given = high[slot, first * np.int64(step) :]
+        simd.prefetch(given, 2 * count)
+        simd.prefetch(given, 2 * count + 32)
+        for k in range(np.uint64(count)):
+            out[k, lane] = given[k * step]
 
 
 @tight
