@@ -13,7 +13,7 @@ MODULES = {
     "kernels": ("transfer", "states", "one_frequency", "decimation"),
     "monte_carlo": (
         *("small", "pure", "open_chains", "ribosomes", "rules"),
-        *("monomers", "large", "single", "uneven"),
+        *("monomers", "large", "short_runs", "single", "uneven"),
     ),
     "genomes": ("genome", "many_genes"),
     "measurements": ("observables", "automatic_times"),

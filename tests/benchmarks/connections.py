@@ -78,23 +78,27 @@ def _load(action):
 
 
 def _while_busy(bench, client, count):
-    """The load, the tasks a second, and the share of the workers that have a task."""
+    """The load, the tasks a second, and the share of the workers that have a task.
+
+    Each is the median over five windows of time.
+    """
     whole = study("localization", 2**23, 2 * 10**6, 0.55, sweep={"omega": np.linspace(0, 2, 16)})
     found, receive = [], driver._Run._receive
 
     def measure():
         time.sleep(SECONDS / 2)
+        found.extend(np.median([window() for _ in range(5)], axis=0))
+
+    def window():
         before, busy = client.cluster.scheduler.n_tasks, []
 
         def look():
-            for _ in range(SECONDS):
+            for _ in range(SECONDS // 5):
                 time.sleep(1)
                 busy.append(count - len(client.cluster.scheduler.idle))
 
         load = _load(look)
-        found.extend(
-            [load, (client.cluster.scheduler.n_tasks - before) / SECONDS, np.mean(busy) / count]
-        )
+        return load, (client.cluster.scheduler.n_tasks - before) / len(busy), np.mean(busy) / count
 
     def until_measured(run, plan, dispatcher):
         if not watcher.ident:

@@ -68,8 +68,9 @@ def many_genes(bench):
     per_codon = {}
     for count in (2000, 20000):
         genes, path = _written(bench, count)
-        (dry,) = medians(lambda path=path: seconds(lambda: ensemble("run", path, "--dry-run")))
-        whole, peak = _with_peak("run", path, "--store", bench.store(), *short)
+        dry = np.median([_with_peak("run", path, "--dry-run")[0] for _ in range(3)])
+        runs = [_with_peak("run", path, "--store", bench.store(), *short) for _ in range(3)]
+        whole, peak = np.median(runs, axis=0)
         per_codon[count] = 1e6 * whole / sum(map(len, genes.values()))
         yield (
             f"{count:,} genes on two workers",

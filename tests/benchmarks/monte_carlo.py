@@ -190,6 +190,23 @@ def large(bench):
     yield _row(bench, "pure, p = 0.7, 10^6 sites", whole, loops, many, rounds=3)
 
 
+def short_runs(bench):
+    """What it costs to set up a long chain, in units of time of the run that follows."""
+    runs = [_steady(10**6, 384, duration) for duration in (2, 102)]
+    with bench.workers() as timed:
+        timed(runs[0].set(sites=1000))
+        short, longer = medians(*(functools.partial(timed, run) for run in runs), rounds=3)
+    unit = (longer - short) / 100
+    work, ours = "setting up 10^6 sites", f"{(short - 2 * unit) / 0.384:.3g} ns a site"
+    yield (
+        work,
+        ours,
+        f"{unit / 0.384:.3g} ns a unit of time",
+        f"{short / unit - 2:.0f}× the cost",
+        "",
+    )
+
+
 def single(bench):
     whole, loops = _steady(10**7, 1, 100), {"C": ("sweeps", 10**7, 4)}
     yield _row(bench, "one realization of 10^7 sites", whole, loops, rounds=3)

@@ -1,6 +1,8 @@
 """What surrounds the kernels: workers, start-up, the driver's limits, and growth with size."""
 
 import contextlib
+import functools
+import operator
 import os
 import time
 from unittest import mock
@@ -48,7 +50,7 @@ def doubling(bench):
 
     with bench.workers() as timed:
         timed(whole.set(sites=50))
-        ours, plain = medians(lambda: timed(whole), blas, rounds=2)
+        ours, plain = medians(lambda: timed(whole), blas, rounds=3)
     work = "exact, gapless, 1,000 sites to time 10^4"
     yield work, f"{ours:.3g} s", f"{plain:.3g} s, BLAS alone", f"{ours / plain:.1f}× the cost"
 
@@ -79,7 +81,9 @@ def start_up(bench):
     yield "`ensemble --help`", f"{asking:.2f} s", "", ""
     for kind, words in studies.items():
         first, later = medians(
-            lambda words=words: tiny(*words, cache=bench.store()), lambda words=words: tiny(*words)
+            lambda words=words: tiny(*words, cache=bench.store()),
+            lambda words=words: tiny(*words),
+            rounds=3,
         )
         yield f"a tiny {kind}", f"{later:.1f} s", f"{first:.1f} s the first time", ""
 
@@ -124,10 +128,13 @@ def driver(bench):
                 return len(taken), time.process_time() - start
 
         drive(whole.set(realizations=100), 1)
-        tasks, spent = drive(whole.set(realizations=8000), 0.003)
-        yield "driver, small tasks", f"{tasks / spent:.0f} tasks/s", "", ""
-        _, spent = drive(whole, 50)
-        yield "driver, large tasks", f"{40000 * 256 * 16 / 1e6 / spent:.0f} MB/s", "", ""
+        small, large = medians(
+            lambda: operator.truediv(*drive(whole.set(realizations=8000), 0.003)),
+            lambda: 40000 * 256 * 16 / 1e6 / drive(whole, 50)[1],
+            rounds=3,
+        )
+        yield "driver, small tasks", f"{small:.0f} tasks/s", "", ""
+        yield "driver, large tasks", f"{large:.0f} MB/s", "", ""
 
 
 def growth(bench):
@@ -144,7 +151,8 @@ def growth(bench):
         for size in (sites, 10 * sites):
             with bench.workers() as timed:
                 timed(whole.set(sites=4096, realizations=1))
-                figures.append((timed(whole.set(sites=size)), bench.worker_peak() / 1e9))
+                (taken,) = medians(functools.partial(timed, whole.set(sites=size)), rounds=3)
+                figures.append((taken, bench.worker_peak() / 1e9))
         before, after = (f"{time:.2g} s, {peak:.2f} GB" for time, peak in figures)
         ratio = f"{figures[1][0] / figures[0][0]:.0f}× the time"
         yield f"{name}, {10 * sites:,} sites", after, f"{before} at {sites:,}", ratio
