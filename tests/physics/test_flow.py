@@ -43,10 +43,21 @@ def test_the_appendix_is_right_only_once_corrected():
         (paper_chain(1024), -0.3),
         (paper_chain(1024), 1 + 0.3j),
         (paper_chain(256, p=1.0), 0.42),
-        pytest.param(paper_chain(512), 1e-3, marks=pytest.mark.slow),
+        (paper_chain(512), 1e-3),
+        (free_fermion_chain(256, 1, decades=30), 0.9),
+        (paper_chain(256), 1e20),
         pytest.param(Chain(0.7, 0.3, 1, 0, sites=2048), 0.5, marks=pytest.mark.slow),
     ],
-    ids=["band", "negative", "complex", "q=0", "low frequency", "channels apart"],
+    ids=[
+        "band",
+        "negative",
+        "complex",
+        "q=0",
+        "low frequency",
+        "tiny rates",
+        "huge omega",
+        "channels apart",
+    ],
 )
 def test_flow_matches_the_appendix_at_80_digits(chain, omega):
     log_magnitude, phase = flow(chain, omega)
@@ -124,6 +135,26 @@ def test_the_flow_exchanges_lengths_whose_sum_is_negative():
     for logs in (precise_flow(chain, 0.9)[0], flow(chain, 0.9)[0]):
         slope_p, slope_q = (logs[2:4, -2] - logs[2:4, -1]) / 128
         assert (slope_p, slope_q) == pytest.approx((-inv_xi_q, -inv_xi_p), abs=4 / 128)
+
+
+@pytest.mark.slow
+def test_where_the_channels_cross_the_flow_depends_on_the_last_digits_of_the_rates():
+    """At 80 digits, so it is the equations that are sensitive, and not the arithmetic."""
+    chain = paper_chain(4096)
+    nudged = Chain(chain.p, chain.q, chain.deposition, chain.evaporation * (1 + 2.0**-52))
+    at_crossing, beside = (
+        np.abs(precise_flow(chain, omega)[0] - precise_flow(nudged, omega)[0]).max()
+        for omega in (0.159, 0.2)
+    )
+    assert at_crossing > 1e-3
+    assert beside < 1e-9
+
+
+@pytest.mark.parametrize("sites", [3, 100, 128])
+def test_the_last_bond_is_checked_too(sites):
+    deposition = np.r_[np.full(sites - 1, 0.8), 0.8 + 1e-10]
+    with pytest.raises(InputError, match=f"bond {sites - 1} breaks the free-fermion"):
+        flow(Chain(0.5, 0.5, deposition, 0.2), 1)
 
 
 def test_interacting_rates_are_refused():
