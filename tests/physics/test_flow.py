@@ -22,6 +22,12 @@ def slopes(chain, omega):
     return dict(zip(COEFFICIENTS, -flow(chain, omega)[0][:, -1] / chain.sites, strict=True))
 
 
+def over_thirty_decades(chain):
+    """The bias is kept. Without one, the channels would cross at any omega far above the rates."""
+    scale = 10 ** np.random.default_rng(0).uniform(-30, 0, chain.sites)
+    return Chain(*(rate * scale for rate in chain.rates))
+
+
 @settings(max_examples=25)
 @given(st.sampled_from([2, 4, 8, 32]), st.integers(0, 999), st.floats(0.2, 2), st.floats(0.05, 1))
 def test_flow_is_a_schur_complement(sites, seed, real, imaginary):
@@ -44,7 +50,7 @@ def test_the_appendix_is_right_only_once_corrected():
         (paper_chain(1024), 1 + 0.3j),
         (paper_chain(256, p=1.0), 0.42),
         (paper_chain(512), 1e-3),
-        (free_fermion_chain(256, 1, decades=30), 0.9),
+        (over_thirty_decades(paper_chain(256)), 0.9),
         (paper_chain(256), 1e20),
         pytest.param(Chain(0.7, 0.3, 1, 0, sites=2048), 0.5, marks=pytest.mark.slow),
     ],

@@ -50,7 +50,10 @@ _JOINS = ((1, 0x55), (2, 0x11), (4, 0x01))[: LANES.bit_length() - 1]
 
 
 class _Segment(NamedTuple):
-    """Its shares of D at both ends, and its couplings Q * 2**q_exponent and P * 2**p_exponent."""
+    """Its shares of D at both ends, and its couplings Q * 2**q_exponent and P * 2**p_exponent.
+
+    The shares leave out omega, which would round away an E that is far smaller.
+    """
 
     left: Any
     right: Any
@@ -62,13 +65,18 @@ class _Segment(NamedTuple):
 
 @inline
 def _bond(rates: Floats, l: int, omega: Any) -> _Segment:
-    """The segment of one bond. Its left end takes all of omega, and each end its share of E."""
+    """The segment of one bond, in the arithmetic of `omega`."""
     plain = zeros()
     p, q, e, f = simd.load_like(rates, 4 * LANES * l, (plain, plain, plain, plain))
     p, q, e, f = lifted(omega, p), lifted(omega, q), lifted(omega, e), lifted(omega, f)
     zero = lifted(omega, plain)
-    left, right = (e - p - omega, zero, zero, e - p + omega), (p - f, zero, zero, p - f)
+    left, right = (e - p, zero, zero, e - p), (p - f, zero, zero, p - f)
     return _Segment(left, right, (q, e, f, p), (p, -e, -f, q), plain, plain)
+
+
+@inline
+def _with_omega(d: Any, omega: Any) -> Any:
+    return d[0] - omega, d[1], d[2], d[3] + omega
 
 
 @inline
@@ -92,12 +100,12 @@ def _doubtful(size: Any, limit: float) -> Any:
 
 
 @inline
-def _joined(a: _Segment, b: _Segment, limit: float, has_factors: bool) -> Any:
+def _joined(a: _Segment, b: _Segment, omega: Any, limit: float, has_factors: bool) -> Any:
     """Eliminate the site between two segments. Also gives the lanes that lose accuracy.
 
     Unless it `has_factors`, all exponents are taken to be 0.
     """
-    g = _minus_inverse(matrix_sum(a.right, b.left))
+    g = _minus_inverse(_with_omega(matrix_sum(a.right, b.left), omega))
     from_left, from_right = product(a.q, g), product(b.p, g)
     q, p = product(from_left, b.q), product(from_right, a.p)
     if has_factors:
@@ -119,9 +127,9 @@ def _normalized(a: _Segment) -> Any:
 
 
 @helper
-def _joined_with_care(a: _Segment, b: _Segment, limit: float) -> Any:
+def _joined_with_care(a: _Segment, b: _Segment, omega: Any, limit: float) -> Any:
     """`_joined` for segments of any length. A call is cheaper than compiling a copy."""
-    segment, doubt = _joined(a, b, limit, not has_exponent(a.q[0]))
+    segment, doubt = _joined(a, b, omega, limit, not has_exponent(a.q[0]))
     segment, fades = _normalized(segment)
     return segment, doubt | fades
 
@@ -152,7 +160,7 @@ def _first_step(rates: Floats, l: int, omega: Any, limit: float) -> Any:
     """Join bonds l and l + 1. This is half of all the joins, and its pivot is still diagonal."""
     a, b = _bond(rates, l, omega), _bond(rates, l + 1, omega)
     x, y = _bond(rates, l, zeros()), _bond(rates, l + 1, zeros())
-    upper, lower = a.right[0] + b.left[0], a.right[3] + b.left[3]
+    upper, _, _, lower = _with_omega(matrix_sum(a.right, b.left), omega)
     factor = -reciprocal(upper * lower)
     g = lower * factor, upper * factor
     from_left, from_right = _columns_scaled(x.q, g), _columns_scaled(y.p, g)
@@ -189,9 +197,9 @@ def _block(rates: Floats, start: int, bonds: int, omega: Any, limit: float, room
             a = simd.load_like(row, 2 * k * _SEGMENT, like)
             b = simd.load_like(row, (2 * k + 1) * _SEGMENT, like)
             if is_extended(omega):
-                segment, lanes = _joined_with_care(a, b, limit)
+                segment, lanes = _joined_with_care(a, b, omega, limit)
             else:
-                segment, lanes = _joined(a, b, limit, False)
+                segment, lanes = _joined(a, b, omega, limit, False)
             simd.store(row, k * _SEGMENT, segment)
             doubt |= lanes
 
@@ -206,7 +214,7 @@ def _ends(rates: Floats, omega: Any, limit: float, block: int, room: Any) -> int
         doubt |= lanes
         while (start >> level) & 1:
             before = simd.load_like(waiting, level * _SEGMENT, segment)
-            segment, lanes = _joined_with_care(before, segment, limit)
+            segment, lanes = _joined_with_care(before, segment, omega, limit)
             doubt, level = doubt | lanes, level + 1
             if start + block == 1 << level:
                 simd.store(first, level * _SEGMENT, segment)
@@ -216,7 +224,7 @@ def _ends(rates: Floats, omega: Any, limit: float, block: int, room: Any) -> int
     simd.store(first, level * _SEGMENT, segment)
     for step, live in _JOINS:
         after = simd.load_like(first, level * _SEGMENT + step, segment)
-        segment, lanes = _joined_with_care(segment, after, limit)
+        segment, lanes = _joined_with_care(segment, after, omega, limit)
         doubt |= lanes & np.uint64(live)
         level += 1
         simd.store(first, level * _SEGMENT, segment)
@@ -229,7 +237,7 @@ def _flow(layout: Layout, omega: Any, limit: float, out: Floats) -> bool:
     """Site 0's E, E~, P, Q and the two exponents at each iteration; true if in doubt.
 
     The paper mixes the two equations of a site after each step, so that D is diagonal again.
-    `mixing` is the product of those steps.
+    `mixing` is the product of those steps, and E and E~ gain the mixed change in D.
     """
     (ahead, behind, block), room = layout, aligned_rows(5, _LEVELS * _SEGMENT)
     first, last, unused, row, waiting = room[0], room[1], room[2], room[3], room[4]
@@ -238,15 +246,17 @@ def _flow(layout: Layout, omega: Any, limit: float, out: Floats) -> bool:
         doubt |= _ends(behind, omega, limit, block, (unused, last, row, waiting))
     like = _bond(ahead, 0, omega)
     one, zero = lifted(omega, zeros() + 1.0), lifted(omega, zeros())
-    mixing = (one, zero, zero, one)
+    mixing, before, energies = (one, zero, zero, one), (zero, zero, zero, zero), (zero, zero)
     for level in range(1, len(out)):
         right = simd.load_like(first, level * _SEGMENT, like)
         left = simd.load_like(last, level * _SEGMENT + LANES, like)
-        d = matrix_sum(left.right, right.left)
+        shares = matrix_sum(left.right, right.left)
+        gain = product(mixing, matrix_sum(shares, (-before[0], -before[1], -before[2], -before[3])))
+        energies, before = (energies[0] + gain[0], energies[1] + gain[3]), shares
+        d = _with_omega(shares, omega)
         mixed, g = product(mixing, d), _minus_inverse(d)
         doubt |= simd.lane(_doubtful(matrix_magnitude(g), limit), 0)
         mixing = product((-mixed[0], zero, zero, -mixed[3]), g)
-        energies = mixed[0] + omega, mixed[3] - omega
         couplings = product(mixing, left.p), product(mixing, right.q)
         simd.store(out[level], 0, (left.p_exponent, right.q_exponent, energies, couplings))
     return doubt
