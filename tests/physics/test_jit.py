@@ -212,8 +212,9 @@ from ensemble.physics.model.observables import SIMULATED, Measurement
 from ensemble.physics.monte_carlo.attempts import uniformization
 from ensemble.physics.monte_carlo.measuring.schedule import Protocol
 from ensemble.physics.monte_carlo.passage import plan, rows
-from ensemble.physics.scaling import carrying
+from ensemble.physics.scaling import carrying, localization, streaming
 from tests.monte_carlo_checks import one_group
+from tests.physics.test_recipes_in_scaling import IN_ONE_PASS, rings_of
 from tests.scaling_reference import free_fermion_chain, paper_chain
 # Runs as short as these would not go by passage times of their own accord.
 plan.is_quicker = lambda *_: True
@@ -230,11 +231,15 @@ for chain in paper_chain(5000), free_fermion_chain(300, 1, 2), tasep, ring, lang
         digest.update(values.tobytes() * (not name.endswith("_time")))
 for chain in paper_chain(5000), free_fermion_chain(300, 1, 2):
     digest.update(np.array(ensemble.inverse_lengths(chain, np.linspace(0, 2, 40))).tobytes())
-    digest.update(np.array(ensemble.flow(chain, [0.7, 1.9])).tobytes())
+    digest.update(np.array(ensemble.flow(chain, [0.01, 0.7, 1.9])).tobytes())
+for rates in IN_ONE_PASS.values():
+    found = localization.localization_of(rings_of(rates, 900, 11), np.array([0.7 + 0j]), "transfer")
+    digest.update(np.array([*found.values()]).tobytes())
 assert rows.run_leg.signatures
 print(digest.hexdigest())
 if SHOW_CODE:
-    kernels = {uniformization._carry: "vpxor", carrying._carry_real: "vfm", rows.run_leg: "vfm"}
+    kernels = dict.fromkeys((carrying._carry_real, streaming._carry_real, rows.run_leg), "vfm")
+    kernels[uniformization._carry] = "vpxor"
     for kernel, instruction in kernels.items():
         lines = kernel.inspect_asm(kernel.signatures[0]).splitlines()
         print(any(instruction in l and "ymm" in l for l in lines), any("zmm" in l for l in lines))
@@ -247,7 +252,7 @@ def test_avx2_is_vectorised_and_gives_the_same_bits(tmp_path):
     avx2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "", "NUMBA_CACHE_DIR": str(tmp_path)}
     digest, *code = python(f"SHOW_CODE = True\n{BITS}", env=os.environ | avx2, cwd=ROOT)
     assert [digest] == python(f"SHOW_CODE = False\n{BITS}", cwd=ROOT)
-    assert code == ["True", "False"] * 3
+    assert code == ["True", "False"] * 4
 
 
 @pytest.mark.slow

@@ -105,7 +105,7 @@ def test_a_cell_does_not_depend_on_its_neighbours_in_the_batch(method, make):
 
 @pytest.mark.parametrize("p", [0.55, 0.95])
 def test_bounds_on_the_far_branch_change_no_bit(p):
-    """A ring this long has its far branch taken in rounds. A lone frequency has no others' bounds."""
+    """A ring this long has its far branch taken in rounds, which a lone frequency cannot use."""
     scale = np.random.default_rng(0).uniform(0.2, 1, 2**18)
     chain = Chain(*(rate * scale for rate in paper_chain(2**18, p).rates))
     omega = np.random.default_rng(1).permutation(np.r_[np.linspace(-0.6, 0.9, 120), 0.1 + 0.01j])

@@ -125,7 +125,7 @@ def test_a_recipe_lets_no_bad_rate_pass(rates, words, count):
 
 
 def test_a_refusal_names_the_first_realization_that_has_the_fault():
-    rates = {"deposition": "where(once(uniform(0, 1)) < 0.1, 0.8 - 0.6 * (l == 5), 0.8)"}
+    rates = {"deposition": "where(once(uniform(0, 1)) > 0.9, 0.8 - 0.6 * (l == 5), 0.8)"}
     whole = study(sites=20, realizations=64, rates=rates, options={"observables": "states"})
     first = next(k for k in range(64) if whole.chain(k).deposition[5] < 0.5)
     piece = Piece(None, np.arange(1), {"sites": 20}, {"omega": [0.3]}, range(64), None, 64, 1, 1)
