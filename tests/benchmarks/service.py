@@ -4,6 +4,7 @@ import contextlib
 import functools
 import operator
 import os
+import pickle
 import time
 from unittest import mock
 
@@ -88,17 +89,21 @@ def start_up(bench):
         yield f"a tiny {kind}", f"{later:.1f} s", f"{first:.1f} s the first time", ""
 
 
-def _answer_at_once(version, python, topic, message):
-    """Stands in for the kernels, with results as hard to compress as real ones."""
-    import pickle
+def _answer_at_once(client):
+    """Replace the workers' kernels by results that are as hard to compress as real ones.
 
-    _, pieces, _ = pickle.loads(message)
-    rng = np.random.default_rng(0)
-    finished = []
-    for piece in pieces:
-        shape = len(piece.points), len(piece.realizations)
-        finished.append((piece, {"inv_xi_p": rng.random(shape), "inv_xi_q": rng.random(shape)}))
-    return pickle.dumps(task.Outcome(finished), protocol=5)
+    The function is a local one, so that it is sent whole. Workers cannot import the tests.
+    """
+
+    def answer(version, python, topic, message):
+        _, pieces, _ = pickle.loads(message)
+        rng, finished = np.random.default_rng(0), []
+        for piece in pieces:
+            shape = len(piece.points), len(piece.realizations)
+            finished.append((piece, {name: rng.random(shape) for name in ("inv_xi_p", "inv_xi_q")}))
+        return pickle.dumps(task.Outcome(finished), protocol=5)
+
+    client.run(lambda: setattr(task, "answer", answer))
 
 
 @contextlib.contextmanager
@@ -118,7 +123,7 @@ def driver(bench):
     whole = study("localization", 65536, 40000, 0.55, sweep=sweep)
     with local(2)(Need(1e9, 0)) as pool:
         pool.client.wait_for_workers(2)
-        pool.client.run(lambda: setattr(task, "answer", _answer_at_once))
+        _answer_at_once(pool.client)
         pool.cores = 64
 
         def drive(whole, task_seconds):
