@@ -20,7 +20,7 @@ METHODS: dict[str, Growth] = {"transfer": transfer.growth, "decimation": decimat
 LENGTHS = ("inv_xi_p", "inv_xi_q")
 
 _ROUND = 8
-"""The far branch is taken in rounds of a multiple of this many frequencies, and as many at most."""
+"""The far branch takes at most this many rounds, each of a multiple of this many frequencies."""
 _ROUND_STEPS = 2**18
 """A round is not worth its set-up on fewer sites than this, in all the rings together."""
 _BATCH_SITES = 2**20

@@ -25,8 +25,8 @@ _PAIRS = 2 * LANES
 def scan(rings: Recipe | Chain, bonds: int, arrays: tuple[Floats, ...], table: Floats) -> None:
     """Fill in the first rows of the `arrays`, and of the `table` of `COLUMNS`.
 
-    The arrays are the diagonals and the couplings, and then those of the halved recurrence. Of the
-    diagonals and the halved recurrence, a ring gets the second if it is level and else the first.
+    The arrays are the diagonals and the couplings, and then those of the halved recurrence. Only
+    a level ring gets the halved recurrence, and only the other rings get all their diagonals.
     """
     if isinstance(rings, Recipe):
         _scan_all(rings, _NO_RATES, bonds, arrays, table)
