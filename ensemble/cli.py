@@ -200,7 +200,7 @@ def _print_averages(tables: Any, most_rows: int, command: Any) -> None:
 def status(store: Store) -> None:
     """Show how far a run is, and the time left."""
     from ensemble.engine.store import reader
-    from ensemble.progress import duration
+    from ensemble.progress import cores, duration
 
     found = reader.status(store)
     state = found.run.get("state")
@@ -210,7 +210,7 @@ def status(store: Store) -> None:
         print(f"damaged chunks: {found.damaged}; run the study again to repair them")
     elif state == "running":
         left = duration(found.run.get("seconds_left"))
-        print(f"running on {found.run.get('cores', 0)} cores, time left {left}")
+        print(f"running on {cores(found.run.get('cores', 0))}, time left {left}")
     elif found.done == found.cells:
         print("complete")
     elif state == "complete" and found.has_target:

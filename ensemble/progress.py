@@ -29,11 +29,15 @@ def duration(seconds: float | None) -> str:
     return f"{minutes // 60}:{minutes % 60:02}:{rest:02}"
 
 
+def cores(count: int) -> str:
+    return "1 core" if count == 1 else f"{count} cores"
+
+
 def _words(progress: Progress) -> str:
     state = "compiling" if progress.is_compiling else f"time left {duration(progress.seconds_left)}"
     return (
         f"{progress.done:,} of {progress.total:,} cells ({progress.done * 100 // progress.total}%),"
-        f" {progress.cores} cores, {state}"
+        f" {cores(progress.cores)}, {state}"
     )
 
 
