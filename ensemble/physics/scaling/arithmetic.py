@@ -129,12 +129,13 @@ def zeros() -> Any:
     return simd.splat(0.0, LANES)
 
 
-@define(operator.mul, Complex)
+# In extended arithmetic, inlining these two by force would double the time to compile.
+@define(operator.mul, Complex, is_short=False)
 def _complex_product(a: Complex, b: Complex) -> Complex:
     return Complex(mul_add(a.re, b.re, -(a.im * b.im)), mul_add(a.re, b.im, a.im * b.re))
 
 
-@define(mul_add, Complex)
+@define(mul_add, Complex, is_short=False)
 def _complex_mul_add(a: Complex, b: Complex, c: Complex) -> Complex:
     return Complex(
         mul_add(a.re, b.re, mul_add(-a.im, b.im, c.re)),
