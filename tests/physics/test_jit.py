@@ -232,7 +232,7 @@ for chain in paper_chain(5000), free_fermion_chain(300, 1, 2), tasep, ring, lang
 for chain in paper_chain(5000), free_fermion_chain(300, 1, 2):
     digest.update(np.array(ensemble.inverse_lengths(chain, np.linspace(0, 2, 40))).tobytes())
     digest.update(np.array(ensemble.flow(chain, [0.01, 0.7, 1.9])).tobytes())
-for rates in IN_ONE_PASS.values():
+for rates in map(IN_ONE_PASS.get, ("the paper's", "zero couplings", "all four disordered")):
     found = localization.localization_of(rings_of(rates, 900, 11), np.array([0.7 + 0j]), "transfer")
     digest.update(np.array([*found.values()]).tobytes())
 assert rows.run_leg.signatures
