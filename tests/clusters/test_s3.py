@@ -6,7 +6,6 @@ import socket
 import subprocess
 
 import pytest
-import s3fs
 import xarray as xr
 
 import ensemble
@@ -37,6 +36,8 @@ def is_listening(port):
 
 @pytest.fixture(scope="module", autouse=True)
 def bucket():
+    import s3fs  # The quick tests collect this file without it.
+
     port = free_port()
     settings = {
         "AWS_ENDPOINT_URL": f"http://127.0.0.1:{port}",
