@@ -1,3 +1,4 @@
+import gc
 import itertools
 import os
 import random
@@ -9,11 +10,15 @@ import hypothesis
 import pytest
 
 import ensemble
-from ensemble.engine.clusters.local import LOOPBACK
+from ensemble.engine.clusters.local import LEAN, LOOPBACK
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
 os.environ["MPLBACKEND"] = "agg"
+# Each of pytest's workers has one core, on which BLAS's waiting threads would only be in the way.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# numba and the libraries keep millions of objects, which each collection would go through.
+gc.set_threshold(100_000, 20, 100)
 # The tests start many interpreters, which would each compile every library again.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 sys.dont_write_bytecode = False
@@ -41,12 +46,12 @@ def pytest_runtest_makereport(item):
 
 @pytest.fixture(scope="session")
 def client():
+    import dask
     from distributed import Client, LocalCluster
 
-    with (
-        LocalCluster(n_workers=1, threads_per_worker=2, processes=False, **LOOPBACK) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
+    with dask.config.set(LEAN):
+        cluster = LocalCluster(n_workers=1, threads_per_worker=2, processes=False, **LOOPBACK)
+    with cluster, Client(cluster, set_as_default=False) as client:
         yield client
 
 
