@@ -10,7 +10,7 @@ from typing import Any
 
 from ensemble.moved import Forwarder
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 sys.meta_path.append(Forwarder())
 

@@ -78,7 +78,7 @@ class Plan:
     def _spans(self) -> Iterator[_Span]:
         """Realizations are the outer loop, so that an unfinished store covers the whole sweep."""
         layout = self.layout
-        length = max(layout.tile_length, _GROUPED_SPAN if layout.groups else 1)
+        length = max(layout.tile_length, _GROUPED_SPAN if layout.study.kind.has_groups else 1)
         needs = {p: int(layout.in_region(self.wanted, p).max()) for p in layout.regions()}
         for start in range(0, max(needs.values()), length):
             for region, count in needs.items():
@@ -104,13 +104,13 @@ class Plan:
         shared = [k for k, name in enumerate(layout.axes) if name in study.shared]
         grid = np.arange(len(missing)).reshape(layout.region_shape)
         by_chain = np.moveaxis(grid, shared, range(-len(shared), 0))
-        groups, lengths = [*layout.by_group(span)], layout.in_region(layout.lengths, region)
+        lengths = layout.in_region(layout.lengths, region)
         for points in by_chain.reshape(-1, math.prod(layout.region_shape[k] for k in shared)):
             lacking = missing[points]
             if not lacking.any():
                 continue
             sites = int(lengths[points[0]])
-            for some in groups if self.costs[sites].is_grouped else [span]:
+            for some in [span]:
                 mask = lacking[:, some.start - span.start : some.stop - span.start : some.step]
                 changes = np.flatnonzero((mask[:, 1:] != mask[:, :-1]).any(axis=0)) + 1
                 for start, stop in itertools.pairwise([0, *changes.tolist(), len(some)]):
@@ -121,7 +121,7 @@ class Plan:
         self, region: Region, points: NDArray[np.intp], sites: int, span: range
     ) -> Iterator[Piece]:
         layout, study = self.layout, self.layout.study
-        cost, groups = self.costs[sites], layout.groups
+        cost = self.costs[sites]
         limit = max(8, int(_LONG_CELLS_SECONDS / max(cost.per_frequency, 1e-9)) // 8 * 8)
         for first in range(0, len(points), limit):
             some = points[first : first + limit]
@@ -135,8 +135,7 @@ class Plan:
                 point,
                 shared,
                 span,
-                groups=groups,
-                stride=cost.lanes if groups else 2 ** (stride.bit_length() - 1),
+                stride=cost.lanes if study.kind.has_noise else 2 ** (stride.bit_length() - 1),
                 seconds=unit * math.ceil(len(span) / cost.lanes),
                 size=size * len(span),
             )

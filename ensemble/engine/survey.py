@@ -122,6 +122,7 @@ def _costs(study: Specification) -> dict[int, Cost]:
 
 
 def survey(study: Specification) -> Estimate:
+    study.kind.check_realizations(study.realizations)
     layout, longest = Layout.new(study), max(study.lengths)
     _check_memory(2 * layout.cell_bytes(longest), longest)
     costs = _costs(study)
@@ -130,15 +131,12 @@ def survey(study: Specification) -> Estimate:
     cells = math.prod(layout.shape) * study.realizations
     frequencies = math.prod(len(study.sweep[name]) for name in study.shared)
     points = collections.Counter(layout.lengths.ravel().tolist())
-    groups = collections.Counter(map(len, layout.by_group(range(study.realizations))))
     seconds = sum(
         points[sites]
         // frequencies
-        * count
-        * math.ceil(size / cost.lanes)
+        * math.ceil(study.realizations / cost.lanes)
         * cost.seconds(frequencies)
         for sites, cost in costs.items()
-        for size, count in (groups if cost.is_grouped else {study.realizations: 1}).items()
     )
     store_bytes = study.realizations * sum(n * layout.cell_bytes(s) for s, n in points.items())
     return Estimate(costs, cells, seconds, task_bytes, store_bytes)

@@ -21,10 +21,9 @@ from ensemble.physics.chain import Arrays, Chain, Floats
 from ensemble.physics.compiling import jit
 from ensemble.physics.model.recipes import Recipe
 from ensemble.physics.model.signature import is_same, signature
-from ensemble.physics.monte_carlo import cell_noise
+from ensemble.physics.monte_carlo import cell_noise, groups
 from ensemble.study.formulas.definitions import Point, seed_at
 from ensemble.study.kinds.base import ChainOf, Paused, Step
-from ensemble.study.record.groups import Groups
 from ensemble.study.record.specification import Specification
 
 
@@ -32,7 +31,7 @@ from ensemble.study.record.specification import Specification
 class Piece:
     """Some realizations at points of one region, which differ only in the `shared` frequencies.
 
-    `groups` says which may share their clocks, if the kind has groups. They are computed in steps
+    They are computed in steps
     of `stride` realizations, and `saved` is the state of the first step, if that was begun.
     `seconds` is the estimated cost, and `size` the bytes of the results.
     """
@@ -42,7 +41,6 @@ class Piece:
     point: Point
     shared: Arrays
     realizations: range
-    groups: Groups | None
     stride: int
     seconds: float
     size: int
@@ -207,11 +205,11 @@ def _compute_step(
         return np.array([signatures.get(r, 0.0) for r in realizations])
 
     # The clocks of a trajectory depend on the rates of its whole group.
-    involved = [*step, *(piece.groups.members(step.start) if piece.groups else ())]
+    involved = [*step, *(groups.members(step.start) if kind.has_groups else ())]
     if saved and SIGNATURE in kept and not is_same(saved.get(SIGNATURE), signed(involved)):
         saved = None
     try:
-        work = step_of(study, piece.point, piece.shared, step, piece.groups, chain_of)
+        work = step_of(study, piece.point, piece.shared, step, chain_of)
         more: Any = {"saved": saved, "should_pause": should_pause, "recipe_of": recipe_of}
         result = kind.compute(dataclasses.replace(work, **more))
     except InputError as error:
@@ -233,13 +231,12 @@ def step_of(
     point: Point,
     shared: Arrays,
     realizations: range,
-    groups: Groups | None,
     chain_of: ChainOf,
 ) -> Step:
     """The step for some realizations of a point, from its start to its end without a pause."""
     omega = study.model.frequencies(point, shared)
     value_of = functools.partial(study.model.value, point=point)
-    members_of = groups.members if groups else None
+    members_of = groups.members if study.kind.has_groups else None
     seed = seed_at(point, study.seed)
     return Step(chain_of, realizations, members_of, point, omega, seed, value_of)
 

@@ -125,7 +125,7 @@ class _Judge:
                 fresh = self._computed(cell)
             if not (difference := comparison.difference(cell.values, fresh, nudged)):
                 return True
-            if not (self._is_older(cell) and (watch.has_noise or self.study.has_groups)):
+            if not (self._is_older(cell) and (watch.has_noise or self.study.kind.has_noise)):
                 raise _Differs(difference)
         if watch.has_cells_noise and _SEED_0 not in self.doubts:
             self.doubts.append(_SEED_0)
@@ -157,15 +157,19 @@ class _Judge:
         def chain_of(realization: int) -> Chain:
             return scaled(study.model.chain(cell.point, realization), factor)
 
-        step = step_of(study, cell.point, cell.shared, one, self.layout.groups, chain_of)
+        step = step_of(study, cell.point, cell.shared, one, chain_of)
         # A simulation's seed is that of its noise alone, and a function's is also that of its rng.
-        step = dataclasses.replace(step, seed=step.seed + variant * study.has_groups)
+        step = dataclasses.replace(step, seed=step.seed + variant * study.kind.has_noise)
         kind = study.kind_at(cell.point)
         with cell_noise.watching(variant) if variant else contextlib.nullcontext():
             results = kind.compute(step)
         assert not isinstance(results, Paused)
-        index = (0, 0) if kind.has_frequency else 0
-        return {n: v[index] for n, v in results.items() if study.variables[n].role == "result"}
+        index, declared = (0, 0) if kind.has_frequency else 0, study.variables
+        return {
+            n: v[index]
+            for n, v in results.items()
+            if n in declared and declared[n].role == "result"
+        }
 
     def _named(self, functions: dict[str, Function]) -> str:
         return f"the function {' or '.join(dict.fromkeys(f.name for f in functions.values()))}"

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from ensemble.errors import warn
 from ensemble.physics.streams import key
 
-EDITION = 2
+EDITION = 3
 """Raise this whenever a seed's thermal noise changes.
 
 Older cells then need not be repeated, and older checkpoints are not taken up.

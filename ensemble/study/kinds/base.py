@@ -99,8 +99,8 @@ class Kind(pydantic.BaseModel, abc.ABC):
     model_config = pydantic.ConfigDict(frozen=True, defer_build=True)
 
     has_frequency: ClassVar[bool] = False
-    has_groups: ClassVar[bool] = False
-    """Whether realizations share random numbers, as `groups.Groups` says."""
+    has_noise: ClassVar[bool] = False
+    """Whether its results have thermal noise."""
     uses_blas: ClassVar[bool] = True
     offered: ClassVar[tuple[str, ...]] = ()
     """What its option `observables` may choose from, if it has one."""
@@ -108,6 +108,14 @@ class Kind(pydantic.BaseModel, abc.ABC):
     """Options that change no result."""
     sweepable: ClassVar[tuple[str, ...]] = ()
     """Options that may be expressions. The method `at` gives a kind with numbers in their place."""
+
+    @property
+    def has_groups(self) -> bool:
+        """Whether realizations may share their clocks, in groups of `groups.SIZE`."""
+        return False
+
+    def check_realizations(self, count: int) -> None:
+        """Refuse a number of realizations that would give no honest error."""
 
     @property
     def reviewed(self) -> tuple[str, ...]:

@@ -3,25 +3,25 @@
 import dataclasses
 import functools
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
-from pydantic import field_validator
+from pydantic import field_validator, model_validator
 
 from ensemble.errors import Doubt, InputError
 from ensemble.physics.chain import Arrays, Chain, Floats
 from ensemble.physics.model.derived_observables import DERIVED, derive_each
 from ensemble.physics.model.moves import Shape, moves_of
-from ensemble.physics.model.observables import SIMULATED, refuse_exact_only
+from ensemble.physics.model.observables import SIMULATED, TIMED, refuse_exact_only
 from ensemble.physics.model.variables import Variable
-from ensemble.physics.monte_carlo import costs, group
+from ensemble.physics.monte_carlo import costs, group, groups
 from ensemble.physics.monte_carlo.attempts.clocks import FIRST_MEMBERS, Clocks
 from ensemble.physics.monte_carlo.auto import pilot
 from ensemble.physics.monte_carlo.measuring import checks, convergence, repeated
 from ensemble.physics.monte_carlo.measuring.checks import CHECKS, DRIFTS, OF_AUTO, TIME
 from ensemble.physics.monte_carlo.measuring.noise import DIAGNOSTICS, OF_CURRENT, declared_error
 from ensemble.physics.monte_carlo.measuring.schedule import Protocol, Window
-from ensemble.physics.monte_carlo.methods import RECORD, Method
+from ensemble.physics.monte_carlo.methods import KERNEL, Method, is_independent
 from ensemble.physics.monte_carlo.starts import typical_states
 from ensemble.physics.streams import key
 from ensemble.study.kinds.base import Averages, ChainOf, Cost, Paused, Step
@@ -32,7 +32,9 @@ _Protocols = Protocol | list[Protocol]
 
 
 class Simulation(Measured):
-    has_groups: ClassVar[bool] = True
+    share_clocks: bool = False
+
+    has_noise: ClassVar[bool] = True
     uses_blas: ClassVar[bool] = False
     offered: ClassVar[tuple[str, ...]] = (*SIMULATED, *DERIVED)
     incidental: ClassVar[tuple[str, ...]] = ("checkpoint_seconds", "tilts")
@@ -42,6 +44,27 @@ class Simulation(Measured):
     def _can_be_simulated(cls, observables: tuple[Any, ...]) -> tuple[Any, ...]:
         refuse_exact_only(observables)
         return observables
+
+    @model_validator(mode="after")
+    def _may_share_clocks(self) -> Self:
+        for name in (name for name in self.wanted if name in TIMED and self.share_clocks):
+            raise InputError(
+                f"share_clocks is for steady observables only, and {name} is none: at a given time"
+                " the members of a group can be nearly the same. Remove one of the two"
+            )
+        return self
+
+    @property
+    def has_groups(self) -> bool:
+        return self.share_clocks
+
+    def check_realizations(self, count: int) -> None:
+        if self.share_clocks and count < (least := groups.FEWEST * groups.SIZE):
+            raise InputError(
+                f"share_clocks needs at least {least} realizations, not {count}, since an honest"
+                f" error takes {groups.FEWEST} groups of {groups.SIZE}. Raise realizations, or"
+                " remove share_clocks"
+            )
 
     @property
     def reviewed(self) -> tuple[str, ...]:
@@ -65,7 +88,8 @@ class Simulation(Measured):
             own |= {} if found[name].dims else declared_error(name)
         # A time that is an expression is known already, and a swept name may have its name.
         times = {n: v for n, v in OF_AUTO.items() if self._is_auto and n not in self._evaluated}
-        added = diagnostics | of_run | self._by_species(of_species) | own | times | RECORD
+        added = diagnostics | of_run | self._by_species(of_species) | own | times
+        added |= groups.RECORD if self.share_clocks else {}
         for name in found.keys() & added.keys():
             raise InputError(f"the results would use the name '{name}' twice; choose another")
         return found | added
@@ -92,6 +116,7 @@ class Simulation(Measured):
             lanes, seconds, memory = costs.of_passage(protocol, chain.sites, plan.nanoseconds)
             return Cost(seconds, 0.0, memory, lanes, self.effort)
         clocks, may_share = Clocks([model], model.shape), costs.may_share(protocol, load)
+        may_share &= self.share_clocks
         if may_share and not clocks.is_even:
             first = group.valid_models(model_of, range(FIRST_MEMBERS), range(1))
             clocks = Clocks(first, model.shape)
@@ -132,7 +157,8 @@ class Simulation(Measured):
             return Paused(found.state | _keep(chosen, _CHOSEN))
         found = found | derive_each(formulas, found) | chosen
         found |= checks.passages(self.wanted, found, chosen.get("duration", protocol.duration))
-        return self._as_declared(found, step.sites)
+        found[groups.SHARES] = 1.0 * ~is_independent(found[KERNEL])
+        return self._as_declared(found, step.sites) | {groups.SHARES: found[groups.SHARES]}
 
     def _measure(self, step: Step, protocol: _Protocols, saved: Arrays) -> Arrays | Paused:
         if not repeated.declared(self.wanted):
