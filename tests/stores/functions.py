@@ -1,4 +1,4 @@
-"""The functions of the stores in format2/, which refuse to grow if a result here changes."""
+"""The functions of the older stores, which refuse to grow if a result here changes."""
 
 import ensemble
 
@@ -26,3 +26,8 @@ def unseeded(chain):
 def own_error(chain):
     """It has a result of its own under a name that later releases give to a check."""
     return {"current_thermal_error": chain.p.std(), "current": chain.p.min() / 4}
+
+
+def neighbours(n):
+    """An observable: the share of the bonds that have a particle at both ends."""
+    return (n[:, 1:] * n[:, :-1]).mean(axis=-1)
