@@ -185,13 +185,15 @@ def _print_estimate(study: Any, store: str, file: Any) -> None:
 
 def _print_averages(tables: Any, most_rows: int, command: Any) -> None:
     from ensemble.analysis.tables.printed import text
+    from ensemble.study.record.recorded import specification_in
 
-    dataset, averages = tables.dataset, tables.averages
+    averages, study = tables.averages, specification_in(tables.averages.attrs)
     print(text(tables, most_rows, command))
     most = int(averages["count"].max())
-    if "group" in dataset.coords and most == 1:
+    is_simulation = study is not None and study.is_simulation
+    if is_simulation and most == 1:
         print("(one realization: only density and current have errors, and those are thermal only)")
-    elif "group" in dataset.coords and 1 < most < 5:
+    elif is_simulation and 1 < most < 5:
         print("(with under 5 realizations, the errors are themselves very uncertain)")
     _print_doubts(averages)
 

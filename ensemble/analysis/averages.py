@@ -8,26 +8,22 @@ import xarray as xr
 
 from ensemble.analysis.controls import Controls
 from ensemble.analysis.ragged import in_blocks
-from ensemble.analysis.samples import (
-    Region,
-    Samples,
-    Tile,
-    Values,
-    as_dataset,
-    is_sampled,
-    marked,
-    with_kernel,
-)
+from ensemble.analysis.samples import Region, Samples, Tile, Values, as_dataset, is_sampled, marked
 from ensemble.engine.error_bars import error_of
-from ensemble.engine.moments import Moments
+from ensemble.engine.moments import Dependence, Moments
 from ensemble.physics.model.variables import Variable
 from ensemble.study.record import recorded
 
-NO_ERROR = (
-    "an error needs two independent realizations, or else four independent groups of them that are"
-    " of about the same size; raise realizations"
-)
-_ONE = "an error needs at least two realizations"
+
+def _why_no_error(dependence: Dependence) -> str:
+    if dependence.clocks:
+        return (
+            "realizations share their clocks in groups, and an error needs four groups of about the"
+            " same size"
+        )
+    if dependence.repeats:
+        return "some realizations are there twice, and an error then needs four different ones"
+    return "an error needs at least two realizations"
 
 
 def read(samples: Samples, reduce_variance: bool) -> Iterator[tuple[Region, Iterator[Tile]]]:
@@ -43,9 +39,8 @@ def averages_of(dataset: xr.Dataset, reduce_variance: bool) -> xr.Dataset:
 def average(dataset: xr.Dataset, reduce_variance: bool = False) -> xr.Dataset:
     """Average over the disorder, at each point of the sweep.
 
-    The data are read a few megabytes at a time, and unfinished cells are left out. The errors allow
-    for simulated realizations that share their clocks. Keep `monte_carlo_kernel` in a selection:
-    without it all are taken to share them, which gives larger and noisier errors.
+    The data are read a few megabytes at a time, and unfinished cells are left out. If simulated
+    realizations share their clocks, the errors allow for that.
 
     Args:
         dataset: The cells, as `run` or `open_store` gives them, or a selection from them.
@@ -74,7 +69,7 @@ def _of_all(dataset: xr.Dataset, reduce_variance: bool) -> xr.Dataset:
     apart = [name for name in sampled if not swept <= {*dataset[name].dims}]
     result = _average(Samples(dataset.drop_vars(apart)), reduce_variance)
     for name in apart:
-        alone = Samples(with_kernel(dataset, [name]))
+        alone = Samples(dataset[[name]])
         result.update(_average(alone, reduce_variance).drop_vars("count"))
     return result
 
@@ -84,11 +79,11 @@ def _average(samples: Samples, reduce_variance: bool) -> xr.Dataset:
     errors = {name: np.zeros(mean.shape) for name, mean in means.items()}
     count = np.zeros(samples.shape, np.int64)
     for region, tiles in read(samples, reduce_variance):
-        moments = {name: samples.moments(region) for name in samples.names}
+        moments = {name: Moments(samples.dependence) for name in samples.names}
         for tile in tiles:
             count[region] += tile.done.sum(axis=-1)
             for name, values in tile.values.items():
-                moments[name].add(values)
+                moments[name].add(values, samples.shares[(*region, tile.span)])
         for name, sums in moments.items():
             means[name][region] = sums.mean
             errors[name][region] = _error(samples, name, moments, region)
@@ -102,7 +97,7 @@ def _error(samples: Samples, name: str, moments: dict[str, Moments], region: Reg
         is_later, like = samples.coords["time"].variable > 0, samples.variables[name][..., 0]
         if {*is_later.dims} <= {*like.dims}:
             is_random = is_later.set_dims(like.sizes).values[region]
-    return error_of(name, declared, moments, np.asarray(samples.shares_clocks[region]), is_random)
+    return error_of(name, declared, moments, len(samples.swept), is_random)
 
 
 def _labelled(
@@ -114,8 +109,6 @@ def _labelled(
         variables[f"{name}_err"] = samples.labelled(name, error)
         variables[f"{name}_err"].attrs = {"long_name": f"standard error of {name}"}
         if (np.isnan(error) & ~np.isnan(means[name])).any():
-            variables[f"{name}_err"].attrs["comment"] = (
-                NO_ERROR if any(samples.dependence) else _ONE
-            )
+            variables[f"{name}_err"].attrs["comment"] = _why_no_error(samples.dependence)
     variables["count"] = xr.Variable(samples.swept, count, {"long_name": "realizations averaged"})
     return xr.Dataset(variables, samples.coords, samples.attrs)

@@ -7,7 +7,7 @@ import xarray as xr
 
 from ensemble.analysis import doubts
 from ensemble.analysis.resampling import jackknife
-from ensemble.analysis.samples import Values, as_dataset, with_kernel
+from ensemble.analysis.samples import Values, as_dataset
 from ensemble.engine.powers import unit_for
 from ensemble.errors import InputError, warn
 from ensemble.physics.monte_carlo.measuring.repeated import COVARIANCES, mean_product
@@ -27,7 +27,7 @@ def _only(dataset: xr.Dataset, *names: str, along: str = "realization") -> xr.Da
             raise InputError(f"this needs {name}; the Dataset has {', '.join(map(str, dataset))}")
     if along != "realization" and dataset.sizes.get(along, 0) < 2:
         raise InputError(f"this needs a sweep over {along}, of two values or more")
-    return with_kernel(dataset, names)
+    return as_dataset(dataset)[list(names)]
 
 
 def localization_length(dataset: xr.Dataset, reduce_variance: bool = False) -> xr.Dataset:

@@ -15,7 +15,6 @@ from ensemble.analysis.samples import (
     as_dataset,
     is_sampled,
     marked,
-    with_kernel,
 )
 from ensemble.analysis.skewness import skewness
 from ensemble.engine.moments import (
@@ -47,7 +46,7 @@ _WORDS = {"var": "variance", "skewness": "skewness", "median": "median", "typica
 def spread(dataset: xr.Dataset) -> xr.Dataset:
     """Describe how each variable is distributed over the realizations.
 
-    Variances and errors allow for simulated realizations that share their clocks.
+    If simulated realizations share their clocks, the variances and the errors allow for that.
 
     Args:
         dataset: The cells, as `run` or `open_store` gives them. They need not fit in memory.
@@ -72,7 +71,7 @@ def _of_all(dataset: xr.Dataset) -> xr.Dataset:
     names = [name for name, values in dataset.items() if is_sampled(values)]
     parts = []
     for name in [name for name in names if name not in checks] or names or [None]:
-        samples = Samples(with_kernel(dataset, [name]) if name else dataset)
+        samples = Samples(dataset[[name]] if name else dataset)
         parts.append(_of_variable(samples, str(name)))
     return xr.merge(parts, compat="override", join="exact").assign_attrs(dataset.attrs)
 

@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ensemble.analysis.averages import NO_ERROR, average
+from ensemble.analysis.averages import average
 from ensemble.analysis.tables import measured
 from ensemble.engine.error_bars import needed_for
 from ensemble.errors import Doubt
 from ensemble.physics.chain import Chain, Floats
+from ensemble.physics.monte_carlo import groups
 from ensemble.physics.monte_carlo.measuring.convergence import most_telling
 from ensemble.study.formulas import rare_disorder
 from ensemble.study.formulas.definitions import GENE, as_label
 from ensemble.study.formulas.model import Model
 from ensemble.study.kinds.base import Averages
-from ensemble.study.record import groups
 from ensemble.study.record.recorded import required_in, specification_in
 from ensemble.study.record.specification import Specification
 from ensemble.study.record.unused_names import warnings_of
@@ -145,7 +145,10 @@ class _Sweep:
         found = {name: self._telling(name) for name in reviewed if f"{name}_err" in self.averages}
         count = self.count.values
         sites = self.averages.coords.get("sites", xr.DataArray(self.study.lengths[0]))
-        least_groups = np.maximum(np.minimum(count, groups.WAYS), count // groups.SIZE)
+        least_groups = count
+        if self.study.has_groups:
+            # There is no error with fewer than four groups, unless each is one realization.
+            least_groups = np.maximum(np.minimum(count, 4), -(-count // groups.SIZE))
         return Averages(
             mean={name: self._worst(mean) for name, (mean, _) in found.items()},
             error={name: self._worst(error) for name, (_, error) in found.items()},
@@ -167,10 +170,11 @@ class _Sweep:
 
     def without_errors(self) -> Doubt:
         name = measured(self.averages)[0]
-        is_lacking = self.averages[f"{name}_err"].isnull() & self.averages[name].notnull()
+        error = self.averages[f"{name}_err"]
+        why = error.attrs.get("comment", "there are too few independent realizations")
         return Doubt(
-            self._worst(is_lacking) & (self.count.values > 1),
-            f"the errors are NaN, because realizations share their clocks in groups: {NO_ERROR}",
+            self._worst(error.isnull() & self.averages[name].notnull()) & (self.count.values > 1),
+            f"the errors are NaN, because {why}; raise realizations",
         )
 
     def _in_targets(self, suffix: str) -> Any:

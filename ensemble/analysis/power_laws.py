@@ -8,7 +8,7 @@ import xarray as xr
 
 from ensemble.analysis.goodness import Goodness, Scatter, goodness
 from ensemble.analysis.resampling import Blocks, propagated, summed
-from ensemble.analysis.samples import Samples, Values, as_dataset, is_sampled, marked, with_kernel
+from ensemble.analysis.samples import Samples, Values, as_dataset, is_sampled, marked
 from ensemble.errors import InputError, suggestion, warn
 
 _FALSE_ALARM = 1e-3
@@ -54,7 +54,7 @@ def fit_power(
     dataset = as_dataset(dataset)
     _check_variable(dataset, variable)
     along = _dimension(dataset[variable], along)
-    samples = Samples(with_kernel(dataset, [variable]))
+    samples = Samples(dataset[[variable]])
     own, shared = summed(samples, reduce_variance)
     curves = _Curves([own, shared] if shared else [own], variable, along)
     logs = propagated(own, shared, curves.parameters)

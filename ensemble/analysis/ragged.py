@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ensemble.analysis.samples import is_sampled, with_kernel
+from ensemble.analysis.samples import is_sampled
 from ensemble.engine import padding
 from ensemble.study.formulas.definitions import GENE
 from ensemble.study.record.recorded import specification_in
@@ -68,9 +68,7 @@ def in_blocks(function: Callable[[xr.Dataset], xr.Dataset], cells: xr.Dataset) -
     marker = is_done.astype(float).where(is_done).compute(scheduler="threads")
     plain = cells.drop_vars(names).assign({_MARKER: marker})
     result = function(plain)
-    beside = (
-        with_kernel(plain, [_MARKER]).drop_dims(dims, errors="ignore").compute(scheduler="threads")
-    )
+    beside = plain[[_MARKER]].drop_dims(dims, errors="ignore").compute(scheduler="threads")
     found = {n: v for n, v in result.items() if not str(n).startswith(_MARKER)}
     for name in names:
         found |= _of_variable(function, cells[name], beside, dims)

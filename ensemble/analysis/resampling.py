@@ -8,7 +8,7 @@ import xarray as xr
 
 from ensemble.analysis.averages import read
 from ensemble.analysis.samples import Region, Samples, Tile, Values, marked
-from ensemble.engine.moments import Grouping, has_enough_groups, widening, with_sharing
+from ensemble.engine.moments import Grouping, freedom_of, has_enough_groups, widening, with_sharing
 from ensemble.engine.powers import for_rare_samples
 from ensemble.errors import InputError
 from ensemble.study.record.recorded import specification_in
@@ -51,7 +51,7 @@ def propagated(
     whole = _as_dataset(function(own.means(None)))
     errors, rare = _errors(own, function, whole)
     if shared:
-        factor = widening(shared.fewest() - 1)
+        factor = widening(shared.least_freedom())
         for name, error in _errors(shared, function, whole)[0].items():
             errors[name] = with_sharing(errors[name], error, factor)
     result = {}
@@ -166,15 +166,15 @@ class Blocks:
         """The number of realizations in each block that are finished at any point."""
         return np.bincount(self._block_of, self._is_used, self._count)
 
-    def fewest(self) -> float:
-        """The effective number of blocks at the point that has fewest, of those that have errors.
+    def least_freedom(self) -> float:
+        """The degrees of freedom at the point that has fewest, of those that have errors.
 
         The points of a run to a target differ in that, and a result may rest on any of them.
         """
         total = self._cells.sum(axis=-1)
         has_error = (total > 1) & has_enough_groups(self._cells.max(axis=-1), total)
-        blocks = total**2 / np.maximum((self._cells**2).sum(axis=-1), 1)
-        return float(np.min(blocks, where=has_error, initial=self._count))
+        freedom = freedom_of(total, *((self._cells**k).sum(axis=-1) for k in (2, 3)))
+        return float(np.min(freedom, where=has_error, initial=self._count - 1))
 
     def relative_scatter(self, name: str) -> tuple[Values, Values]:
         """How far each block moves a mean, relative to it, and the effective number of blocks.

@@ -10,11 +10,12 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from ensemble.engine.ahead import ahead, reading_threads
-from ensemble.engine.moments import Dependence, Grouping, Moments
+from ensemble.engine.moments import Dependence, Grouping
 from ensemble.engine.store.metadata import SEED
 from ensemble.errors import InputError
-from ensemble.physics.monte_carlo.methods import KERNEL, is_independent, parts_of
+from ensemble.physics.monte_carlo.groups import SHARES
 from ensemble.study.record import recorded
+from ensemble.study.record.groups import GROUP, KERNEL, with_shares
 
 ESTIMATED = "estimated"
 TILE_BYTES = 2**22
@@ -44,11 +45,11 @@ def as_dataset(given: xr.Dataset | xr.DataArray) -> xr.Dataset:
     if not isinstance(given, xr.Dataset):
         raise InputError(f"expected a Dataset, as open_store returns, not a {type(given).__name__}")
     is_selected = "realization" in given.coords and "realization" not in given.dims
-    return given.expand_dims("realization") if is_selected else given
+    return with_shares(given.expand_dims("realization") if is_selected else given)
 
 
 def is_sampled(values: xr.DataArray) -> bool:
-    """Whether a variable can be averaged. The numbers of the kernels are mere labels."""
+    """Whether a variable can be averaged. An older store's kernel numbers are mere labels."""
     return "realization" in values.dims and values.dtype.kind in "biufc" and values.name != KERNEL
 
 
@@ -66,9 +67,15 @@ def marked(results: xr.Dataset, cells: xr.Dataset | None = None) -> xr.Dataset:
     return results
 
 
-def with_kernel(dataset: xr.Dataset, names: Iterable[Any]) -> xr.Dataset:
-    """Select variables, and keep the record that tells whether their realizations share clocks."""
-    return dataset[[*names, *[KERNEL] * (KERNEL in dataset)]]
+def _for_all_runs(name: str, labels: xr.Variable) -> Values:
+    """One row of labels for runs that were joined along a new dimension, which tells them apart."""
+    if name == GROUP and labels.ndim > 1:
+        # If only some of the runs share their clocks, those have the lower labels.
+        return labels.min([dim for dim in labels.dims if dim != "realization"]).values
+    rows = labels.transpose(..., "realization")
+    shape = -1, labels.sizes["realization"]
+    longest = rows.values.reshape(shape)[rows.notnull().values.reshape(shape).sum(axis=1).argmax()]
+    return longest.astype(object).astype(str) if longest.dtype.kind in "OT" else longest
 
 
 def _grouping(dataset: xr.Dataset, by: str) -> Grouping:
@@ -77,24 +84,18 @@ def _grouping(dataset: xr.Dataset, by: str) -> Grouping:
     for name in (by, SEED):
         if name in (*dataset.coords, "realization") and "realization" in dataset[name].dims:
             values = dataset[name].variable.to_base_variable().compute(scheduler="sync")
-            # Runs that were joined along a new dimension are told apart by that.
-            joins = [dim for dim in values.dims if dim != "realization"]
-            if values.dtype.kind in "OT":
-                values = values.astype(object).astype(str).isel(dict.fromkeys(joins, 0))
-            elif joins:
-                values = values.max(joins)
-            kinds, numbers = np.unique(values.values, return_inverse=True)
+            kinds, numbers = np.unique(_for_all_runs(name, values), return_inverse=True)
             labels = labels * len(kinds) + numbers
     return Grouping(labels)
 
 
 def _repeats(dataset: xr.Dataset) -> Grouping | None:
     """Which samples are one and the same realization, or None if all are distinct."""
-    if not {"group", SEED} & {*dataset.coords}:
+    if not {GROUP, SEED} & {*dataset.coords}:
         return None
     grouping = _grouping(dataset, "realization")
-    if "group" in dataset.coords:
-        groups = _grouping(dataset, "group")
+    if GROUP in dataset.coords:
+        groups = _grouping(dataset, GROUP)
         grouping = Grouping(grouping.of * len(groups.ends) + groups.of)
     return grouping if len(grouping.ends) < len(grouping.of) else None
 
@@ -120,9 +121,9 @@ class Samples:
         self.names = [str(name) for name, values in dataset.items() if is_sampled(values)]
         if not self.names or not dataset.sizes["realization"]:
             raise InputError("there are no realizations to average over")
-        kernel, dataset = dataset.variables.get(KERNEL), dataset[self.names]
+        dataset = dataset[self.names]
         self.attrs, self.count = dataset.attrs, dataset.sizes["realization"]
-        self.is_simulated = "group" in dataset.coords
+        self.is_simulated = GROUP in dataset.coords
         self.realizations, self.seeds = dataset["realization"].values, dataset.coords.get(SEED)
         own = ["realization", *recorded.dimensions_in(self.attrs)]
         self.swept = [
@@ -130,9 +131,8 @@ class Samples:
             for dim in dataset[self.names[0]].dims
             if dim not in own and all(dim in v.dims for v in dataset.values())
         ]
-        self.coords = (
-            dataset.drop_dims("realization").drop_vars(["group", SEED], errors="ignore").coords
-        )
+        of_cells = [GROUP, SHARES, SEED]
+        self.coords = dataset.drop_dims("realization").drop_vars(of_cells, errors="ignore").coords
         self.variables = {
             name: dataset[name].variable.transpose(*self.swept, ..., "realization")
             for name in self.names
@@ -149,36 +149,21 @@ class Samples:
         ragged = {name for name, dim in study.dimensions.items() if dim.is_ragged} if study else ()
         whole = [n for n in self._needed if {*self.variables[n].dims}.isdisjoint(ragged)]
         self._needed = whole or self._needed
-        shares_clocks, parts, in_parts = self._sharing(kernel)
-        self.shares_clocks = np.broadcast_to(shares_clocks, self.shape)
-        self._in_parts = np.broadcast_to(in_parts, self.shape)
-        clocks = _grouping(dataset, "group") if self.shares_clocks.any() else None
-        self._parts = clocks.split(parts) if clocks and parts.any() else None
-        if self._parts and self._in_parts.all():
-            clocks, self._parts = self._parts, None
-        self.dependence = Dependence(_repeats(dataset), clocks)
+        self.shares = np.broadcast_to(self._shares(dataset), (*self.shape, self.count))
+        self.dependence = Dependence(repeats := _repeats(dataset))
+        if self.is_simulated and self.shares.any():
+            clocks = _grouping(dataset, GROUP)
+            if len(clocks.ends) < (len(repeats.ends) if repeats else self.count):
+                self.dependence = Dependence(repeats, clocks)
 
-    def moments(self, region: Region) -> Moments:
-        """Empty sums for a region, which know at each point who shares clocks with whom."""
-        return Moments(self.dependence, self._parts, self._in_parts[region])
-
-    def _sharing(self, kernel: xr.Variable | None) -> tuple[Any, Values, Any]:
-        """At each point, whether any finished cell may have shared its clocks; then `parts_of`."""
-        whole_groups = np.zeros(self.count, np.int64), False
-        if kernel is None or not self.is_simulated:
-            return self.is_simulated, *whole_groups
-        may_share = kernel.copy(data=~is_independent(kernel.data))
-        if not may_share.any().compute(scheduler="threads"):
-            return False, *whole_groups
-        # The record is NaN both in older cells, which count, and in unfinished ones.
+    def _shares(self, dataset: xr.Dataset) -> Any:
+        """Which finished cells share their group's clocks. Without a record, all may."""
+        if SHARES not in dataset.coords:
+            return self.is_simulated
+        record, dims = dataset.variables[SHARES].to_base_variable(), [*self.swept, "realization"]
         smallest = min((self.variables[name] for name in self._needed), key=lambda v: v.size)
-        may_share = _any(smallest.notnull(), [*self.swept, *kernel.dims]) & may_share
-        may_share = may_share.transpose(*self.swept, ..., "realization")
-        records = kernel.set_dims(may_share.sizes).data
-        others = tuple(range(len(self.swept), may_share.ndim - 1))
-        lazy = [may_share.data.any(axis=-1), *parts_of(records, may_share.data)]
-        shares_clocks, parts, in_parts = _loaded(lazy, "threads")
-        return shares_clocks.any(axis=others), parts.astype(np.int64), in_parts.all(axis=others)
+        shares = _any(smallest.notnull(), dims) & _any(record != 0, dims)
+        return shares.transpose(*dims).compute(scheduler="threads").values
 
     def is_occupation(self, name: str) -> bool:
         """Whether each sample of a variable is 0 or 1."""

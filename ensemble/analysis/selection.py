@@ -8,8 +8,8 @@ import xarray as xr
 
 from ensemble.engine.error_bars import needed_for
 from ensemble.errors import InputError, naming, suggestion
-from ensemble.physics.monte_carlo.methods import KERNEL
 from ensemble.study.formulas.definitions import GENE
+from ensemble.study.record.groups import KERNEL
 from ensemble.study.record.recorded import specification_in
 
 _NEAR = 0.01

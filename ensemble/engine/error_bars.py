@@ -12,7 +12,6 @@ from ensemble.engine.moments import Moments, at_each
 from ensemble.engine.powers import Values
 from ensemble.physics.model.variables import Variable
 from ensemble.physics.monte_carlo.measuring.noise import error_name
-from ensemble.physics.monte_carlo.methods import KERNEL
 
 _PLAUSIBLE = 0.9
 """The confidence of the upper bound that the scatter sets on a thermal error."""
@@ -23,28 +22,25 @@ _UNSEEN = 3
 def needed_for(names: Iterable[Any]) -> list[str]:
     """These variables, and the others on which their errors depend if a store has them."""
     names = list(names)
-    return list(dict.fromkeys([*names, *map(error_name, names), KERNEL]))
+    return list(dict.fromkeys([*names, *map(error_name, names)]))
 
 
 def error_of(
     name: str,
     declared: Variable,
     moments: Mapping[str, Moments],
-    shares_clocks: Values,
+    depth: int,
     is_random: Any,
 ) -> Values:
     """The standard error of the mean of one of the variables whose `moments` are given.
 
-    `shares_clocks` is over the points, which are the first axes. `is_random` is false for the
-    elements of an occupation that the initial state fixes.
+    The first `depth` axes are those of the points. `is_random` is false for the elements of
+    an occupation that the initial state fixes.
     """
     sums = moments[name]
-    error = own = sums.own_error()
-    inner = tuple(range(shares_clocks.ndim, own.ndim))
-    if shares_clocks.any():
-        # The warnings apply Student's t themselves, so the errors that they use are not widened.
-        shared = sums.error() if declared.role == "result" else np.maximum(own, sums.group_error())
-        error = np.where(np.expand_dims(shares_clocks, inner), shared, own)
+    # The warnings apply Student's t themselves, so the errors that they use are not widened.
+    own, error = sums.own_error(), sums.error(is_widened=declared.role == "result")
+    inner = tuple(range(depth, own.ndim))
     widened = sums.with_rare_samples(error) if declared.role == "result" else error
     if declared.error == "occupation":
         least = _least_for_occupation(sums, _inflation(error, own, sums.distinct, inner))

@@ -44,6 +44,15 @@ def widening(freedom: Any) -> Values:
     return at_each(factor, freedom)
 
 
+def freedom_of(total: Any, squares: Any, cubes: Any) -> Any:
+    """The degrees of freedom of an error, from the sums of the powers of its groups' sizes.
+
+    For equal groups it is one less than their number. Small groups count for little beside large
+    ones, whose scatter may make up most of the error, as in an older store that has grown.
+    """
+    return total * squares / np.maximum(cubes, 1) - 1
+
+
 def with_sharing(own: Values, grouped: Values, factor: Any) -> Values:
     """Combine the error that ignores shared clocks with the one from the scatter of the groups.
 
@@ -65,10 +74,6 @@ class Grouping:
         _, from_end, self.of = np.unique(labels[::-1], return_index=True, return_inverse=True)
         self.of, self.ends = self.of[::-1], len(labels) - from_end
 
-    def split(self, parts: Values) -> "Grouping":
-        """The finer grouping in which realizations must also have the same part."""
-        return Grouping(self.of * (parts.max() + 1) + parts)
-
 
 class Dependence(NamedTuple):
     """Which samples are `repeats` of one realization, and which may share their `clocks`."""
@@ -78,6 +83,7 @@ class Dependence(NamedTuple):
 
 
 INDEPENDENT = Dependence()
+_ALL = np.ones(1, bool)
 
 
 class _GroupSums:
@@ -91,6 +97,7 @@ class _GroupSums:
         self._grouping, self._added = grouping, 0
         self._unfinished: dict[int, tuple[Values, Values]] = {}
         self.n_squares: Any = 0
+        self.n_cubes: Any = 0
         self._squares: Any = 0
         self._cross: Any = 0
         self._largest: Any = 0
@@ -100,9 +107,16 @@ class _GroupSums:
         self._cross, self._squares = self._cross * factor, self._squares * factor**2
         self._unfinished = {g: (sums * factor, n) for g, (sums, n) in self._unfinished.items()}
 
-    def add(self, values: Values, finite: Values) -> None:
-        sums, counts = self._finished(values, finite)
+    def add(self, values: Values, finite: Values, is_member: Any = True) -> None:
+        """Add the next values. One that is no member of its group is a group of its own."""
+        if not np.all(is_member) and (is_alone := finite & ~is_member).any():
+            self._add_groups(np.where(is_alone, values, 0), 1.0 * is_alone)
+            values, finite = np.where(is_alone, 0, values), finite & is_member
+        self._add_groups(*self._finished(values, finite))
+
+    def _add_groups(self, sums: Values, counts: Values) -> None:
         self.n_squares = self.n_squares + (counts * counts).sum(axis=-1)
+        self.n_cubes = self.n_cubes + (counts * counts * counts).sum(axis=-1)
         self._cross = self._cross + (counts * sums).sum(axis=-1)
         self._squares = self._squares + square(sums).sum(axis=-1)
         self._largest = np.maximum(self._largest, counts.max(axis=-1, initial=0))
@@ -134,29 +148,22 @@ class _GroupSums:
 
 
 class Moments:
-    """Running sums for each element. NaN is left out; infinite values are counted apart.
+    """Running sums for each element. NaN is left out; infinite values are counted apart."""
 
-    At the points that are `in_parts`, which lie along the first axes, clocks are shared only within
-    the finer grouping `parts`.
-    """
-
-    def __init__(
-        self,
-        dependence: Dependence = INDEPENDENT,
-        parts: Grouping | None = None,
-        in_parts: Any = False,
-    ) -> None:
+    def __init__(self, dependence: Dependence = INDEPENDENT) -> None:
         self._repeats, self._clocks = (_GroupSums(g) if g else None for g in dependence)
-        self._parts = _GroupSums(parts) if parts and np.any(in_parts) else None
-        self._in_parts = in_parts
+        self._has_shared: Any = False
         # Sums are of differences from a first value, which keeps them free of cancellation.
         self._origin: Any = np.nan
         self._n: Any = 0
         self._above = self._below = self._n
         self._powers = Powers()
 
-    def add(self, values: Values) -> None:
-        """Add the next realizations, which lie along the last axis."""
+    def add(self, values: Values, shares: Values = _ALL) -> None:
+        """Add the next realizations, which lie along the last axis.
+
+        `shares` says which cells share their group's clocks. It has the first axes and the last.
+        """
         finite = np.isfinite(values)
         first = np.take_along_axis(values, finite.argmax(axis=-1)[..., None], axis=-1)[..., 0]
         self._origin = np.where(np.isfinite(self._origin), self._origin, first)
@@ -168,9 +175,15 @@ class Moments:
         if not finite.all():
             self._above = self._above + (values == np.inf).sum(axis=-1)
             self._below = self._below + (values == -np.inf).sum(axis=-1)
-        for sums in filter(None, (self._repeats, self._clocks, self._parts)):
+        for sums in filter(None, (self._repeats, self._clocks)):
             sums.shrink(earlier_unit / self._powers.unit)
-            sums.add(shifted, finite)
+        if self._repeats:
+            self._repeats.add(shifted, finite)
+        if self._clocks:
+            shares = np.expand_dims(shares, tuple(range(shares.ndim - values.ndim - 1, -1)))
+            self._has_shared = self._has_shared | (finite & shares).any(axis=-1)
+            # The copies of a repeated realization are never alone, so they stay in their group.
+            self._clocks.add(shifted, finite, shares | bool(self._repeats))
 
     @property
     def count(self) -> Values:
@@ -184,14 +197,7 @@ class Moments:
     @property
     def groups(self) -> Values:
         """The number of equal groups that would be worth as much as those that share clocks."""
-        return self._by_clocks(self._units)
-
-    def _by_clocks(self, function: Callable[[_GroupSums | None], Values]) -> Values:
-        whole = function(self._clocks or self._repeats)
-        if not self._parts:
-            return whole
-        inner = tuple(range(np.ndim(self._in_parts), np.ndim(whole)))
-        return np.where(np.expand_dims(self._in_parts, inner), function(self._parts), whole)
+        return self._units(self._clocks or self._repeats)
 
     def _units(self, sums: _GroupSums | None) -> Values:
         return self._n**2 / np.maximum(sums.n_squares, 1) if sums else self._n
@@ -217,13 +223,16 @@ class Moments:
 
     def group_error(self) -> Values:
         """The standard error from the scatter of the groups alone, or NaN if they are too few."""
-        return self._by_clocks(self._error)
+        return self._error(self._clocks or self._repeats)
 
-    def error(self) -> Values:
+    def error(self, is_widened: bool = True) -> Values:
         """The standard error of the mean, which allows for shared clocks and for few groups."""
-        if not self._clocks:
-            return self.own_error()
-        return with_sharing(self.own_error(), self.group_error(), widening(self.groups - 1))
+        own = self.own_error()
+        if not (self._clocks and np.any(self._has_shared)):
+            return own
+        freedom = freedom_of(self._n, self._clocks.n_squares, self._clocks.n_cubes)
+        factor = widening(freedom) if is_widened else 1.0
+        return np.where(self._has_shared, with_sharing(own, self.group_error(), factor), own)
 
     def with_rare_samples(self, error: Values) -> Values:
         """An error of the mean, widened where a few samples make up most of the scatter."""

@@ -4,6 +4,7 @@ Errors are looked at only after fixed numbers of realizations, and only over tha
 a point stops depends on nothing but the study.
 """
 
+import functools
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -16,9 +17,8 @@ from ensemble.engine.moments import Dependence, Grouping, Moments
 from ensemble.engine.store.layout import Region
 from ensemble.engine.store.tiles import Tiles
 from ensemble.physics.chain import Floats
-from ensemble.physics.monte_carlo.methods import KERNEL, is_independent, parts_of
+from ensemble.physics.monte_carlo import groups
 from ensemble.study.formulas.rare_disorder import realizations_to_meet
-from ensemble.study.record import groups
 from ensemble.study.record.specification import Specification
 
 _GROWTH = 2**0.5
@@ -27,13 +27,12 @@ _GROWTH = 2**0.5
 def stages(study: Specification) -> Iterator[int]:
     """The numbers of realizations after which the errors are looked at.
 
-    For a simulation they end at whole groups, since part of a group costs as much as all of it.
+    With shared clocks they end at whole groups, since part of a group costs as much as all of it.
     """
-    has_groups = study.has_groups
-    count, unit, second = (128, groups.SIZE, groups.DEALT) if has_groups else (32, 16, 0)
+    count, unit = (groups.FEWEST * groups.SIZE, groups.SIZE) if study.has_groups else (32, 16)
     while study.target and count < study.realizations:
         yield count
-        count = max(math.ceil(count * _GROWTH / unit) * unit, second)
+        count = math.ceil(count * _GROWTH / unit) * unit
     yield study.realizations
 
 
@@ -42,7 +41,8 @@ def unmet(
 ) -> NDArray[np.bool_]:
     """The active points whose errors are too large, or that may yet meet rare disorder."""
     layout, ratio, size = tiles.layout, np.zeros(active.shape), np.zeros(active.shape)
-    grouping = Grouping(layout.groups.labels(np.arange(count))) if layout.groups else None
+    groups_of_store = layout.groups if layout.study.has_groups else None
+    grouping = Grouping(groups_of_store.labels(count)) if groups_of_store else None
     for region in layout.regions():
         window: Any = (*layout.window(region), ...)
         if active[window].any():
@@ -70,16 +70,16 @@ def _largest(
 ) -> tuple[dict[str, Floats], dict[str, Floats]]:
     """For each variable with a target, the largest error and the largest mean at each point."""
     declared = tiles.layout.variables
-    names = [name for name in needed_for(study.target) if name in declared and name != KERNEL]
-    shares_clocks, parts, in_parts = _sharing(tiles, region, count)
-    finer = grouping.split(parts) if grouping else None
-    moments = {name: Moments(Dependence(clocks=grouping), finer, in_parts) for name in names}
-    for name, sums in moments.items():
-        for values in _values(tiles, name, region, count):
-            sums.add(values)
+    names = [name for name in needed_for(study.target) if name in declared]
+    moments = {name: Moments(Dependence(clocks=grouping)) for name in names}
+    for tile in range(math.ceil(count / tiles.layout.tile_length)):
+        read = functools.partial(_values, tiles, region, tile, count)
+        shares = read(groups.SHARES) != 0 if grouping else np.zeros(1, bool)
+        for name, sums in moments.items():
+            sums.add(read(name), shares)
     errors, means = {}, {}
     for name in study.target:
-        error = error_of(name, declared[name], moments, shares_clocks, _is_random(study, name))
+        error = error_of(name, declared[name], moments, 1, _is_random(study, name))
         whole = tuple(slice(0, size) for size in error.shape[1:])
         beyond = tiles.layout.beyond(name, region, whole)
         errors[name], means[name] = (
@@ -89,24 +89,10 @@ def _largest(
     return errors, means
 
 
-def _values(tiles: Tiles, name: str, region: Region, count: int) -> Iterator[Floats]:
-    """The first realizations of a variable, tile by tile, as (point, ..., realization)."""
-    length = tiles.layout.tile_length
-    for start in range(0, count, length):
-        yield np.moveaxis(tiles.values(name, region, start // length)[:, : count - start], 1, -1)
-
-
-def _sharing(tiles: Tiles, region: Region, count: int) -> tuple[Any, Any, Any]:
-    """At each point, whether any of the first realizations may share clocks; then `parts_of`."""
-    if not tiles.layout.groups:
-        return np.zeros(math.prod(tiles.layout.region_shape), bool), None, False
-    shares_clocks, parts, in_parts = np.False_, [], np.True_
-    for kernel in _values(tiles, KERNEL, region, count):
-        may_share = ~is_independent(kernel)
-        some, here = parts_of(kernel, may_share)
-        shares_clocks, in_parts = shares_clocks | may_share.any(axis=-1), in_parts & here
-        parts.append(some.astype(np.int64))
-    return shares_clocks, np.concatenate(parts), in_parts
+def _values(tiles: Tiles, region: Region, tile: int, count: int, name: str) -> Floats:
+    """Those of the first `count` realizations that are in a tile, as (point, ..., realization)."""
+    values = tiles.values(name, region, tile)[:, : count - tile * tiles.layout.tile_length]
+    return np.moveaxis(values, 1, -1)
 
 
 def _is_random(study: Specification, name: str) -> Any:

@@ -15,7 +15,6 @@ from ensemble.analysis.plots.labels import Family, add_to_title, describe, label
 from ensemble.analysis.plots.profiles import MOST_IN_A_MAP
 from ensemble.analysis.plots.request import RELAXATION, Request, has_relaxation
 from ensemble.analysis.resampling import jackknife
-from ensemble.analysis.samples import with_kernel
 from ensemble.analysis.selection import has_genes
 from ensemble.analysis.tables import measured, with_error
 from ensemble.errors import InputError
@@ -273,7 +272,7 @@ class Panels:
             yield titled(functools.partial(draw, where=where), describe(where), family.remark)
 
     def _relaxation(self) -> Iterator[Panel]:
-        both = with_kernel(self.dataset, ["density", "density_t"])
+        both = self.dataset[["density", "density_t"]]
         left = jackknife(both, lambda mean: abs(mean["density_t"] - mean["density"])).squeeze()
         mean = left["value"].where(left["value"] > _ROUNDING)
         mean.attrs = {"long_name": "distance from the steady density"}

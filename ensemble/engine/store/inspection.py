@@ -17,6 +17,7 @@ from ensemble.engine.store.identity import identity_of
 from ensemble.engine.store.layout import Layout
 from ensemble.errors import InputError
 from ensemble.study.record import growth
+from ensemble.study.record.groups import GROUP
 
 _ENCODING = ("data_type", "chunk_grid", "chunk_key_encoding", "codecs", "dimension_names")
 
@@ -56,7 +57,7 @@ def _sizes(layout: Layout) -> dict[str, int]:
 
 
 def _names(layout: Layout) -> set[str]:
-    beside = ["group"] * bool(layout.groups) + [metadata.SEED] * layout.has_seeds
+    beside = [GROUP] * bool(layout.groups) + [metadata.SEED] * layout.has_seeds
     beside += ["sites"] * bool(layout.study.genes)
     return {*_sizes(layout), *layout.study.variables, *beside}
 

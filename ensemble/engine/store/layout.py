@@ -8,7 +8,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -17,9 +17,10 @@ from numpy.typing import NDArray
 from ensemble.engine.store.folder import PRIVATE
 from ensemble.physics.chain import Arrays
 from ensemble.physics.model.variables import Variable
+from ensemble.physics.monte_carlo import groups
 from ensemble.study.formulas.definitions import FREQUENCIES, GENE, Point
 from ensemble.study.record import growth
-from ensemble.study.record.groups import Groups
+from ensemble.study.record.groups import KERNEL, Groups
 from ensemble.study.record.specification import Specification
 
 Region = tuple[int, ...]
@@ -50,7 +51,7 @@ class Layout:
     `gained` has each variable that was added to an existing store, with the number of realizations
     that the store had room for then. Those realizations may lack the variable.
 
-    `older` and `has_seeds` are as in `format1.Remains`.
+    `older` and `has_seeds` are as in `format1.Remains`, and `before_4` is as in `Groups`.
     """
 
     study: Specification
@@ -58,6 +59,7 @@ class Layout:
     gained: dict[str, int] = dataclasses.field(default_factory=dict)
     older: int = 0
     has_seeds: bool = True
+    before_4: int = 0
 
     @classmethod
     def new(cls, study: Specification) -> Self:
@@ -81,12 +83,10 @@ class Layout:
                 chunks[dim] = min(sizes[dim], _CHUNK_VALUES // values, chunks.get(dim, sizes[dim]))
                 values *= chunks[dim]
             cells = min(cells, _CHUNK_VALUES // values)
-        # A group's realizations lie far apart, and should still fall into few chunks.
-        least = 512 if self.groups else 16
-        room = {"omega": 32}
-        if self.study.genes:
-            # A genome has many points and few realizations, and may start as a trial of a few.
-            least, room[GENE] = min(max(self.study.realizations, 16), least), 16
+        # The members of a group are computed together, and so should be written together.
+        least = groups.SIZE if self.study.has_groups else 16
+        # A genome may start as a trial of a few genes.
+        room = {"omega": 32} | ({GENE: 16} if self.study.genes else {})
         points = max(1, min(_TILE_POINTS, cells // least))
         for dim in sorted(self.study.sweep, key=lambda name: name not in FREQUENCIES):
             size = max(len(self.study.sweep[dim]), room.get(dim, 1))
@@ -101,9 +101,12 @@ class Layout:
         """
         both = growth.covering(self.study, study, place)
         added = {n: self.study.realizations for n in both.variables if n not in self.variables}
+        if self.before_4 and KERNEL in both.variables:
+            # Only cells of format 3 have this, so those that are added lack it.
+            added[KERNEL] = both.realizations
         # A variable that is added may bring a dimension of its own.
         chunks = Layout.new(both).chunks | self.chunks
-        return Layout(both, chunks, self.gained | added, self.older)
+        return Layout(both, chunks, self.gained | added, self.older, before_4=self.before_4)
 
     @functools.cached_property
     def variables(self) -> Mapping[str, Variable]:
@@ -113,10 +116,10 @@ class Layout:
 
     @property
     def groups(self) -> Groups | None:
-        return Groups(self.older) if self.study.has_groups else None
-
-    def by_group(self, span: range) -> Iterable[range]:
-        return self.groups.split(span) if self.groups else [span]
+        if not self.study.is_simulation:
+            return None
+        size = groups.SIZE if self.study.options.get("share_clocks") else 1
+        return Groups(size, self.older, self.before_4)
 
     @functools.cached_property
     def axes(self) -> Arrays:

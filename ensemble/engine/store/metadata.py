@@ -19,11 +19,13 @@ from ensemble.engine.store.documents import ROOT, SPARE, Document
 from ensemble.engine.store.folder import Folder
 from ensemble.engine.store.layout import Layout
 from ensemble.errors import InputError
+from ensemble.physics.monte_carlo.groups import SHARES
 from ensemble.study.formulas.definitions import GENE
 from ensemble.study.record import format1
+from ensemble.study.record.groups import GROUP
 from ensemble.study.record.recorded import specification_in
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 SEED = "disorder_seed"
 
 _COVERED = {
@@ -32,6 +34,7 @@ _COVERED = {
     "specification": 2,
     "older_realizations": 2,
     "gained_variables": 3,
+    "older_groups": 4,
 }
 """The attributes that the checksum covers, each with the first format that has it."""
 
@@ -41,7 +44,7 @@ _LONG_NAMES = {
     "p": "rate p of hops to the right",
     "q": "rate q of hops to the left",
     "realization": "disorder realization",
-    "group": "group of realizations that share random numbers",
+    GROUP: "group of realizations, which is independent of all other groups",
     SEED: "seed of the study",
 }
 
@@ -77,6 +80,7 @@ def attributes_for(layout: Layout, before: Document) -> Document:
         "chunks": json.dumps(layout.chunks),
         "older_realizations": layout.older,
         "gained_variables": json.dumps(layout.gained),
+        "older_groups": layout.before_4,
         "versions": json.dumps(versions),
     }
     return attributes | {"checksum": _checksum(attributes)}
@@ -99,7 +103,10 @@ def layout_in(attributes: Document, folder: Folder) -> Layout | None:
         older, gained, has_seeds = format1.remains(attributes, study)
         if version >= _COVERED["gained_variables"]:
             gained = json.loads(attributes["gained_variables"])
-        return Layout(study, json.loads(attributes["chunks"]), gained, older, has_seeds)
+        before_4 = study.realizations * study.has_groups
+        if version >= _COVERED["older_groups"]:
+            before_4 = attributes["older_groups"]
+        return Layout(study, json.loads(attributes["chunks"]), gained, older, has_seeds, before_4)
     except (ValueError, KeyError, TypeError):
         return None
 
@@ -111,7 +118,7 @@ def seeds(layout: Layout) -> Any:
 
 
 def coordinates(layout: Layout) -> dict[str, tuple[str, Any]]:
-    """The dimension and the values of each coordinate, by name."""
+    """The dimension and the values of each coordinate that follows from the layout, by name."""
     study, realizations = layout.study, np.arange(layout.study.realizations)
     own = {name: dim.labels() for name, dim in study.dimensions.items()}
     found = {n: (n, v) for n, v in {**layout.axes, "realization": realizations, **own}.items()}
@@ -121,7 +128,7 @@ def coordinates(layout: Layout) -> dict[str, tuple[str, Any]]:
             "sites": (GENE, layout.gene_sites),
         }
     if layout.groups:
-        found["group"] = "realization", layout.groups.labels(realizations)
+        found[GROUP] = "realization", layout.groups.labels(study.realizations)
     return found | {SEED: ("realization", seeds(layout))} if layout.has_seeds else found
 
 
@@ -140,12 +147,16 @@ def arrays(layout: Layout) -> tuple[dict[str, Document], dict[str, bytes]]:
         document = json.loads(written.pop(ROOT).to_bytes())
         found[name] = _named(document, [dim], {"long_name": long_names.get(name, name)})
         files |= {f"{name}/{key}": content.to_bytes() for key, content in written.items()}
-    beside = " ".join(name for name, (dim, _) in labelled.items() if name != dim)
+    beside = [name for name, (dim, _) in labelled.items() if name != dim]
+    # This is written like a result. As a coordinate, it goes along with every selection.
+    beside += [SHARES] * (study.has_groups and SHARES in study.variables)
     for name, variable in study.variables.items():
         dims = [*layout.axes, "realization", *variable.dims]
         shape = tuple(len(labelled[dim][1]) for dim in dims)
         document = _of_results(shape, tuple(layout.chunks[dim] for dim in dims), variable.dtype)
-        described = {"long_name": variable.long_name} | ({"coordinates": beside} if beside else {})
+        described = {"long_name": variable.long_name}
+        if beside and name not in beside:
+            described["coordinates"] = " ".join(beside)
         found[name] = _named(document, dims, described)
     return found, files
 

@@ -16,6 +16,7 @@ from ensemble.engine.store.locations import Location, folder_at
 from ensemble.engine.store.tiles import Tiles
 from ensemble.errors import InputError, warn
 from ensemble.study.formulas.definitions import GENE
+from ensemble.study.record.groups import GROUP, with_shares
 from ensemble.study.record.recorded import specification_in
 
 if TYPE_CHECKING:
@@ -66,7 +67,7 @@ def _open(folder: Folder, is_lazy: bool) -> "xr.Dataset":
     if layout:
         _warn_of_relabelling(dataset, layout, folder)
         dataset = _with_codons(_with_seeds(dataset, layout), layout, folder, is_lazy)
-    study = specification_in(dataset.attrs)
+    dataset, study = with_shares(dataset), specification_in(dataset.attrs)
     swept = [name for name in (study.swept_numbers if study else ()) if name in dataset.indexes]
     order = {n: np.argsort(dataset[n].values) for n in swept if (np.diff(dataset[n]) < 0).any()}
     declared = [name for name in (study.variables if study else ()) if name in dataset]
@@ -117,7 +118,7 @@ def _through_xarray(
     # There was no identity if the store came into being while it was being opened.
     identity = identity or identity_of(folder)
     dataset = xr.open_zarr(guarded(folder, identity, files), **options)
-    for name in {"group", metadata.SEED, "sites"} & {*dataset.coords} - {*dataset.indexes}:
+    for name in {GROUP, metadata.SEED, "sites"} & {*dataset.coords} - {*dataset.indexes}:
         labels = dataset[name].variable.load(scheduler="sync")
         # A seed over 2**63 is kept as text, which as objects can be joined with numbers.
         labels.data = labels.data.astype(object) if labels.dtype.kind == "T" else labels.data

@@ -6,6 +6,7 @@ variables that the store gained after it had made room for that realization.
 
 import bisect
 import dataclasses
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -19,6 +20,8 @@ from ensemble.engine.store import chunks
 from ensemble.engine.store.folder import Folder
 from ensemble.engine.store.layout import Layout, Region
 from ensemble.physics.chain import Arrays
+from ensemble.physics.monte_carlo.groups import SHARES
+from ensemble.study.record.groups import KERNEL, shares_by_kernel
 
 _READS = 4
 """How many tiles are read at a time."""
@@ -37,13 +40,26 @@ class Cells:
 class Tiles:
     """The results in a store, by tile. A tile is named by its region and its number there, from 0.
 
-    With `repair`, a damaged chunk is deleted, so that its cells read as not yet computed.
+    With `repair`, a damaged chunk is deleted, so that its cells read as not yet computed, and the
+    cells of an older format are given the coordinate `SHARES`.
     """
 
     def __init__(self, folder: Folder, layout: Layout, repair: bool = False) -> None:
         self.folder, self.layout, self.repair = folder, layout, repair
         self.damaged: set[str] = set()
         self.list_chunks()
+        if repair and layout.before_4:
+            self._record_older_sharing()
+
+    def _record_older_sharing(self) -> None:
+        """Write each chunk of `SHARES` that older cells lack, before any new cell goes into it."""
+        layout = self.layout
+        numbers = range(math.ceil(layout.before_4 / layout.tile_length))
+        for region, tile in itertools.product(layout.regions(), numbers):
+            ((key, _),) = layout.chunks_of(SHARES, region, tile)
+            if self._read(SHARES, key) is None and (done := self._done(region, tile)).any():
+                kernel = self.values(KERNEL, region, tile) if KERNEL in layout.variables else np.nan
+                self._put(key, np.where(done, shares_by_kernel(kernel), np.nan))
 
     def list_chunks(self) -> None:
         names = self.layout.variables
@@ -100,6 +116,9 @@ class Tiles:
         # only variables that a store can gain.
         variables = self.layout.variables
         names = sorted(variables, key=lambda name: variables[name].role == "check")
+        if self.layout.before_4 and KERNEL in names:
+            # Only cells of format 3 have this.
+            names.remove(KERNEL)
         for (region, tile), within in by_tile.items():
             for name in reversed(names):
                 # A cell's first value is written last, so that it alone tells readers that the cell
@@ -123,6 +142,9 @@ class Tiles:
             places = slice(given[low] - first, given[high - 1] + 1 - first, given.step)
             where: Any = cells.points, places, *map(slice, values.shape[2:])
             chunk[where] = values[:, low:high]
+        self._put(key, chunk)
+
+    def _put(self, key: str, chunk: NDArray[Any]) -> None:
         self.present.add(key)
         self.folder.put(key, chunks.encode(chunk))
 

@@ -13,9 +13,6 @@ from ensemble.study.formulas.expression import NAME, fold
 from ensemble.study.record.specification import Dimension, Specification, Table, frozen
 from ensemble.study.schema.fields import Frozen
 
-GROUP_SIZE = 16
-"""This many consecutive realizations shared their clocks."""
-
 _MEASURED = {"burn_in": 100.0, "duration": 1000.0, "initial": "empty", "observables": ()}
 _MEASURED |= {"times": (), "lags": (), "max_distance": 10, "checkpoint_seconds": 180.0}
 _DEFAULTS: dict[str, Any] = {

@@ -1,46 +1,64 @@
-"""Which simulated realizations may share their clocks.
+"""The group of each simulated cell, and all that is known of the groups of older formats.
 
-An error bar needs several independent groups, however few the realizations. So the first 384 are
-dealt out in turn to six groups of 64, and each further 64 make a group of their own. The
-labels are the same for every kernel, and errors ignore them where the kernel shares nothing.
+The coordinate `group` labels the realizations. Where some cells share their clocks, the coordinate
+`shares_clocks` says which. A cell with 0 there is a group of its own, whatever its label.
 """
 
 import dataclasses
-from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ensemble.study.record.format1 import GROUP_SIZE as _OLDER_SIZE
+from ensemble.physics.monte_carlo.groups import RECORD, SHARES
+from ensemble.study.record.recorded import specification_in
 
-SIZE, WAYS = 64, 6
-DEALT = SIZE * WAYS
+if TYPE_CHECKING:
+    import xarray as xr
+
+GROUP = "group"
+KERNEL = "monte_carlo_kernel"
+"""Format 3 has this variable, with the number of each cell's kernel, in place of `SHARES`."""
+_INDEPENDENT_KERNELS = (23, 37, 41)
 
 
 @dataclasses.dataclass(frozen=True)
 class Groups:
-    """The groups of a store, whose `older` realizations are as in `format1.Remains`."""
+    """The groups of a store, which are runs of `size` realizations.
 
-    older: int = 0
+    A store that was begun in an older format had room for `before_2` realizations when it left
+    format 1, and for `before_4` when it came to format 4. Those keep the groups that they had.
+    """
 
-    def labels(self, realizations: Any) -> Any:
-        """A number for the group of each realization."""
-        present = np.where(realizations < DEALT, realizations % WAYS, realizations // SIZE)
-        before = -(-self.older // _OLDER_SIZE)
-        return np.where(realizations < self.older, realizations // _OLDER_SIZE, before + present)
+    size: int = 1
+    before_2: int = 0
+    before_4: int = 0
 
-    def members(self, realization: int) -> range:
-        if self.older <= realization < DEALT:
-            return range(realization % WAYS, DEALT, WAYS)
-        size = _OLDER_SIZE if realization < self.older else SIZE
-        return range(realization // size * size, (realization // size + 1) * size)
+    def labels(self, count: int) -> Any:
+        """A number for the group of each of the first realizations."""
+        r = np.arange(count)
+        # Format 1 has runs of 16. Formats 2 and 3 deal the first 384 realizations out in turn to
+        # six groups, and then have runs of 64.
+        dealt = np.where(r < 384, r % 6, r // 64)
+        later = np.where(r < self.before_4, dealt, r // self.size)
+        return np.where(r < self.before_2, r // 16, -(-self.before_2 // 16) + later)
 
-    def split(self, span: range) -> Iterator[range]:
-        """Split a range of realizations into one range for each group."""
-        start = span.start
-        while start < span.stop:
-            members = self.members(start)
-            stop = min(members.stop, self.older if start < self.older else span.stop, span.stop)
-            for first in range(start, min(start + members.step, stop)):
-                yield range(first, stop, members.step)
-            start = stop
+
+def shares_by_kernel(kernel: Any) -> Any:
+    """`SHARES` for older cells. Those from before format 3 have NaN, and are taken to share."""
+    return 1.0 * ~np.isin(kernel, _INDEPENDENT_KERNELS)
+
+
+def with_shares(dataset: "xr.Dataset") -> "xr.Dataset":
+    """Give cells of an older format, in a store or in a copy, the coordinate `SHARES`."""
+    study = specification_in(dataset.attrs)
+    if not (study and study.has_groups) or SHARES in {*study.variables, *dataset.variables}:
+        return dataset
+    # After a mean over points, the numbers of the kernels have lost their meaning.
+    if not {GROUP, *study.sweep} <= {*dataset.coords}:
+        return dataset
+    if KERNEL in dataset:
+        dims, shares = dataset[KERNEL].dims, shares_by_kernel(dataset[KERNEL].data)
+    else:
+        dims = tuple(dim for dim in (*study.sweep, "realization") if dim in dataset.dims)
+        shares = np.broadcast_to(1.0, [dataset.sizes[dim] for dim in dims])
+    return dataset.assign_coords({SHARES: (dims, shares, {"long_name": RECORD[SHARES].long_name})})

@@ -9,9 +9,11 @@ import numpy as np
 
 from ensemble.errors import InputError
 from ensemble.physics.model.variables import Variable
+from ensemble.physics.monte_carlo.groups import RECORD
 from ensemble.study.formulas.definitions import SIZE
 from ensemble.study.formulas.expression import Expression
 from ensemble.study.formulas.supplied_rates import RateArray, Supplied
+from ensemble.study.record.groups import KERNEL
 from ensemble.study.record.specification import Dimension, Specification, rates_in
 from ensemble.study.record.unused_names import unused
 from ensemble.study.schema import sweeps
@@ -64,6 +66,11 @@ def _line(field: str, old: Any, new: Any, file: str | None = None) -> str:
     """Describe one difference. `file` is the rate file that the new values come from, if any."""
     if old == new:
         return ""
+    if field == "options.share_clocks":
+        return (
+            f"{field}: {json.dumps(old)} in the store, {json.dumps(new)} now. A store keeps the"
+            " choice that it was begun with, and one from before release 0.5 counts as false"
+        )
     if file and isinstance(old, list | Mapping):
         return f"{field}: the file {file} has other values than the store{_first_change(old, new)}"
     shared = old.keys() & new.keys() if isinstance(old, dict) and isinstance(new, dict) else ()
@@ -135,14 +142,21 @@ def covering(stored: Specification, asked: Specification, place: str) -> Specifi
         max(asked.realizations, stored.realizations),
         variables=Frozen(_variables(stored, asked)),
         dimensions=Frozen(_dimensions(stored, asked)),
+        has_groups=stored.has_groups,
         genes=stored.genes.joined(asked.genes) if stored.genes and asked.genes else None,
     )
 
 
 def _variables(stored: Specification, asked: Specification) -> dict[str, Variable]:
-    """The asked variables. One that is stored as a result stays so, even if it is now a check."""
+    """The asked variables, and the records of which cells share their clocks.
+
+    A variable that is stored as a result stays so, even if it is now a check.
+    """
     old, new = stored.variables, asked.variables
-    return {n: old[n] if n in old and old[n].role != v.role else v for n, v in new.items()}
+    found = {n: old[n] if n in old and old[n].role != v.role else v for n, v in new.items()}
+    if stored.has_groups:
+        found |= RECORD | {name: old[name] for name in old.keys() & {KERNEL}}
+    return found
 
 
 def _dimensions(stored: Specification, asked: Specification) -> dict[str, Dimension | None]:

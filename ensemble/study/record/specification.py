@@ -82,7 +82,7 @@ class Specification:
 
     In them, any function or array is replaced by a description. `options` have all defaults filled
     in. The chain stays the same along the `shared` swept frequencies. If it `has_groups`,
-    realizations share random numbers. `doubts` are the warnings about its functions. Its `genes`,
+    some cells may share their clocks. `doubts` are the warnings about its functions. Its `genes`,
     if it has any, are the first dimension of its `sweep`.
 
     `live` is the kind and the tables of rates, as objects that can compute. A specification that is
@@ -192,6 +192,10 @@ class Specification:
         """
         known = KINDS.get(self.name) if isinstance(self.tables["kind"], str) else None
         return known.model_construct(**self.options) if known else None
+
+    @property
+    def is_simulation(self) -> bool:
+        return self.reviewer is not None and self.reviewer.has_noise
 
     @functools.cached_property
     def model(self) -> Model:

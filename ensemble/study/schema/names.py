@@ -7,6 +7,7 @@ from typing import Any
 from ensemble.errors import InputError, suggestion
 from ensemble.physics.chain import ENDS, MONOMERS, RATES
 from ensemble.physics.model.variables import Variable
+from ensemble.physics.monte_carlo.groups import RECORD, SHARES
 from ensemble.study.formulas.definitions import FREQUENCIES, GENE, SIZE
 from ensemble.study.formulas.expression import CALLS, NAME
 from ensemble.study.formulas.model import Model
@@ -20,7 +21,7 @@ OF_GENES = (GENE, "codon")
 
 _FIXED = (*RATES, *FREQUENCIES, *ENDS, "sites")
 _PLAIN = "a name is a letter, then letters, digits or _ (all ASCII)"
-_COORDINATES = ("realization", "group", "disorder_seed", "count")
+_COORDINATES = ("realization", "group", SHARES, "disorder_seed", "count")
 _IN_RESULTS = (*_COORDINATES, "groups", *format1.VARIABLES, *format1.DIMENSIONS)
 _FREE = (
     *("beta", "correlated", "shift", "once"),
@@ -80,6 +81,8 @@ def check_results(
     variables: Mapping[str, Variable], sweep: Iterable[str], target: Iterable[str]
 ) -> None:
     """Refuse names that would clash, since variables, errors and dimensions share one Dataset."""
+    # A simulation declares `SHARES` among its variables, but the Dataset has it as a coordinate.
+    variables = {name: v for name, v in variables.items() if v != RECORD.get(name)}
     dims = {dim for variable in variables.values() for dim in variable.dims}
     names = [*_COORDINATES, *sweep, *dims, *variables, *(f"{name}_err" for name in variables)]
     for name in [*dims, *variables]:
