@@ -5,7 +5,14 @@ from typing import NamedTuple
 import numpy as np
 import scipy.stats
 
+from ensemble.study.record.groups import Groups
+
 _FALSE_ALARM = 1e-4
+
+
+def dealt(count):
+    """The groups of a store of format 3, which has as few as six for any number of realizations."""
+    return Groups(before_4=count).labels(count)
 
 
 class Tails(NamedTuple):

@@ -5,78 +5,71 @@ import pytest
 import xarray as xr
 
 import ensemble
-from ensemble import Boundary, Chain
 from ensemble.engine.error_bars import needed_for
-from ensemble.physics.model.observables import OBSERVABLES, SIMULATED, Measurement
-from ensemble.physics.monte_carlo import group
-from ensemble.physics.monte_carlo.measuring.schedule import Protocol
-from ensemble.physics.monte_carlo.methods import KERNEL, Method, is_independent
-from ensemble.study.record.groups import DEALT, SIZE, WAYS, Groups
+from ensemble.physics.model.observables import SIMULATED
 from tests.analysis.tails import Tails
-from tests.monte_carlo_checks import OF_THE_WHOLE_CHAIN as WHOLE
-from tests.support import study
 
-SEEDS, COUNTS, SITES = 400, (20, 40, 100, 384, 1000), 8
-OPTIONS = {"times": [2], "lags": [1], "max_distance": 2}
-MEASUREMENT = Measurement(WHOLE, times=(2,), lags=(1,), max_distance=2)
-ENDS = Boundary(left_in=1, right_out=1)
+CELLS, SITES = 400 * 384, 8
+STEADY = ["density", "current", "profile", "pair", "autocorrelation"]
+TIMED = {"observables": [*STEADY, "density_t", "profile_t", "transport_t"], "times": [2]}
+ENDS = {"left_in": 1, "right_out": 1}
 MODELS = {
-    "open TASEP": Chain(1, 0, 0, 0, sites=SITES, boundary=ENDS),
-    "TASEP ring": Chain(1, 0, 0, 0, sites=SITES),
-    "ASEP": Chain(1, 0.3, 0, 0, sites=SITES, boundary=Boundary(0.6, 0.1, 0.1, 0.4)),
-    "one disordered chain": Chain([1, 0.6, 0.9, 0.5, 0.8, 1, 0.7], 0, 0, 0, boundary=ENDS),
-    "dimers of order 1/L": Chain(1, 0, 0.3 / SITES, 0.1 / SITES, sites=SITES, boundary=ENDS),
-    "the paper's rates": Chain(0.7, 0.3, 0.8, 0.2, sites=SITES),
+    "open TASEP": ({"p": 1}, ENDS),
+    "TASEP ring": ({"p": 1}, {}),
+    "ASEP": (
+        {"p": 1, "q": 0.3},
+        {"left_in": 0.6, "left_out": 0.1, "right_in": 0.1, "right_out": 0.4},
+    ),
+    "one disordered chain": ({"p": [1, 0.6, 0.9, 0.5, 0.8, 1, 0.7]}, ENDS),
+    "dimers of order 1/L": ({"p": 1, "deposition": "0.3 / L", "evaporation": "0.1 / L"}, ENDS),
+    "the paper's rates": ({"p": 0.7, "q": 0.3, "deposition": 0.8, "evaporation": 0.2}, {}),
 }
 
 
-def many_cells(chain):
-    """The cells of six full groups for each of many seeds, as (seed, realization, ...)."""
-    protocol, groups, cells = Protocol(MEASUREMENT, 150, 150, "alternating"), Groups(), {}
-    for seed in range(SEEDS):
-        for members in groups.split(range(DEALT)):
-            _, results = group.simulate_group(
-                lambda _: chain, groups.members, members, protocol, seed
-            )
-            for name in [name for name in needed_for(WHOLE) if name in results]:
-                if name not in cells:
-                    cells[name] = np.empty((SEEDS, DEALT, *results[name].shape[1:]))
-                cells[name][seed, members] = results[name]
-    return cells
+def cells_and_truth(run, model, **options):
+    """Many simulated cells of a model, and the exact value of each observable."""
+    rates, boundary = MODELS[model]
+    options |= {"lags": [1], "max_distance": 2, "initial": "alternating"}
+    common = {"sites": SITES, "rates": rates, "boundary": boundary}
+    times = {"burn_in": 150, "duration": 150}
+    cells = run(
+        ensemble.Study(kind="simulation", realizations=CELLS, options=options | times, **common)
+    )
+    options.pop("share_clocks", None)
+    exact = run(ensemble.Study(kind="exact", realizations=1, options=options, **common))
+    names = options["observables"]
+    truth = {name: exact[name].isel(realization=0).values for name in names}
+    return cells[[name for name in needed_for(names) if name in cells]], truth
 
 
-def in_runs(cells, count, attrs):
-    """The cells as many studies of `count` realizations, each in the groups that it would have."""
-    labels = Groups().labels(np.arange(count))
-
-    def cut(values):
-        inner = values.shape[2:]
-        if count <= DEALT:
-            return values[:, : DEALT // count * count].reshape(-1, count, *inner)
-        whole = values.reshape(SEEDS, SIZE, WAYS, *inner).swapaxes(1, 2).reshape(-1, *inner)
-        length = -(-count // SIZE) * SIZE
-        runs = whole[: len(whole) // length * length].reshape(-1, length, *inner)
-        return runs[:, np.argsort(np.argsort(labels, kind="stable"))]
-
-    dims = {name: OBSERVABLES[name].dims if name in OBSERVABLES else () for name in cells}
-    variables = {name: (("run", "realization", *dims[name]), cut(v)) for name, v in cells.items()}
-    return xr.Dataset(variables, {"group": ("realization", labels)}, attrs)
+def in_runs(cells, count, length):
+    """The cells as many studies of `count` realizations, which begin `length` cells apart."""
+    places = np.arange(0, CELLS - length + 1, length)[:, None] + np.arange(count)
+    runs = cells.drop_vars(["realization", "group", "disorder_seed"])
+    runs = runs.isel(realization=xr.Variable(("run", "realization"), places))
+    return runs.assign_coords(group=("realization", cells.group.values[:count]))
 
 
-def tails_of(runs, exact, cells):
+def checked_tails(runs, exact, cells):
     """The tails of each result. A spread is compared with that of all the cells together."""
     averages = ensemble.average(runs)
     found = {name: Tails.of(averages, name, truth) for name, truth in exact.items()}
     scalars = ["density", "current"]
-    spread = ensemble.spread(runs[[*scalars, KERNEL]])
+    spread = ensemble.spread(runs[scalars])
     for name in [name for name in scalars if cells[name].std() > 1e-9]:
-        found[f"{name}_var"] = Tails.of(spread, f"{name}_var", cells[name].var())
-        found[f"{name}_median"] = Tails.of(spread, f"{name}_median", np.median(cells[name]))
+        values = cells[name].values
+        found[f"{name}_var"] = Tails.of(spread, f"{name}_var", values.var())
+        found[f"{name}_median"] = Tails.of(spread, f"{name}_median", np.median(values))
+    # A single result may miss the bounds by the noise of this many studies.
+    independent = min(runs.sizes["run"], 400)
+    for name, tails in found.items():
+        assert tails.are_light(independent), (runs.sizes, name, tails)
+        assert name.endswith("_var") or tails.are_sharp(independent), (runs.sizes, name, tails)
     return found
 
 
 def marked(model):
-    """One model by passage times and one on shared clocks are among the slow tests."""
+    """A chain that is one-way and one that is not are among the slow tests."""
     is_usual = model in ("open TASEP", "the paper's rates")
     return pytest.param(model, marks=pytest.mark.slow if is_usual else pytest.mark.verification)
 
@@ -84,43 +77,27 @@ def marked(model):
 @pytest.mark.parametrize("model", [*map(marked, MODELS)])
 def test_errors_have_gaussian_tails(run, model):
     """All results together meet the bounds, and no single one misses them beyond its noise."""
-    exact = ensemble.solve(MODELS[model], WHOLE, initial="alternating", **OPTIONS)
-    cells = many_cells(MODELS[model])
-    options = OPTIONS | {"observables": list(WHOLE)}
-    attrs = run(study("simulation", SITES, 1, options=options)).attrs
+    cells, exact = cells_and_truth(run, model, **TIMED)
     if model == "TASEP ring":
         del exact["density"], exact["density_t"]
     means, spreads = [], []
-    for count in COUNTS:
-        # Studies that are cut from the same groups are not independent of each other.
-        independent = SEEDS * DEALT // max(count, DEALT)
-        for name, tails in tails_of(in_runs(cells, count, attrs), exact, cells).items():
-            print(model, count, name, tails)
+    for count in 20, 40, 100, 384, 1000:
+        for name, tails in checked_tails(in_runs(cells, count, count), exact, cells).items():
             (means if name in exact else spreads).append(tails)
-            assert tails.are_light(independent), (count, name, tails)
-            assert name.endswith("_var") or tails.are_sharp(independent), (count, name, tails)
-    print(model, "pooled", Tails.pooled(means), Tails.pooled(spreads))
     assert Tails.pooled(means).are_light() and Tails.pooled(means).are_sharp()
     assert Tails.pooled(spreads).are_light()
+
+
+@pytest.mark.parametrize("model", [*map(marked, ["ASEP", "the paper's rates"])])
+def test_groups_that_share_their_clocks_meet_the_bounds(run, model):
+    """Six groups leave no room to spare, so the noise of the test is allowed for."""
+    cells, exact = cells_and_truth(run, model, observables=STEADY[:3], share_clocks=True)
+    assert cells.shares_clocks.all()
+    for count, length in (384, 384), (400, 448), (1000, 1024):
+        checked_tails(in_runs(cells, count, length), exact, cells)
     if model == "the paper's rates":
-        assert not is_independent(cells[KERNEL]).any()
-        ignoring = ensemble.average(in_runs(cells, DEALT, attrs).drop_vars("group"))
-        assert not Tails.of(ignoring, "current", exact["current"]).are_light(SEEDS)
-
-
-@pytest.mark.verification
-def test_six_whole_groups_meet_the_bounds_in_the_steady_state(run, monkeypatch):
-    """Long runs have them. They leave no room to spare, so the noise of the test is allowed for."""
-    monkeypatch.setattr(group, "_CHEAP_ATTEMPTS", 0)
-    exact = ensemble.solve(MODELS["ASEP"], ["density", "current", "profile"])
-    cells = many_cells(MODELS["ASEP"])
-    assert (cells[KERNEL] == Method.SLICED).all()
-    attrs = run(study("simulation", SITES, 1)).attrs
-    for count in COUNTS:
-        independent = SEEDS * DEALT // max(count, DEALT)
-        for name, tails in tails_of(in_runs(cells, count, attrs), exact, cells).items():
-            assert tails.are_light(independent), (count, name, tails)
-            assert name.endswith("_var") or tails.are_sharp(independent), (count, name, tails)
+        ignoring = ensemble.average(in_runs(cells, 384, 384).drop_vars("group"))
+        assert not Tails.of(ignoring, "current", exact["current"]).are_light(400)
 
 
 @pytest.mark.parametrize("count", [2, 5, 7, 16, 385])

@@ -13,9 +13,8 @@ from ensemble.analysis import distributions
 from ensemble.analysis.plots.figure import prepare
 from ensemble.analysis.plots.request import Request
 from ensemble.engine.moments import Dependence, Grouping, Moments
-from ensemble.physics.monte_carlo.methods import KERNEL, PARTS, Method
 from ensemble.study.record.groups import Groups
-from tests.analysis.tails import Tails
+from tests.analysis.tails import Tails, dealt
 from tests.support import study
 
 COUNTS, SHARED = (20, 40, 100, 384, 1000), (0, 0.02, 0.1, 0.5, 0.9)
@@ -29,18 +28,18 @@ SKEWED = {
 }
 
 
-def cells(values, kernel=None, name="x"):
-    labels = Groups().labels(np.arange(values.shape[-1]))
+def cells(values, shares=None, name="x"):
+    labels = dealt(values.shape[-1])
     coords = {"group": ("realization", labels), "realization": np.arange(len(labels))}
     dataset = xr.Dataset({name: (("run", "realization"), values)}, coords)
-    if kernel is not None:
-        dataset[KERNEL] = ("run", "realization"), np.broadcast_to(kernel, values.shape) + 0.0
+    if shares is not None:
+        dataset.coords["shares_clocks"] = dataset[name].dims, np.broadcast_to(shares, values.shape)
     return dataset
 
 
 @functools.lru_cache(1)
 def _normals(runs, count):
-    rng, labels = np.random.default_rng(count), Groups().labels(np.arange(count))
+    rng, labels = np.random.default_rng(count), dealt(count)
     return rng.normal(size=(runs, count)), rng.normal(size=(runs, 16))[:, labels]
 
 
@@ -53,7 +52,7 @@ def gaussian(runs, count, shared):
 def skewed(runs, count, shared):
     """Cells with a mild skew. They are independent, and recorded as such, if `shared` is None."""
     values = np.exp(WIDTH * gaussian(runs, count, shared or 0))
-    return cells(values, Method.PASSAGE if shared is None else Method.SLICED)
+    return cells(values, shared is not None)
 
 
 def plain(dataset):
@@ -65,7 +64,7 @@ def plain(dataset):
 
 def expected_tails(errors, count, shared):
     """The mean of Gaussians is independent of their scatter, so it can be integrated out."""
-    sizes = np.bincount(Groups().labels(np.arange(count)))
+    sizes = np.bincount(dealt(count))
     true_error = np.sqrt((1 - shared) / count + shared * (sizes**2).sum() / count**2)
     return Tails(*(2 * scipy.stats.norm.sf(k * errors / true_error).mean() for k in (1, 2, 3)))
 
@@ -129,7 +128,7 @@ def test_the_spread(count):
 
 def test_the_typical_value_of_a_broad_distribution():
     logs = gaussian(20_000, 20, 0)
-    found = spread(cells(np.exp(logs), Method.PASSAGE))
+    found = spread(cells(np.exp(logs), 0))
     tails = Tails.of(found, "x_typical", 1)
     assert tails.are_light() and tails.are_sharp(), tails
     found["x_typical_err"] = found.x_typical * logs.std(axis=1, ddof=1) / 20**0.5
@@ -138,33 +137,68 @@ def test_the_typical_value_of_a_broad_distribution():
 
 def test_the_median_of_values_on_a_grid():
     values = np.round(5 * gaussian(1000, 400, 0) + 0.4)
-    tails = Tails.of(spread(cells(values, Method.PASSAGE)), "x_median", 0)
+    tails = Tails.of(spread(cells(values, 0)), "x_median", 0)
     assert tails.are_light(), tails
 
 
 def test_a_point_whose_finished_cells_are_all_independent_has_no_groups():
     values = gaussian(4, 40, 0.5)
-    kernel = np.full(values.shape, float(Method.PASSAGE))
-    values[1, 30:], kernel[1, 30:] = np.nan, np.nan
-    kernel[2, :5], kernel[3, 7] = np.nan, Method.SLICED
+    shares = np.zeros(values.shape)
+    values[1, 30:], shares[1, 30:] = np.nan, np.nan
+    shares[2], shares[3] = np.nan, 1
     usual = np.nanstd(values, axis=1, ddof=1) / np.isfinite(values).sum(axis=1) ** 0.5
     grouped = average(cells(values)).x_err.values
     assert (grouped > 1.2 * usual).all()
-    for dataset in cells(values, kernel), cells(values, kernel).chunk(run=1, realization=16):
+    for dataset in cells(values, shares), cells(values, shares).chunk(run=1, realization=16):
         np.testing.assert_allclose(average(dataset).x_err, [*usual[:2], *grouped[2:]])
-        np.testing.assert_allclose(average(dataset.x).x_err, grouped)
-    independent = cells(values, kernel).isel(run=[0, 1])
+        xr.testing.assert_equal(average(dataset.x), average(dataset))
+        xr.testing.assert_allclose(average(2 * dataset).x_err, 2 * average(dataset).x_err)
+        for k in range(4):
+            xr.testing.assert_allclose(average(dataset.isel(run=k)), average(dataset).isel(run=k))
+    independent = cells(values, shares).isel(run=[0, 1])
     for estimate in average, spread, lambda ds: jackknife(ds, lambda mean: mean):
         xr.testing.assert_equal(
             estimate(independent), estimate(independent[["x"]].drop_vars("group"))
         )
-    mixed = jackknife(cells(values, kernel), lambda mean: mean)
+    mixed = jackknife(cells(values, shares), lambda mean: mean)
     xr.testing.assert_equal(mixed, jackknife(cells(values), lambda mean: mean))
 
 
-@pytest.mark.parametrize("kernel", [Method.PASSAGE, Method.SLICED])
-def test_a_realization_that_is_there_twice_counts_once(kernel):
-    once = cells(gaussian(5, 24, 0.1), kernel)
+def test_a_cell_that_shares_no_clocks_is_a_group_of_its_own():
+    values, numbers = gaussian(3, 100, 0.5), np.arange(100)
+    shares = numbers < np.array([[30], [70], [100]])
+    dataset = cells(values, shares)
+    for given in dataset, dataset.chunk(run=1, realization=16):
+        for k, error in enumerate(average(given).x_err.values):
+            labels = np.where(shares[k], dealt(100), numbers)
+            apart = cells(values[[k]]).assign_coords(group=("realization", labels))
+            assert error == pytest.approx(average(apart).x_err.item())
+    assert (average(dataset).x_err[:2] < 0.9 * average(cells(values)).x_err[:2]).all()
+
+
+def test_arithmetic_between_points_falls_back_on_whole_groups():
+    dataset = cells(gaussian(2, 40, 0.5), [[0], [1]])
+    for mixed in dataset.mean("run"), dataset.isel(run=1) - dataset.isel(run=0):
+        assert average(mixed).x_err == average(cells(mixed.x.values[None], 1)).x_err.item()
+        assert average(mixed).x_err > 1.2 * mixed.x.std(ddof=1) / 40**0.5
+
+
+@pytest.mark.parametrize(("before", "count"), [(120, 190), (384, 500), (384, 768)])
+@pytest.mark.slow
+def test_a_few_older_groups_among_many_independent_realizations(before, count):
+    labels, rng = Groups(before_4=before).labels(count), np.random.default_rng(count)
+    own, common = rng.normal(size=(2, 8000, count))
+    values = 0.1**0.5 * own + 0.9**0.5 * common[:, labels]
+    dataset = cells(values).assign_coords(group=("realization", labels))
+    for estimate in average, lambda ds: jackknife(ds, lambda mean: mean):
+        tails = Tails.of(estimate(dataset), "x", 0)
+        assert tails.are_light() and tails.are_sharp(), tails
+    assert not Tails.of(plain(dataset), "x", 0).are_light(8000)
+
+
+@pytest.mark.parametrize("shares", [0, 1])
+def test_a_realization_that_is_there_twice_counts_once(shares):
+    once = cells(gaussian(5, 24, 0.1), shares)
     twice = xr.concat([once, once], "realization")
     for estimate in average, lambda ds: jackknife(ds, lambda mean: mean):
         np.testing.assert_allclose(estimate(twice).x_err, estimate(once).x_err)
@@ -181,7 +215,7 @@ def test_the_jackknife_widens_for_the_point_with_the_fewest_groups():
 def test_the_time_series_is_a_floor_as_far_as_the_scatter_allows():
     values = np.tile(gaussian(1, 5, 0), (3, 1))
     scatter = values[0].std(ddof=1)
-    dataset = cells(values, Method.PASSAGE, "density")
+    dataset = cells(values, 0, "density")
     thermal = xr.DataArray(scatter * np.array([0.5, 1.3, 10]), dims="run")
     dataset["thermal_error"] = thermal.broadcast_like(dataset.density)
     bound = np.sqrt(4 / scipy.stats.chi2.ppf(0.1, 4))
@@ -193,7 +227,7 @@ def test_the_time_series_is_a_floor_as_far_as_the_scatter_allows():
 def test_occupations_by_exact_binomial_sums(count):
     seen = np.arange(count + 1)
     values = 1.0 * (np.arange(count) < seen[:, None])
-    errors = average(cells(values, Method.PASSAGE, "profile_t")).profile_t_err.values
+    errors = average(cells(values, 0, "profile_t")).profile_t_err.values
     chances = np.geomspace(1e-4, 0.5, 400)[:, None]
     weights, distance = scipy.stats.binom.pmf(seen, count, chances), abs(seen / count - chances)
 
@@ -209,7 +243,7 @@ def test_occupations_by_exact_binomial_sums(count):
 
 def test_occupations_of_groups_that_move_in_step():
     """All six groups agree by chance at one site in eight, which alone would look very precise."""
-    labels = Groups().labels(np.arange(60))
+    labels = dealt(60)
     values = 1.0 * (np.random.default_rng(0).random((500, 8, 6)) < 0.3)[..., labels]
     dataset = xr.Dataset(
         {"profile_t": (("run", "site", "realization"), values)}, {"group": ("realization", labels)}
@@ -220,7 +254,7 @@ def test_occupations_of_groups_that_move_in_step():
 
 def test_a_mean_over_sites_is_no_occupation():
     values = 0.5 + 0.01 * gaussian(1, 20, 0)
-    found = average(cells(values, Method.PASSAGE, "profile_t")).profile_t_err
+    found = average(cells(values, 0, "profile_t")).profile_t_err
     assert found.item() == pytest.approx(values.std(ddof=1) / 20**0.5)
 
 
@@ -236,49 +270,40 @@ def test_one_realization_has_the_thermal_errors_of_its_own_series(simulated):
     assert np.array_equal(average(one).current_err, one.current_thermal_error)
 
 
-def test_the_record_of_the_kernel_is_used_everywhere_and_never_averaged(simulated):
-    simulated[KERNEL][...] = Method.PASSAGE
+def test_a_simulation_has_the_plain_errors_of_independent_samples(simulated):
+    assert np.array_equal(simulated.group, simulated.realization)
+    assert "shares_clocks" not in simulated.variables
+    usual = simulated.pair.std("realization", ddof=1) / 24**0.5
+    sums = Moments()
+    sums.add(simulated.pair.transpose(..., "realization").values)
+    for given in simulated, simulated.pair:
+        np.testing.assert_allclose(average(given).pair_err, sums.with_rare_samples(usual.values))
+
+
+@pytest.mark.parametrize("has_groups", [False, True])
+def test_independent_cells_are_treated_so_everywhere(simulated, has_groups):
+    if has_groups:
+        simulated.coords["group"] = "realization", dealt(24)
+        simulated.coords["shares_clocks"] = simulated.density.dims, np.zeros((2, 24))
     simulated["current_thermal_error"] *= 10
-    without_groups = simulated.drop_vars("group")
+    without_groups = simulated.drop_vars(["group", "shares_clocks"], errors="ignore")
     for estimate in (
         average,
         spread,
         ensemble.fit_density,
         ensemble.connected,
         lambda ds: average(ds, reduce_variance=True),
-        lambda ds: average(ds.assign(both=ds.density.mean("w"))),
+        lambda ds: average(ds.assign(holes=1 - ds.density)),
     ):
         found = estimate(simulated)
         xr.testing.assert_equal(found, estimate(without_groups))
-        assert not [name for name in found if KERNEL in name]
+        assert "shares_clocks" not in found.variables
     panels, _ = prepare(simulated, Request(("current",)), False)
     assert np.array_equal(panels.averages.current_err, average(simulated).current_err)
-    with pytest.raises(ensemble.InputError, match=f"no '{KERNEL}'"):
-        prepare(simulated, Request((KERNEL,)), False)
 
 
-def test_parts_of_groups_are_the_units_at_the_points_that_ran_in_parts():
-    values, numbers = gaussian(3, 100, 0.5).copy(), np.arange(100)
-    kernel = np.tile(np.array(PARTS, float)[numbers // 6 % 3], (3, 1))
-    kernel[1], kernel[2, :30] = Method.SLICED, np.nan
-    dataset = cells(values, kernel)
-    in_parts = cells(values).assign_coords(group=("realization", numbers % 18))
-    fine, coarse = (average(ds).x_err.values for ds in (in_parts, cells(values)))
-    assert (abs(fine / coarse - 1) > 0.1).all()
-    for given in dataset, dataset.chunk(run=1, realization=16):
-        np.testing.assert_allclose(average(given).x_err, [fine[0], *coarse[1:]])
-    np.testing.assert_allclose(average(2 * dataset).x_err, 2 * coarse)
-    for estimate in average, spread, lambda ds: jackknife(ds, lambda mean: mean):
-        xr.testing.assert_allclose(*(estimate(ds.isel(run=0)) for ds in (dataset, in_parts)))
-    xr.testing.assert_equal(spread(dataset), spread(cells(values)))
-
-
-def test_a_short_run_is_made_in_parts_and_meets_a_target_by_them(run):
-    made = study("simulation", 10, 200, sweep={"t": [100, 1e5]}, options={"duration": "t"})
-    dataset = run(made)
-    assert dataset[KERNEL][0, :18:6].values.tolist() == list(PARTS)
-    assert (dataset[KERNEL][1] == Method.SLICED).all()
-    short = made.set(t=[100])
-    error = average(dataset.isel(realization=slice(128))).current_err[0].item()
-    for goal, count in (1.001 * error, 128), (0.999 * error, 200):
-        assert average(run(short.set({"target.current": goal})))["count"] == count
+def test_a_short_simulation_meets_a_target_by_its_groups(run):
+    made = study("simulation", 10, 500, options={"duration": 100, "share_clocks": True})
+    error = average(run(made).isel(realization=slice(384))).current_err.item()
+    for goal, count in (1.001 * error, 384), (0.999 * error, 500):
+        assert average(run(made.set({"target.current": goal})))["count"] == count

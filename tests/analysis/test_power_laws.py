@@ -10,8 +10,7 @@ from matplotlib import pyplot
 
 import ensemble
 from ensemble import AccuracyWarning, InputError, fit_power
-from ensemble.study.record.groups import Groups
-from tests.analysis.tails import Tails
+from tests.analysis.tails import Tails, dealt
 from tests.support import study
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -28,7 +27,7 @@ def cells(values, sizes=SIZES):
 
 def noisy(runs, count, sizes=SIZES, correlation=0.95, shared=None):
     """The law 3 L^-1.5, with noise that grows with L and has this correlation between sizes."""
-    rng, groups = np.random.default_rng([runs, count]), Groups().labels(np.arange(count))
+    rng, groups = np.random.default_rng([runs, count]), dealt(count)
 
     def normal(points):
         own, common = (rng.normal(size=(runs, points, n)) for n in (count, groups.max() + 1))

@@ -7,8 +7,7 @@ import xarray as xr
 from matplotlib import pyplot
 
 import ensemble
-from ensemble.study.record.groups import Groups
-from tests.analysis.tails import Tails
+from tests.analysis.tails import Tails, dealt
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -34,7 +33,7 @@ def test_it_is_nearly_unbiased_and_its_error_covers_the_truth(law, truth):
 
 
 def test_the_error_allows_for_shared_clocks():
-    rng, groups = np.random.default_rng(0), Groups().labels(np.arange(384))
+    rng, groups = np.random.default_rng(0), dealt(384)
     values = rng.normal(size=(600, 384)) + rng.normal(size=(600, 6))[:, groups]
     assert Tails.of(ensemble.spread(cells(values, group=groups)), "x_skewness", 0).are_light(600)
     assert not Tails.of(ensemble.spread(cells(values)), "x_skewness", 0).are_light(600)

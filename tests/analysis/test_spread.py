@@ -9,7 +9,7 @@ import xarray as xr
 
 import ensemble
 from ensemble.analysis import distributions
-from ensemble.study.record.groups import Groups
+from tests.analysis.tails import dealt
 from tests.support import study
 
 
@@ -49,7 +49,7 @@ def test_zeros_infinities_complex_values_and_one_realization():
 @pytest.mark.parametrize("count", [100, 1500])
 @pytest.mark.parametrize("shared", [0, 0.5])
 def test_the_variance_is_unbiased_whatever_a_group_shares(count, shared):
-    rng, groups = np.random.default_rng(count), Groups().labels(np.arange(count))
+    rng, groups = np.random.default_rng(count), dealt(count)
     own, common = rng.normal(size=(300, count)), rng.normal(size=(300, 24))[:, groups]
     values = (1 - shared) ** 0.5 * own + shared**0.5 * common
     found = ensemble.spread(cells(values, groups if shared else None)).x_var

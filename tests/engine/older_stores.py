@@ -3,6 +3,7 @@
 import json
 import shutil
 
+import numpy as np
 import xarray as xr
 
 import ensemble
@@ -15,14 +16,14 @@ STORES = ROOT / "tests/stores"
 def unpacked(path, store, version, **given):
     """Unpack a store, and return its study and its cells as plain xarray reads them.
 
-    `given` has the kind or the rates that a store only describes: its functions and files.
+    `given` has the kind, options or rates that a store only describes: its functions and files.
     """
     (shutil.unpack_archive if path.endswith(".zip") else shutil.copytree)(STORES / path, store)
     plain = xr.open_zarr(store).load()
     assert plain.attrs["format_version"] == version
     tables = json.loads(plain.attrs["study"])
-    kind = given.pop("kind", tables["kind"])
-    made = ensemble.Study(**tables | {"kind": kind, "rates": tables["rates"] | given})
+    tables |= {name: given.pop(name) for name in {"kind", "options"} & {*given}}
+    made = ensemble.Study(**tables | {"rates": tables.get("rates", {}) | given})
     return made, plain.sortby(list(made.sweep)) if made.sweep else plain
 
 
@@ -30,6 +31,8 @@ def assert_opens_whole(store, made, plain, is_finished):
     before = files_of(store)
     opened = ensemble.open_store(store).load()
     assert_same_bits(plain, opened)
+    if "group" in plain.coords:
+        assert np.array_equal(opened.coords["shares_clocks"], shared_in(plain))
     assert (opened.disorder_seed == made.seed).all()
     status = reader.status(store)
     assert (status.done == status.cells) == is_finished and not status.damaged
@@ -46,13 +49,32 @@ def grown_and_fresh(store, made, plain, run):
     assert_same_bits(plain, opened_before)
     assert_same_bits(plain, grown[list(plain)].isel(realization=slice(count)))
     assert_same_bits(xr.open_zarr(store).reindex_like(grown), grown)
+    if "group" in plain.coords:
+        assert_has_the_groups_of_both(grown, plain)
     new = [
-        d.drop_vars("group", errors="ignore").isel(realization=slice(count, None))
+        d[list(fresh)]
+        .drop_vars(["group", "shares_clocks"], errors="ignore")
+        .isel(realization=slice(count, None))
         for d in (grown, fresh)
     ]
+    assert {*grown} == {*fresh, *plain}
     assert_same_bits(*new)
     assert (ensemble.average(grown)["count"] == count + 70).all()
     return grown, fresh
+
+
+def shared_in(plain):
+    """Which cells of an older store have shared their clocks, as far as it says."""
+    kernel = plain.get("monte_carlo_kernel", np.nan * plain.density)
+    return ~kernel.isin([23, 37, 41])
+
+
+def assert_has_the_groups_of_both(grown, plain):
+    """Older cells keep their groups, and each later realization is a group of its own."""
+    count = plain.sizes["realization"]
+    old, new = (grown.isel(realization=part) for part in (slice(count), slice(count, None)))
+    assert np.array_equal(old.shares_clocks, shared_in(plain)) and (new.shares_clocks == 0).all()
+    assert len({*new.group.values} - {*old.group.values}) == new.sizes["realization"]
 
 
 def assert_same_disorder(plain, fresh):
@@ -71,6 +93,8 @@ def finished(store, made, plain, run):
     assert not list(store.glob("_ensemble/checkpoints/*"))
     kept = grown.sel(w=plain.w)
     assert_same_bits(plain, kept[list(plain)].where(plain.density.notnull()))
+    assert np.array_equal(kept.shares_clocks, shared_in(plain) & plain.density.notnull())
+    assert (grown.shares_clocks.sel(w=0.15) == 0).all()
     scores = (grown.density - run(larger.set(kind="exact")).density) / grown.thermal_error
     assert scores.count() == 120 and 0.75 < float((scores**2).mean()) ** 0.5 < 1.25
     return kept

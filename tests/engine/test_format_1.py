@@ -34,7 +34,7 @@ def test_it_grows_by_the_cells_of_a_fresh_store_and_keeps_its_own(name, store, r
         older.assert_same_disorder(plain, fresh)
 
 
-def test_an_unfinished_simulation_is_finished_in_its_own_groups(store, run):
+def test_an_unfinished_simulation_is_finished_by_independent_cells(store, run):
     made, plain = unpacked("unfinished", store)
     kept = older.finished(store, made, plain, run)
     assert np.array_equal(kept.check_time.isnull(), plain.density.notnull())

@@ -26,7 +26,8 @@ FUNCTIONS = {
 GIVEN = FUNCTIONS | {"rate_file": {"p": {"file": older.STORES / "hops.csv", "column": "rate"}}}
 SOLVED = ("localization", "flow", "spectrum", "exact")
 SIMULATED = ("simulation", "rate_file", "begun_in_format_1")
-GAINED = ("current_thermal_error", "monte_carlo_kernel", "check_absorbed")
+NEW_CHECKS = ("current_thermal_error", "check_absorbed")
+GAINED = (*NEW_CHECKS, "shares_clocks")
 
 
 def unpacked(name, store):
@@ -60,7 +61,8 @@ def test_a_simulation_gains_variables_that_only_its_new_cells_have(name, store, 
     assert gained_by(grown) == in_format_1 | dict.fromkeys(GAINED, made.realizations)
     assert not gained_by(fresh)
     for variable, count in gained_by(grown).items():
-        assert np.array_equal(grown[variable].isnull(), grown.realization < count)
+        is_lacking = (grown.realization < count) & (variable in grown.data_vars)
+        assert np.array_equal(grown[variable].isnull(), is_lacking)
 
 
 @pytest.mark.parametrize("name", ["function", "own_error"])
@@ -125,7 +127,8 @@ def test_a_finished_simulation_is_migrated_without_computing_a_cell(store, run):
     for _ in range(2):
         migrated = run(made, store)
         assert_same_bits(plain, migrated.drop_vars(GAINED))
-        assert not any(migrated[name].count() for name in GAINED)
+        assert not any(migrated[name].count() for name in NEW_CHECKS)
+        assert (migrated.shares_clocks == 1).all()
         assert gained_by(migrated) == dict.fromkeys(CHECKS, 16) | dict.fromkeys(GAINED, 40)
         assert reader.status(store).done == 40
 
@@ -145,7 +148,7 @@ def test_the_checksum_covers_the_record_of_gained_variables(store, run):
 def test_only_the_cells_that_are_older_than_a_variable_may_lack_it(store, run):
     made, _ = unpacked("rate_file", store)
     expected = run(made.set(realizations=10), store)
-    (store / "monte_carlo_kernel/c/0").unlink()
+    (store / "check_absorbed/c/0").unlink()
     assert reader.status(store).done == 4
     assert_same_bits(run(made.set(realizations=10), store), expected)
 
@@ -154,8 +157,9 @@ def test_only_the_cells_that_are_older_than_a_variable_may_lack_it(store, run):
 def test_an_unfinished_simulation_is_finished_and_its_checkpoints_start_again(store, run):
     made, plain = unpacked("unfinished", store)
     kept, is_old = older.finished(store, made, plain, run), plain.density.notnull()
-    assert all(np.array_equal(kept[name].isnull(), is_old) for name in GAINED)
-    assert_same_bits(kept.where(~is_old), run(made.set(checkpoint_seconds=100)).where(~is_old))
+    assert all(np.array_equal(kept[name].isnull(), is_old) for name in NEW_CHECKS)
+    found = kept.where(~is_old).drop_vars(["group", "shares_clocks"])
+    assert_same_bits(found, run(made.set(checkpoint_seconds=100)).where(~is_old))
 
 
 @pytest.mark.parametrize("count", [132, 1000])

@@ -74,7 +74,7 @@ def test_plain_xarray_opens_a_store_without_warnings(run, store, kind):
         assert_same_bits(plain, expected)
         assert_same_bits(xr.open_zarr(store, consolidated=False), expected)
     assert all(plain[name].attrs["long_name"] for name in plain.variables)
-    assert plain.attrs["format_version"] == 3 and "numba" in plain.attrs["versions"]
+    assert plain.attrs["format_version"] == 4 and "numba" in plain.attrs["versions"]
     for variable in plain.values():
         assert variable.dims[: len(STUDIES[kind].sweep) + 1] == (
             *STUDIES[kind].sweep,

@@ -190,9 +190,9 @@ def edit_root(store, change):
 
 def test_a_newer_format_is_refused(run, store):
     run(study(), store)
-    edit_root(store, lambda root: root["attributes"].update(format_version=4))
+    edit_root(store, lambda root: root["attributes"].update(format_version=5))
     for use in (ensemble.open_store, reader.status, lambda store: run(study(), store)):
-        with pytest.raises(InputError, match="format version 4, which is newer"):
+        with pytest.raises(InputError, match="format version 5, which is newer"):
             use(store)
 
 

@@ -6,7 +6,6 @@ import pytest
 import ensemble
 from ensemble.analysis import doubts
 from ensemble.engine import plan, target
-from ensemble.physics.monte_carlo import methods
 from ensemble.study.formulas.rare_disorder import realizations_to_meet
 from ensemble.study.record.resolving import resolve
 from tests.support import assert_same_bits, study
@@ -44,8 +43,16 @@ def test_where_it_stops_depends_on_nothing_but_the_study(run, store, monkeypatch
     assert_same_bits(run(made, store), expected)
 
 
-@pytest.mark.parametrize("is_independent", [False, True])
-def test_a_simulation_stops_by_the_errors_that_average_gives(run, monkeypatch, is_independent):
+@pytest.mark.parametrize(
+    ("options", "stages"), [({}, [32, 48, 80, 128]), ({"share_clocks": True}, [384, 576, 832, 900])]
+)
+def test_only_shared_clocks_make_the_stages_whole_groups(options, stages):
+    made = study("simulation", 10, 900, options=options, target={"density": 1e-3})
+    assert list(target.stages(resolve(made)))[:4] == stages
+
+
+@pytest.mark.parametrize("shares_clocks", [False, True])
+def test_a_simulation_stops_by_the_errors_that_average_gives(run, monkeypatch, shares_clocks):
     seen, largest = [], target._largest
 
     def watched(*arguments):
@@ -53,13 +60,15 @@ def test_a_simulation_stops_by_the_errors_that_average_gives(run, monkeypatch, i
         return seen[-1]
 
     monkeypatch.setattr(target, "_largest", watched)
-    for module in ("engine.target", "analysis.samples") if is_independent else ():
-        monkeypatch.setattr(f"ensemble.{module}.is_independent", np.isfinite)
-    goals = {"density": 1, "current": 1, "profile_t": 1}
-    options = {"observables": list(goals), "times": [0, 0.01], "burn_in": 20, "duration": 50}
-    made = study("simulation", 10, 200, sweep={"w": [0, 0.1, 0.2]}, options=options, target=goals)
+    goals = {"density": 1, "current": 1, "profile" if shares_clocks else "profile_t": 1}
+    options = {"observables": list(goals), "burn_in": 20, "duration": 50}
+    options |= {"share_clocks": True} if shares_clocks else {"times": [0, 0.01]}
+    # With q = 0 the chain is one-way, and shares no clocks in either case.
+    rates, sweep = {"deposition": 0, "evaporation": 0}, {"q": [0, 0.1, 0.2]}
+    ends = {"left_in": 0.4, "right_out": 0.7}
+    made = study("simulation", 10, 400, rates, sweep, boundary=ends, options=options, target=goals)
     dataset = run(made)
-    assert (dataset[methods.KERNEL].count("realization") == 128).all()
+    assert (dataset.density.count("realization") == (384 if shares_clocks else 32)).all()
     averages, ((found, _),) = ensemble.average(dataset), seen
     for name in goals:
         expected = averages[f"{name}_err"].values.reshape(3, -1).max(axis=1)

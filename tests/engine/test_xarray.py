@@ -164,7 +164,7 @@ def test_a_copy_cannot_choose_a_codec_that_runs_code(stored, store):
         ensemble.open_store(store)
 
 
-def test_joined_seeds_keep_their_control_variates_and_their_groups(run):
+def test_joined_seeds_keep_their_control_variates(run):
     made = study("exact", 100, 256, {"p": 0.5}, options={"observables": "density"})
     parts = [run(made.set(seed=seed)) for seed in (1, 2**100)]
     errors = [ensemble.average(part, True).density_err.item() for part in parts]
@@ -175,21 +175,48 @@ def test_joined_seeds_keep_their_control_variates_and_their_groups(run):
     twice = ensemble.average(xr.concat([parts[0]] * 2, "realization")).density_err.item()
     assert twice == pytest.approx(ensemble.average(parts[0]).density_err.item())
 
-    parts = [run(study("simulation", 10, 12, seed=seed)) for seed in (1, 2)]
+
+def test_joined_seeds_keep_their_groups(run):
+    made = study("simulation", 10, 384, options={"share_clocks": True, "duration": 100})
+    parts = [run(made.set(seed=seed)) for seed in (1, 2)]
     joined = xr.concat(parts, "realization")
 
     def error_in(groups):
         cells = joined.drop_vars("disorder_seed").assign_coords(group=("realization", groups))
-        cells["realization"] = np.arange(24)
+        cells["realization"] = np.arange(768)
         return ensemble.average(cells).current_err.item()
 
     found, six = ensemble.average(joined).current_err.item(), joined.group.values
-    assert found == pytest.approx(error_in(six + 6 * (np.arange(24) >= 12)))
+    assert found == pytest.approx(error_in(six + 6 * (np.arange(768) >= 384)))
     assert found != pytest.approx(error_in(six))
-    parts[0] = parts[0].isel(realization=slice(7))
+    parts[0] = parts[0].isel(realization=slice(300))
     uneven = xr.concat(parts, "seed", coords="different", compat="equals", join="outer")
     errors = [ensemble.average(part).density_err.item() for part in parts]
     assert ensemble.average(uneven).density_err.values == pytest.approx(errors)
+
+
+def test_a_run_with_shared_clocks_can_be_joined_with_an_independent_one(run):
+    made = study("simulation", 10, 384, options={"share_clocks": True, "duration": 100})
+    shared, apart = run(made), run(made.set(share_clocks=False, realizations=40, seed=1))
+    apart.coords["shares_clocks"] = xr.zeros_like(apart.density).variable
+    joined = xr.concat([shared, apart], "realization")
+    labels = np.concatenate([shared.group, 6 + apart.group])
+    plain = xr.Dataset({"current": joined.current.variable}, {"group": ("realization", labels)})
+    expected = ensemble.average(plain).current_err.item()
+    assert ensemble.average(joined.current).current_err == pytest.approx(expected)
+
+
+@pytest.mark.slow
+def test_copies_keep_the_groups_as_coordinates(stored, store, run, tmp_path):
+    made = study("simulation", 10, 384, options={"share_clocks": True, "duration": 100})
+    source = xr.open_zarr(stored(made)).load()
+    source.to_zarr(store)
+    source.to_netcdf(tmp_path / "copy.nc", engine="h5netcdf")
+    for copy in ensemble.open_store(store), xr.load_dataset(tmp_path / "copy.nc"):
+        assert {"group", "shares_clocks"} <= {*copy.density.coords}
+        assert_same_bits(ensemble.average(copy), ensemble.average(source))
+    larger = made.set(realizations=400)
+    assert_same_bits(run(larger, store), run(larger))
 
 
 @pytest.mark.slow

@@ -12,7 +12,6 @@ import ensemble
 from ensemble import AccuracyWarning, InputError, Study
 from ensemble.analysis import doubts, tables
 from ensemble.engine.task import step_of
-from ensemble.study.record.groups import Groups
 from ensemble.study.record.resolving import resolve
 from tests.support import assert_same_bits, defined, study, tasep
 
@@ -107,7 +106,7 @@ def test_a_checkpoint_is_taken_up_only_by_the_function_that_began_it():
         options = {"observables": defined(f"def f(n):\n    return n[:, {site}]"), "duration": 1e5}
         made = resolve(study("simulation", 8, 1, options=options))
         point = made.point({})
-        step = step_of(made, point, {}, range(1), Groups(), lambda r: made.model.chain(point, r))
+        step = step_of(made, point, {}, range(1), lambda r: made.model.chain(point, r))
         return made.kind.compute(replace(step, saved=saved, should_pause=lambda: pauses))
 
     begun = compute(0, pauses=True).state
@@ -190,6 +189,6 @@ def test_the_exact_variance_is_that_of_the_simulated_transport(run):
     made = study("simulation", 12, 4096, {"deposition": "0.5 + 0.4 * cos(l)"}, options=options)
     found = run(made)
     found["later"] = found.transport_t.diff("time").squeeze("time", drop=True) / 200**0.5
-    found = ensemble.spread(found[["later", "monte_carlo_kernel"]])
+    found = ensemble.spread(found[["later"]])
     exact = ensemble.solve(made.chain(), "current_variance")["current_variance"]
     assert abs(found.later_var - exact) < 3 * found.later_var_err < 0.15 * exact
