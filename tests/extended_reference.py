@@ -3,9 +3,11 @@
 import numpy as np
 
 from ensemble.physics.model.observables import Measurement
-from ensemble.physics.monte_carlo.group import simulate_group
-from ensemble.physics.monte_carlo.measuring.schedule import Protocol
-from ensemble.physics.monte_carlo.methods import KERNEL, Method
+from ensemble.physics.monte_carlo.passage.sampler import Passage
+from tests.monte_carlo_checks import (
+    Run,
+    simulated,
+)
 
 
 def _transitions(chain, places):
@@ -48,7 +50,5 @@ def steady_state(chain, start):
 
 def by_passage(chain, start, duration, burn_in=500, seed=0):
     """The results of 64 independent runs."""
-    protocol = Protocol(Measurement(("density", "profile", "current")), burn_in, duration, start)
-    results = simulate_group(lambda _: chain, None, range(64), protocol, seed)[1]
-    assert (results[KERNEL] == Method.PASSAGE).all()
-    return results
+    protocol = Run(Measurement(("density", "profile", "current")), burn_in, duration, start)
+    return simulated(chain, protocol, range(64), seed, by=Passage)

@@ -21,14 +21,15 @@ def _rule(rng, species, longest):
     return f"{''.join(before)} -> {''.join(after)}"
 
 
-def with_rules(seed, factor=1.0, mixing=0.0):
-    """A chain of at most 128 states, and its start. `factor` multiplies the rates of its rules.
+def with_rules(seed, factor=1.0, mixing=0.0, sites=None):
+    """A chain, by default of at most 128 states, and its start. `factor` multiplies its rules.
 
     At the rate `mixing`, every site goes round all its states, so that the chain relaxes quickly.
     """
     rng = np.random.default_rng(seed)
     species, is_open = 1 + seed % 3, bool(seed // 3 % 2)
-    sites = int(rng.integers(2, (7, 4, 3)[species - 1] + 1))
+    drawn = int(rng.integers(2, (7, 4, 3)[species - 1] + 1))
+    sites = sites or drawn
     rules = {f"{k} -> {(k + 1) % (species + 1)}": mixing for k in range(species + 1)}
     for text in (_rule(rng, species, min(sites, 5)) for _ in range(rng.integers(2, 12))):
         places = sites - is_open * (len(text.split()[0]) - 1)

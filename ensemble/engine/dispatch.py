@@ -15,7 +15,6 @@ from ensemble.engine import remote, task
 from ensemble.engine.clusters.pool import Need, Pool
 from ensemble.engine.courier import Courier
 from ensemble.engine.strikes import Strikes
-from ensemble.engine.survey import describe
 from ensemble.engine.task import Outcome, Piece
 from ensemble.errors import RunError
 
@@ -129,7 +128,7 @@ class Dispatcher:
         return Outcome(failure=RunError(f"a worker cannot run the study: {answer}"))
 
     def _giving_up(self, piece: Piece) -> RunError:
-        where = describe(self.courier.study, piece.point, piece.realizations)
+        where = piece.describe(self.courier.study, piece.realizations)
         return RunError(
             f"workers die again and again under the task for {where}, or under one beside it"
             f"{self.pool.last_death()}. A task may need {self.need.task_bytes / 1e9:.2g} GB of"

@@ -98,7 +98,7 @@ def drive(
         if not (rechecks and study.has_functions):
             return Verdict()
         with jit.watching(announce):
-            verdict = recheck(Tiles(folder, layout), estimate.costs)
+            verdict = recheck(Tiles(folder, layout), estimate.costs.by_length)
         warn(*verdict.doubts)
         if verdict.checked:
             checked = f"{verdict.checked:,} of the {verdict.count:,} stored cells"
@@ -164,6 +164,8 @@ class _Run:
             seconds = self.estimate.seconds if self.study.target else plan.total.seconds
             python = remote.PYTHON if self.study.has_functions else None
             self.need = Need(seconds, self.estimate.task_bytes, python)
+            if self.estimate.advice and 2 * seconds > self.estimate.seconds:
+                self.reporter.note(self.estimate.advice)
         pool = self.start_pool(self.need)
         dispatcher: AnyDispatcher = (
             Dispatcher(pool, self.courier, self.need)

@@ -5,6 +5,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,22 +13,24 @@ from numpy.typing import NDArray
 from ensemble.engine.store.checkpoints import Checkpoints
 from ensemble.engine.store.layout import Region
 from ensemble.engine.store.tiles import Tiles
-from ensemble.engine.task import Piece
-from ensemble.study.kinds.base import Cost
+from ensemble.engine.survey import Costs, most_abreast
+from ensemble.engine.task import Piece, Place
+from ensemble.physics.monte_carlo import groups
+from ensemble.study.formulas.definitions import GENE
 
 RESULT_BYTES = 2**21
 """The most bytes of results that one task returns, unless a single step is larger."""
 
-_GROUPED_SPAN = 512
-"""No group reaches across a multiple of this many realizations."""
+_BAND_POINTS = 4096
+"""Points go abreast within a band of regions that has about this many."""
 _STEP_SECONDS = 0.1
 _LONG_CELLS_SECONDS = 2.0
 _SHORTEST_TASK = 0.05
 _TASKS_A_SECOND = 100
 """Tasks grow with the cluster, so that the driver sees about this many a second at most."""
 
-_Span = tuple[Region, range]
-"""A region of the sweep, and a range of its realizations that makes one tile or a few."""
+_Span = tuple[list[Region], range]
+"""Some regions of the sweep, and a range of their realizations that makes one tile or a few."""
 
 
 def task_seconds(work_left: float, cores: int) -> float:
@@ -51,6 +54,21 @@ class Amount:
         self.seconds += sign * piece.seconds
 
 
+class _Lack(NamedTuple):
+    """Some realizations that are missing at one place, or at several of one company."""
+
+    places: list[Place]
+    realizations: range
+
+
+def _runs(missing: NDArray[np.bool_], span: range) -> Iterator[tuple[Any, range]]:
+    """From a mask over (point, realization), the runs of realizations that the same points lack."""
+    changes = np.flatnonzero((missing[:, 1:] != missing[:, :-1]).any(axis=0)) + 1
+    for start, stop in itertools.pairwise([0, *changes.tolist(), len(span)]):
+        if missing[:, start].any():
+            yield missing[:, start], span[start:stop]
+
+
 class Plan:
     """The work that gives each point of the sweep its first `wanted` realizations.
 
@@ -59,101 +77,143 @@ class Plan:
     """
 
     def __init__(
-        self, tiles: Tiles, wanted: NDArray[np.int64], costs: dict[int, Cost], saved: Checkpoints
+        self, tiles: Tiles, wanted: NDArray[np.int64], costs: Costs, saved: Checkpoints
     ) -> None:
         self.tiles, self.layout = tiles, tiles.layout
         self.wanted, self.costs, self.checkpoints = wanted, costs, saved
         self.total, self.seconds_resumed, unfinished = Amount(), 0.0, []
         for span, done in self._scanned(list(self._spans())):
             before = self.total.cells
-            for piece in self._pieces(*span, done):
+            for piece in (
+                piece for lack in self._lacks(*span, done) for piece in self._pieces(lack)
+            ):
                 self.total.add(piece)
             if self.total.cells > before:
                 unfinished.append(span)
         self.unassigned = dataclasses.replace(self.total)
-        pieces = (p for span, done in self._scanned(unfinished) for p in self._pieces(*span, done))
-        self._fresh = (part for piece in pieces for part in self._resumed(piece))
+        lacks = (
+            one for span, done in self._scanned(unfinished) for one in self._lacks(*span, done)
+        )
+        self._fresh = (piece for lack in lacks for piece in self._resumed(lack))
         self._returned: collections.deque[Piece] = collections.deque()
 
     def _spans(self) -> Iterator[_Span]:
         """Realizations are the outer loop, so that an unfinished store covers the whole sweep."""
-        layout = self.layout
-        length = max(layout.tile_length, _GROUPED_SPAN if layout.study.kind.has_groups else 1)
+        layout, costs = self.layout, self.costs.by_length.values()
+        lanes = groups.SIZE if layout.study.kind.has_noise else 1
+        length, width = max(layout.tile_length, lanes), 1
+        if any(cost.company for cost in costs):
+            width = max(_BAND_POINTS // math.prod(layout.region_shape), 1)
         needs = {p: int(layout.in_region(self.wanted, p).max()) for p in layout.regions()}
         for start in range(0, max(needs.values()), length):
-            for region, count in needs.items():
-                if start < count:
-                    yield region, range(start, min(start + length, count))
+            regions = [region for region, count in needs.items() if start < count]
+            for band in (regions[k : k + width] for k in range(0, len(regions), width)):
+                yield band, range(start, min(start + length, max(map(needs.__getitem__, band))))
 
-    def _scanned(self, spans: list[_Span]) -> Iterator[tuple[_Span, NDArray[np.bool_]]]:
-        """Each span, with a mask of its cells that are done."""
+    def _scanned(self, spans: list[_Span]) -> Iterator[tuple[_Span, list[NDArray[np.bool_]]]]:
+        """Each span, with a mask for each of its regions of the cells that are done."""
 
         def tiles(some: range) -> range:
-            return range(
-                some.start // self.layout.tile_length, some[-1] // self.layout.tile_length + 1
-            )
+            length = self.layout.tile_length
+            return range(some.start // length, some[-1] // length + 1)
 
-        done = self.tiles.done((region, tile) for region, some in spans for tile in tiles(some))
-        for span in spans:
-            yield span, np.concatenate([next(done) for _ in tiles(span[1])], axis=1)
+        done = self.tiles.done((r, t) for band, some in spans for r in band for t in tiles(some))
+        for band, some in spans:
+            masks = (np.concatenate([next(done) for _ in tiles(some)], axis=1) for _ in band)
+            yield (band, some), [mask[:, : len(some)].copy() for mask in masks]
 
-    def _pieces(self, region: Region, span: range, done: NDArray[np.bool_]) -> Iterator[Piece]:
-        layout, study = self.layout, self.layout.study
+    def _chains(self, region: Region, span: range, done: Any) -> Iterator[tuple[Any, Any]]:
+        """The points of a region that have one chain, with a mask of the cells that they lack."""
+        layout = self.layout
         wanted = layout.in_region(self.wanted, region)[:, None]
-        missing = ~done[:, : len(span)] & (np.arange(span.start, span.stop) < wanted)
-        shared = [k for k, name in enumerate(layout.axes) if name in study.shared]
+        missing = ~done & (np.arange(span.start, span.stop) < wanted)
+        shared = [k for k, name in enumerate(layout.axes) if name in layout.study.shared]
         grid = np.arange(len(missing)).reshape(layout.region_shape)
         by_chain = np.moveaxis(grid, shared, range(-len(shared), 0))
-        lengths = layout.in_region(layout.lengths, region)
         for points in by_chain.reshape(-1, math.prod(layout.region_shape[k] for k in shared)):
-            lacking = missing[points]
-            if not lacking.any():
-                continue
-            sites = int(lengths[points[0]])
-            for some in [span]:
-                mask = lacking[:, some.start - span.start : some.stop - span.start : some.step]
-                changes = np.flatnonzero((mask[:, 1:] != mask[:, :-1]).any(axis=0)) + 1
-                for start, stop in itertools.pairwise([0, *changes.tolist(), len(some)]):
-                    chosen = points[mask[:, start]]
-                    yield from self._describe(region, chosen, sites, some[start:stop])
+            if missing[points].any():
+                yield points, missing[points]
 
-    def _describe(
-        self, region: Region, points: NDArray[np.intp], sites: int, span: range
-    ) -> Iterator[Piece]:
-        layout, study = self.layout, self.layout.study
-        cost = self.costs[sites]
+    def _lacks(self, band: list[Region], span: range, done: list[Any]) -> Iterator[_Lack]:
+        companies = collections.defaultdict(list)
+        for region, mask in zip(band, done, strict=True):
+            for points, missing in self._chains(region, span, mask):
+                place = self._place(region, points)
+                if company := self.costs.at(place.point).company:
+                    chain = place.point["sites"], place.point.get(GENE)
+                    companies[company.key, chain].append((place, missing))
+                    continue
+                for chosen, some in _runs(missing, span):
+                    yield _Lack(
+                        [place if chosen.all() else self._place(region, points[chosen])], some
+                    )
+        for members in companies.values():
+            places, masks = zip(*members, strict=True)
+            for chosen, some in _runs(np.concatenate(masks), span):
+                yield _Lack([*itertools.compress(places, chosen)], some)
+
+    def _place(self, region: Region, points: NDArray[np.intp]) -> Place:
+        return Place(region, points, *self.layout.values_at(region, points))
+
+    def _pieces(self, lack: _Lack) -> Iterator[Piece]:
+        """The lack in pieces that have neither too many points abreast nor too many frequencies."""
+        places, (region, points, point, _) = lack.places, lack.places[0]
+        cost = self.costs.at(point)
+        if len(places) > 1:
+            most = most_abreast(cost, self.layout.cell_bytes(int(point["sites"])))
+            for part in np.array_split(np.arange(len(places)), math.ceil(len(places) / most)):
+                yield self._piece([places[k] for k in part], lack.realizations)
+            return
         limit = max(8, int(_LONG_CELLS_SECONDS / max(cost.per_frequency, 1e-9)) // 8 * 8)
         for first in range(0, len(points), limit):
-            some = points[first : first + limit]
-            point, shared = layout.values_at(region, some)
-            unit, size = cost.seconds(len(some)), len(some) * layout.cell_bytes(sites)
-            unit *= study.kind_at(point).effort / cost.effort if study.model.options else 1
-            stride = max(1, min(int(_STEP_SECONDS / unit), RESULT_BYTES // size))
-            yield Piece(
-                region,
-                some,
-                point,
-                shared,
-                span,
-                stride=cost.lanes if study.kind.has_noise else 2 ** (stride.bit_length() - 1),
-                seconds=unit * math.ceil(len(span) / cost.lanes),
-                size=size * len(span),
+            some = (
+                [self._place(region, points[first : first + limit])]
+                if len(points) > limit
+                else places
             )
+            yield self._piece(some, lack.realizations)
 
-    def _resumed(self, piece: Piece) -> Iterator[Piece]:
-        """Cut a piece so that each of its checkpoints belongs to the first step of a part."""
-        start, every = 0, piece.realizations
-        for kept in sorted(self.checkpoints.ranges(piece.point), key=lambda r: r.start):
-            if kept.start in every[start:] and piece.step_from(every.index(kept.start)) == kept:
-                first = every.index(kept.start)
-                if start < first:
-                    yield piece.part(start, first)
-                start = first + len(kept)
-                resumed = piece.part(first, start, self.checkpoints.load(piece.point, kept))
+    def _piece(self, places: list[Place], span: range) -> Piece:
+        study, point, cost = self.layout.study, places[0].point, self.costs.at(places[0].point)
+        count = sum(len(place.points) for place in places)
+        unit = cost.seconds_abreast(count) if len(places) > 1 else cost.seconds(count)
+        unit *= study.kind_at(point).effort / cost.effort if study.model.options else 1
+        size, lanes = count * self.layout.cell_bytes(int(point["sites"])), cost.lanes
+        lanes = 1 if len(places) > 1 else lanes
+        stride = max(1, min(int(_STEP_SECONDS / unit), RESULT_BYTES // size))
+        stride = lanes if lanes > 1 and study.kind.has_noise else 2 ** (stride.bit_length() - 1)
+        return Piece(
+            tuple(places), span, stride, unit * math.ceil(len(span) / lanes), size * len(span)
+        )
+
+    def _resumed(self, lack: _Lack) -> Iterator[Piece]:
+        """The pieces of a lack, cut so that each checkpoint is the one step of a piece."""
+        waiting = [lack]
+        while waiting:
+            if found := self._saved_in(lack := waiting.pop()):
+                resumed, rest = found
                 self.seconds_resumed += resumed.seconds_done
+                waiting += [one for one in reversed(rest) if one.places and one.realizations]
                 yield resumed
-        if start < len(every):
-            yield piece.part(start)
+            else:
+                yield from self._pieces(lack)
+
+    def _saved_in(self, lack: _Lack) -> tuple[Piece, list[_Lack]] | None:
+        """A piece of the lack that has been begun, and the rest of the lack."""
+        places, every = lack
+        for first, place in enumerate(places):
+            for kept in sorted(self.checkpoints.ranges(place.point), key=lambda r: r.start):
+                turned = places[first:] + places[:first]
+                is_inside = kept.start in every and kept[-1] in every
+                if found := is_inside and self.checkpoints.load([p.point for p in turned], kept):
+                    begun = self._piece([turned[k] for k in found[0]], kept)
+                    others = [one for k, one in enumerate(turned) if k not in found[0]]
+                    return dataclasses.replace(begun, stride=kept.stop, saved=found[1]), [
+                        _Lack(others, kept),
+                        _Lack(places, range(every.start, kept.start)),
+                        _Lack(places, range(kept.stop, every.stop)),
+                    ]
+        return None
 
     def give_back(self, pieces: list[Piece]) -> None:
         for piece in reversed(pieces):

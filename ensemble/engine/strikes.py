@@ -17,7 +17,7 @@ _SEPARATE_SECONDS = 30.0
 
 
 def _name(piece: Piece) -> Any:
-    return piece.region, piece.points.tobytes(), piece.realizations.start
+    return piece.places[0].region, piece.places[0].points.tobytes(), piece.realizations.start
 
 
 class Strikes:

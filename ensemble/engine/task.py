@@ -7,7 +7,7 @@ import pickle
 import time
 import traceback
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,26 +20,34 @@ from ensemble.errors import InputError, RunError
 from ensemble.physics.chain import Arrays, Chain, Floats
 from ensemble.physics.compiling import jit
 from ensemble.physics.model.recipes import Recipe
-from ensemble.physics.model.signature import is_same, signature
+from ensemble.physics.model.signature import TOLERANCE, signature
 from ensemble.physics.monte_carlo import cell_noise, groups
+from ensemble.physics.monte_carlo.checkpoint import Checkpoint, Pause
 from ensemble.study.formulas.definitions import Point, seed_at
-from ensemble.study.kinds.base import ChainOf, Paused, Step
+from ensemble.study.kinds.base import ChainOf, Step
 from ensemble.study.record.specification import Specification
 
+_SHARE_DONE = "share done"
 
-@dataclasses.dataclass(frozen=True)
-class Piece:
-    """Some realizations at points of one region, which differ only in the `shared` frequencies.
 
-    They are computed in steps
-    of `stride` realizations, and `saved` is the state of the first step, if that was begun.
-    `seconds` is the estimated cost, and `size` the bytes of the results.
-    """
+class Place(NamedTuple):
+    """Some `points` of a region, which have one chain and differ in the `shared` frequencies."""
 
     region: Region
     points: NDArray[np.intp]
     point: Point
     shared: Arrays
+
+
+@dataclasses.dataclass(frozen=True)
+class Piece:
+    """Some realizations at one place of the sweep, or at several that go abreast.
+
+    They are computed in steps of `stride` realizations, and `saved` is the state of the first step,
+    if that was begun. `seconds` is the estimated cost, and `size` the bytes of the results.
+    """
+
+    places: tuple[Place, ...]
     realizations: range
     stride: int
     seconds: float
@@ -47,18 +55,26 @@ class Piece:
     saved: Arrays | None = None
 
     @property
+    def points(self) -> list[Point]:
+        return [place.point for place in self.places]
+
+    @property
     def cells(self) -> int:
-        return len(self.points) * len(self.realizations)
+        return sum(len(place.points) for place in self.places) * len(self.realizations)
+
+    def describe(self, study: Specification, realizations: range) -> str:
+        others = f" (with {len(self.places) - 1} more points abreast)" * (len(self.places) > 1)
+        return describe(study, self.places[0].point, realizations) + others
 
     @property
     def seconds_done(self) -> float:
         """The part of `seconds` that had been done when its `saved` state was taken."""
-        share = float((self.saved or {}).get("share done", 0))
+        share = float((self.saved or {}).get(_SHARE_DONE, 0))
         return share * self.seconds * self.end_of_step(0) / len(self.realizations)
 
     def end_of_step(self, index: int) -> int:
         """The index in `realizations` at which the step that contains this index ends."""
-        before = self.realizations.start // self.realizations.step
+        before = self.realizations.start
         end = ((before + index) // self.stride + 1) * self.stride - before
         return min(end, len(self.realizations))
 
@@ -148,20 +164,19 @@ def compute(study: Specification, pieces: list[Piece], patience: float) -> Outco
 def _compute_piece(
     study: Specification, piece: Piece, should_pause: Callable[[], bool], outcome: Outcome
 ) -> None:
-    reached = 0
-    parts: list[Arrays] = []
-    saved = piece.saved
+    reached, saved, parts = 0, piece.saved, list[Arrays]()
     while reached < len(piece.realizations):
-        step = piece.step_from(reached)
+        step, checkpoint = piece.step_from(reached), Checkpoint(_state_in(saved), should_pause)
+        reading = _Reading(step.start)
         try:
-            result = _compute_step(study, piece, step, saved, should_pause)
-        except Exception as error:
-            outcome.failure = _explained(error, describe(study, piece.point, step))
+            parts.append(_compute_step(study, piece, step, checkpoint, reading))
+        except Pause as pause:
+            saved = checkpoint.arrays() | {_SHARE_DONE: np.array(pause.share)}
             break
-        saved = result.state if isinstance(result, Paused) else None
-        if not isinstance(result, Paused):
-            parts.append(result)
-            reached += len(step)
+        except Exception as error:
+            outcome.failure = _explained(error, study, piece, step, reading)
+            break
+        reached, saved = reached + len(step), None
         if should_pause():
             break
     if parts:
@@ -173,56 +188,69 @@ def _compute_piece(
     outcome.work += piece.seconds * reached / len(piece.realizations) - piece.seconds_done
 
 
-def _compute_step(
-    study: Specification,
-    piece: Piece,
-    step: range,
-    saved: Arrays | None,
-    should_pause: Callable[[], bool],
-) -> Arrays | Paused:
-    kind, model, reading = study.kind_at(piece.point), study.model, [step.start]
-    drawn = functools.partial(model.chain, piece.point)
-    only = functools.cache(lambda: drawn(0))
-    kept = witnesses(study)
-    signatures: dict[int, float] = {}
+def _state_in(saved: Arrays | None) -> Arrays:
+    return {name: values for name, values in (saved or {}).items() if name != _SHARE_DONE}
 
-    def chain_of(realization: int) -> Chain:
-        reading[:] = [realization]
-        chain = drawn(realization) if model.is_random else only()
-        if SIGNATURE in kept and realization not in signatures:
-            signatures[realization] = signature(chain)
+
+@dataclasses.dataclass
+class _Reading:
+    """The cell whose chain was last asked for, which a refusal most likely concerns."""
+
+    realization: int
+    point: Point | None = None
+
+
+class _Chains:
+    """The chains of one point, and their signatures if the store keeps those."""
+
+    def __init__(self, study: Specification, point: Point, reading: _Reading) -> None:
+        self.model, self.point, self.reading = study.model, point, reading
+        self._only = functools.cache(lambda: self.model.chain(point, 0))
+        self._signatures: dict[int, float] | None = {} if SIGNATURE in witnesses(study) else None
+
+    def chain(self, realization: int) -> Chain:
+        self.reading.realization, self.reading.point = realization, self.point
+        chain = self.model.chain(self.point, realization) if self.model.is_random else self._only()
+        if self._signatures is not None and realization not in self._signatures:
+            self._signatures[realization] = signature(chain)
         return chain
 
-    def recipe_of(realizations: range) -> Recipe | None:
-        reading[:] = [realizations.start]
-        return model.recipe(piece.point, realizations)
+    def recipe(self, realizations: range) -> Recipe | None:
+        self.reading.realization = realizations.start
+        return self.model.recipe(self.point, realizations)
 
-    def signed(realizations: Iterable[int]) -> Floats:
+    def signatures(self, realizations: Iterable[int]) -> Floats:
         """The signatures of these chains, with 0 for one that has a bad rate."""
-        for realization in (r for r in realizations if r not in signatures):
+        known = self._signatures if self._signatures is not None else {}
+        for realization in (r for r in realizations if r not in known):
             with contextlib.suppress(InputError):
-                chain_of(realization)
-        return np.array([signatures.get(r, 0.0) for r in realizations])
+                self.chain(realization)
+        return np.array([known.get(r, 0.0) for r in realizations])
 
-    # The clocks of a trajectory depend on the rates of its whole group.
-    involved = [*step, *(groups.members(step.start) if kind.has_groups else ())]
-    if saved and SIGNATURE in kept and not is_same(saved.get(SIGNATURE), signed(involved)):
-        saved = None
-    try:
-        work = step_of(study, piece.point, piece.shared, step, chain_of)
-        more: Any = {"saved": saved, "should_pause": should_pause, "recipe_of": recipe_of}
-        result = kind.compute(dataclasses.replace(work, **more))
-    except InputError as error:
-        raise InputError(f"{error}, in realization {reading[0]}") from None
-    if isinstance(result, Paused):
-        return Paused(result.state | {SIGNATURE: signed(involved)}) if SIGNATURE in kept else result
-    for name, values in result.items():
+
+def _compute_step(
+    study: Specification, piece: Piece, step: range, checkpoint: Checkpoint, reading: _Reading
+) -> Arrays:
+    kept, chains = witnesses(study), [_Chains(study, point, reading) for point in piece.points]
+    if SIGNATURE in kept:
+        # The clocks of a trajectory may depend on the rates of its whole group.
+        involved = groups.members(step.start) if study.kind.has_groups else step
+        checkpoint.depends_on(
+            "rates", lambda: [one.signatures(involved) for one in chains], atol=TOLERANCE
+        )
+    steps = []
+    for place, own in zip(piece.places, chains, strict=True):
+        work = step_of(study, place.point, place.shared, step, own.chain)
+        steps.append((study.kind_at(place.point), dataclasses.replace(work, recipe_of=own.recipe)))
+    arrays = steps[0][0].compute_abreast(steps, checkpoint)
+    for name, values in arrays.items():
         if np.isnan(values).any():
             raise RunError(f"{name} came out as NaN")
-    arrays = {n: v.swapaxes(0, 1) if kind.has_frequency else v[None] for n, v in result.items()}
     for name in kept:
-        values = signed(step) if name == SIGNATURE else cell_noise.EDITION
-        arrays[name] = np.full((len(piece.points), len(step)), values, float)
+        values = (
+            [one.signatures(step) for one in chains] if name == SIGNATURE else cell_noise.EDITION
+        )
+        arrays[name] = np.full((piece.cells // len(piece.realizations), len(step)), values, float)
     return arrays
 
 
@@ -236,14 +264,18 @@ def step_of(
     """The step for some realizations of a point, from its start to its end without a pause."""
     omega = study.model.frequencies(point, shared)
     value_of = functools.partial(study.model.value, point=point)
-    members_of = groups.members if study.kind.has_groups else None
     seed = seed_at(point, study.seed)
-    return Step(chain_of, realizations, members_of, point, omega, seed, value_of)
+    return Step(chain_of, realizations, point, omega, seed, value_of)
 
 
-def _explained(error: Exception, where: str) -> Exception:
-    cause = str(error)
-    if not isinstance(error, InputError | RunError):
+def _explained(
+    error: Exception, study: Specification, piece: Piece, step: range, reading: _Reading
+) -> Exception:
+    cause, where = str(error), piece.describe(study, step)
+    if isinstance(error, InputError):
+        cause = f"{error}, in realization {reading.realization}"
+        where = describe(study, reading.point or piece.points[0], step)
+    elif not isinstance(error, RunError):
         origin = traceback.extract_tb(error.__traceback__)[-1]
         cause = f"{type(error).__name__}: {error} (in {origin.name}, line {origin.lineno})"
     kind = InputError if isinstance(error, InputError) else RunError

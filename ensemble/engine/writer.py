@@ -1,6 +1,10 @@
 """Results on their way into the store."""
 
+import itertools
 import time
+from collections.abc import Iterator
+
+import numpy as np
 
 from ensemble.engine.store.checkpoints import Checkpoints
 from ensemble.engine.store.folder import Overtaken
@@ -11,6 +15,14 @@ from ensemble.physics.chain import Arrays
 
 _HELD_BYTES = 2**22
 _HELD_SECONDS = 0.5
+
+
+def _by_region(piece: Piece, results: Arrays) -> Iterator[Cells]:
+    first = 0
+    for region, places in itertools.groupby(piece.places, lambda place: place.region):
+        points = np.concatenate([place.points for place in places])
+        own = slice(first, first := first + len(points))
+        yield Cells(region, points, piece.realizations, {n: v[own] for n, v in results.items()})
 
 
 class Writer:
@@ -28,12 +40,12 @@ class Writer:
         for piece in (piece for outcome in outcomes for piece in outcome.left if piece.saved):
             self.lease.check()
             try:
-                self.checkpoints.save(piece.point, piece.step_from(0), piece.saved or {})
+                self.checkpoints.save(piece.points, piece.step_from(0), piece.saved or {})
             except Overtaken:
                 self.lease.check(afresh=True)
                 # On S3 a file can be replaced only once it has been read, so read it for the next
                 # save.
-                self.checkpoints.load(piece.point, piece.step_from(0))
+                self.checkpoints.load(piece.points, piece.step_from(0))
         if self._bytes > _HELD_BYTES or time.monotonic() > self._due:
             self.flush()
 
@@ -43,7 +55,7 @@ class Writer:
         if not self._held:
             return
         start = time.monotonic()
-        cells = [Cells(p.region, p.points, p.realizations, values) for p, values in self._held]
+        cells = [some for piece, values in self._held for some in _by_region(piece, values)]
         try:
             self.tiles.write(cells)
         except Overtaken:
@@ -52,7 +64,7 @@ class Writer:
             self.tiles.list_chunks()
             self.tiles.write(cells)
         for piece, _ in self._held:
-            self.checkpoints.discard(piece.point, piece.realizations)
+            self.checkpoints.discard(piece.points, piece.realizations)
         self._held, self._bytes = [], 0
         # Writing takes at most a fiftieth of the time, unless that would put much at risk.
         now = time.monotonic()

@@ -13,8 +13,9 @@ from ensemble.errors import InputError
 from ensemble.paper import claims, figures
 from ensemble.physics.measure import solve
 from ensemble.physics.model.observables import Measurement
-from ensemble.physics.monte_carlo.group import simulate_group
+from ensemble.physics.monte_carlo.cells import Cell, Point
 from ensemble.physics.monte_carlo.measuring.schedule import Protocol
+from ensemble.physics.monte_carlo.simulation import simulate
 from ensemble.physics.scaling.flow import flow
 from ensemble.physics.scaling.localization import METHODS, inverse_lengths
 from ensemble.running import run_on
@@ -50,8 +51,8 @@ def _compile(is_scaling: bool) -> None:
         for method in METHODS:
             inverse_lengths(chain, [0.5, 0.5 + 0.1j], method)
     else:
-        protocol = Protocol(Measurement(), 0, 1, 0)
-        simulate_group(lambda _: chain, lambda _: range(2), range(2), protocol, 0)
+        point = Point(lambda _: chain, "empty", is_random=False)
+        simulate([Cell(point, 0, Protocol(Measurement(), 0, 1), 0) for _ in range(2)])
         solve(chain)
         flow(chain, 1.41)
 

@@ -23,13 +23,13 @@ from ensemble.physics.model.observables import (
     refuse_exact_only,
 )
 from ensemble.physics.model.users_observables import UsersObservable, name_of
-from ensemble.physics.monte_carlo import cell_noise
+from ensemble.physics.monte_carlo import cell_noise, simulation
 from ensemble.physics.monte_carlo.auto import pilot
-from ensemble.physics.monte_carlo.group import simulate_group
+from ensemble.physics.monte_carlo.cells import Cell, Point
+from ensemble.physics.monte_carlo.groups import SHARES
 from ensemble.physics.monte_carlo.measuring import checks, convergence
 from ensemble.physics.monte_carlo.measuring.noise import DIAGNOSTICS, OF_CURRENT
 from ensemble.physics.monte_carlo.measuring.schedule import Protocol, Window
-from ensemble.physics.monte_carlo.methods import RECORD
 from ensemble.physics.monte_carlo.starts import typical_states
 from ensemble.unwrapping import number, plain, unmasked, whole
 
@@ -210,11 +210,10 @@ def simulate(
     options |= {"duration": True} if wish.duration or window.duration != _DURATION else {}
     wanted, measurement = _measurement(chain, observables, start, **options)
     refuse_exact_only(measurement.observables)
-    protocol, seed = (
-        Protocol(measurement, *window, start),
-        cell_noise.seed_for(_count("seed", seed)),
-    )
-    results = _simulated(chain, wanted, protocol, wish, range(runs or 1), seed)
+    point, protocol = Point(lambda _: chain, start, is_random=False), Protocol(measurement, *window)
+    seed = cell_noise.seed_for(_count("seed", seed))
+    cells = [Cell(point, run, protocol, seed) for run in range(runs or 1)]
+    results = _simulated(chain, wanted, cells, wish)
     return {name: values if runs else values[0] for name, values in results.items()}
 
 
@@ -232,20 +231,17 @@ def _wish(burn_in: Any, duration: Any, max_time: Any) -> tuple[pilot.Wish, Windo
     return wish, Window(*times)
 
 
-def _simulated(
-    chain: Chain, wanted: list[str], protocol: Protocol, wish: pilot.Wish, runs: range, seed: int
-) -> Arrays:
+def _simulated(chain: Chain, wanted: list[str], runs: list[Cell], wish: pilot.Wish) -> Arrays:
     """The results of some runs. Their checks are turned into warnings."""
-    formulas = [formulas_for(wanted, chain)] * len(runs)
+    formulas, protocol = [formulas_for(wanted, chain)] * len(runs), runs[0].protocol
     chosen: Arrays = {}
     if wish.is_auto and protocol.measurement.is_steady:
-        chosen = pilot.choose_times(lambda _: chain, None, runs, protocol, wish, seed)[1]
-    protocols = pilot.with_times(protocol, chosen) if chosen else protocol
-    results = simulate_group(lambda _: chain, None, runs, protocols, seed)[1] | chosen
+        chosen = pilot.choose_times(runs, [wish] * len(runs))
+    results = simulation.simulate(pilot.with_times(runs, chosen) if chosen else runs) | chosen
     results |= checks.passages(wanted, results, chosen.get("duration", protocol.duration))
     results = _as_wanted(results | derive_each(formulas, results), wanted, protocol.measurement)
     functions = [function.name for function in protocol.measurement.functions]
-    hidden = {*checks.CHECKS, *checks.drifts(functions), checks.CEILING, checks.PASSAGES, *RECORD}
+    hidden = {*checks.CHECKS, *checks.drifts(functions), checks.CEILING, checks.PASSAGES, SHARES}
     window = Window(*(np.mean(chosen.get(n, getattr(protocol, n))) for n in Window._fields))
     evidence = _evidence(results, {"density", *DIAGNOSTICS, *hidden}, len(runs))
     evidence = dataclasses.replace(evidence, is_piloted=wish.burn_in and wish.duration)

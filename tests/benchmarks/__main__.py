@@ -13,7 +13,11 @@ MODULES = {
     "kernels": ("transfer", "states", "one_frequency", "decimation"),
     "monte_carlo": (
         *("small", "pure", "open_chains", "ribosomes", "rules"),
-        *("monomers", "large", "short_runs", "single", "uneven"),
+        *("monomers", "large", "short_runs", "uneven"),
+    ),
+    "independent": (
+        *("density", "phase_diagram", "fillings", "one_point", "long_chains"),
+        *("spreading", "young_gene"),
     ),
     "genomes": ("genome", "many_genes"),
     "measurements": ("observables", "automatic_times"),

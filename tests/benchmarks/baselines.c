@@ -11,6 +11,8 @@
  *   baselines kls RATE_FILE TIME              random-sequential hops that depend on two neighbours
  *   baselines species RATE_FILE TIME          the same for swaps of two species and empty sites
  *   baselines events RATE_FILE TIME           rejection-free, on a binary tree of rates
+ *   baselines young CHAIN_FILE RUNS           short runs of an empty gene, by Gillespie's method
+ *   baselines contact TIME RUNS               the contact process, by a list of active sites
  */
 #include <math.h>
 #include <stdint.h>
@@ -136,7 +138,7 @@ static void sweeps(uint64_t sites, long count, double width) {
 
 /* Sites count from 1. Bond i joins the sites i and i + 1, so bond 0 is the entry and the last is
  * the exit. The file has the adsorption and the desorption, then p and q of each bond, as doubles. */
-enum { MOST_BONDS = 4096 };
+enum { MOST_BONDS = 1 << 16 };
 typedef struct {
     int sites;
     double monomer[2], hop[MOST_BONDS][2];
@@ -258,6 +260,32 @@ static void gillespie(const Chain *chain, double duration, int size) {
     printf("%g %g\n", (now() - start) / sites / time, integral / sites / time);
 }
 
+/* Many runs of a gene from the empty chain to the time 200, by the same method, for particles of
+ * size 9. It prints the mean density, and the time of a run. */
+static void young(const Chain *chain, long runs) {
+    enum { SIZE = 9, DURATION = 200 };
+    static uint8_t n[MOST_BONDS + SIZE];
+    uint64_t counter = 1;
+    double start = now(), integral = 0;
+    for (long run = 0; run < runs; run++) {
+        possible.count = possible.total = 0;
+        memset(n, 0, chain->sites + SIZE);
+        n[0] = 1, enable(0, chain->hop[0][0]);
+        for (double time = 0; (time -= log(1 - unit(&counter)) / possible.total) < DURATION;) {
+            double target = unit(&counter) * possible.total;
+            int k = 0;
+            while (k + 1 < possible.count && (target -= possible.rate[k]) >= 0) k++;
+            int i = possible.bond[k];
+            disable(k);
+            integral += !i * (DURATION - time);
+            n[i] = !i, n[i + 1] = 1;
+            if (i >= SIZE && n[i - SIZE]) enable(i - SIZE, chain->hop[i - SIZE][0]);
+            if (!n[i + 1 + SIZE]) enable(i + 1, chain->hop[i + 1][0]);
+        }
+    }
+    printf("%g %g\n", (now() - start) / runs, integral / DURATION / chain->sites / runs);
+}
+
 /* The file holds, for each bond of a ring, the rates out of 00, 01, 10 and 11 as doubles. */
 static void events(const char *path, double duration) {
     FILE *file = fopen(path, "rb");
@@ -356,6 +384,29 @@ static void species(double duration) {
     printf("%g %g\n", (now() - start) / sites / duration, (made[0] + made[2]) / duration / sites);
 }
 
+/* The contact process from one particle, by a list of the occupied sites. Each dies at rate 1, and
+ * tries each of its neighbours at half of lambda. It prints the mean number at the end. */
+static void contact(double duration, long runs) {
+    static int active[MOST_BONDS];
+    static uint8_t n[MOST_BONDS];
+    const double lambda = 3.29785;
+    uint64_t counter = 1;
+    double start = now(), survivors = 0;
+    for (long run = 0; run < runs; run++) {
+        int count = 1;
+        n[active[0] = MOST_BONDS / 2] = 1;
+        for (double time = 0; count && (time -= log(1 - unit(&counter)) / (count * (1 + lambda))) < duration;) {
+            uint64_t word = bits(&counter);
+            int k = (word >> 32) * count >> 32, site = active[k];
+            if ((uint32_t)word < UINT32_MAX / (1 + lambda)) n[site] = 0, active[k] = active[--count];
+            else if (!n[site += word & 1 ? 1 : -1]) n[active[count++] = site] = 1;
+        }
+        survivors += count;
+        while (count) n[active[--count]] = 0;
+    }
+    printf("%g %g\n", (now() - start) / runs, survivors / runs);
+}
+
 int main(int argc, char **argv) {
     if (argc != 4 + (argc > 1 && !strcmp(argv[1], "gillespie"))) return 2;
     long size = atol(argv[2]), count = atol(argv[3]);
@@ -369,6 +420,8 @@ int main(int argc, char **argv) {
     else if (!strcmp(argv[1], "kls")) read_ring(argv[2], 0.4, 0), kls(count);
     else if (!strcmp(argv[1], "species")) read_ring(argv[2], 0.25, 0.375), species(count);
     else if (!strcmp(argv[1], "events")) events(argv[2], atof(argv[3]));
+    else if (!strcmp(argv[1], "contact")) contact(size, count);
+    else if (!strcmp(argv[1], "young")) young(read_chain(argv[2]), count);
     else return 2;
     return 0;
 }

@@ -18,7 +18,7 @@ def agree(ours, theirs, tolerance):
 
 
 def per_step(timed, whole, steps):
-    timed(whole.set(realizations=1))
+    timed(whole.set(realizations=384 if whole.options.get("share_clocks") else 1))
     return lambda: 1e9 * timed(whole) / (steps * whole.realizations)
 
 

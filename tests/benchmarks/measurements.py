@@ -24,16 +24,20 @@ def _simulation(sites, realizations, rates, options, **tables):
     )
 
 
+def _paper(sites, realizations, **options):
+    return study("simulation", sites, realizations, 0.7, options=options)
+
+
 def _row(work, ours, baseline):
     return work, f"{ours:.2f} s", f"{baseline:.2f} s", f"{ours / baseline:.1f} times as long"
 
 
 KERNELS = {
-    "shared clocks, 1,000 sites": study("simulation", 1000, 384, 0.7, options={"duration": 20_000}),
-    "shared clocks, the default times": study("simulation", 1000, 3072, 0.7),
-    "shared clocks, 30 sites": study("simulation", 30, 384, 0.7, options={"duration": 500_000}),
+    "shared clocks": _paper(1000, 384, duration=20_000, share_clocks=True),
+    "36 points abreast": Study.load("density").set(realizations=16, duration=20_000),
+    "one point, 1,000 sites": _paper(1000, 16, duration=20_000),
+    "one point, 30 sites": _paper(30, 16, duration=500_000),
     "passage times": _simulation(1000, 64, {"p": 1}, {"duration": 50_000}, boundary=ENDS),
-    "own clocks": study("simulation", 20_000, 1, 0.7, options={"duration": 8000}),
     "Gillespie": _simulation(
         1000, 2, {"p": "binary(1, 1e4, 0.01)", "q": 0.3}, {"duration": 20_000, "filling": 0.5}
     ),
@@ -62,8 +66,9 @@ SLOW = {
         1000, 64, {"p": "where(l == 499, 0.3, 1)"}, AUTO, boundary=ENDS
     ),
     "an ASEP with rates of 1e-6, 200 sites": _simulation(
-        200, 384, {"p": 1e-6, "q": 3e-7}, AUTO, boundary={"left_in": 1e-6, "right_out": 1e-6}
+        200, 32, {"p": 1e-6, "q": 3e-7}, AUTO, boundary={"left_in": 1e-6, "right_out": 1e-6}
     ),
+    "the example katz_lebowitz_spohn, 27 points": Study.load("katz_lebowitz_spohn"),
 }
 
 
@@ -75,6 +80,6 @@ def automatic_times(bench):
     with bench.workers() as timed:
         for work, auto in SLOW.items():
             timed(auto)
-            time = float(bench.result.check_time.mean())
+            time = float(bench.result.check_time.mean("realization").max())
             fixed = auto.set(burn_in=10 * time, duration=50 * time)
             yield _row(work, *medians(lambda s=auto: timed(s), lambda s=fixed: timed(s)))

@@ -1,4 +1,4 @@
-"""Simulated studies on one core, against C loops.
+"""Studies of one point with many realizations, which share their clocks if that helps.
 
 Each yields (work, ours, baseline, ratio, the ratios per independent sample of the density
 and of the current).
@@ -40,7 +40,7 @@ def _row(bench, work, whole, loops, many=None, rounds=5, checked=("density", 0.0
         return nanoseconds
 
     with bench.workers() as timed:
-        timed(whole.set(duration=1, realizations=1))
+        timed(whole.set(duration=1, realizations=384, sites=min(whole.sites, 1000)))
         rivals = [functools.partial(rival, *arguments) for arguments in loops.values()]
         ours, *theirs = medians(lambda: 1e9 * timed(whole) / steps, *rivals, rounds=rounds)
         c, name = min(zip(theirs, loops, strict=True))
@@ -53,7 +53,7 @@ def _row(bench, work, whole, loops, many=None, rounds=5, checked=("density", 0.0
 
 
 def _steady(sites, realizations, duration, p=0.7, initial=2 / 3, **tables):
-    options = {"burn_in": 0, "duration": duration, "initial": initial}
+    options = {"burn_in": 0, "duration": duration, "initial": initial, "share_clocks": True}
     return study("simulation", sites, realizations, p, options=options, **tables)
 
 
@@ -97,12 +97,17 @@ OPEN_CHAINS = {
 }
 
 
-def _open_row(bench, work, whole):
-    """Against the faster of random-sequential updates and Gillespie's method."""
-    chain, file = whole.chain(0), bench.folder / "chain"
+def write_open(chain, file):
+    """Save an open chain as the C loops read it."""
     ends, on_sites = chain.boundary, (chain.adsorption[0], chain.desorption[0])
     hops = [(ends.left_in, 0), *zip(chain.p, chain.q, strict=True), (ends.right_out, 0)]
     np.array([on_sites, *hops]).tofile(file)
+    return file
+
+
+def _open_row(bench, work, whole):
+    """Against the faster of random-sequential updates and Gillespie's method."""
+    file = write_open(chain := whole.chain(0), bench.folder / "chain")
     loops = {"Gillespie in C": ("gillespie", file, 500_000, chain.particle_size)}
     if chain.particle_size == 1:
         loops["random-sequential C"] = "open", file, int(1e8 / chain.sites / chain.p.max())
@@ -143,17 +148,22 @@ def disordered_ring(name, realizations=512, duration=30000):
         realizations=realizations,
         rates={"s": "uniform(0.5, 1)"},
         rules={rule: f"{rate} * s" for rule, rate in rates.items()},
-        options={"burn_in": 0, "duration": duration, "filling": filling},
+        options={"burn_in": 0, "duration": duration, "filling": filling, "share_clocks": True},
     )
+
+
+def write_ring(name, file):
+    """Save realization 0 as the C loops read it."""
+    chain, rates, table = disordered_ring(name).chain(0), RINGS[name][1], np.zeros((1000, 4))
+    table[:, : len(rates)] = np.column_stack([chain.rules.get(r, chain.p) for r in rates])
+    table.tofile(file)
+    return file
 
 
 def rules(bench):
     """The C loop runs realization 0. Neither ring changes its density."""
-    for name, (work, rates, _) in RINGS.items():
-        whole, file = disordered_ring(name), bench.folder / name
-        chain, table = whole.chain(0), np.zeros((1000, 4))
-        table[:, : len(rates)] = np.column_stack([chain.rules.get(r, chain.p) for r in rates])
-        table.tofile(file)
+    for name, (work, *_) in RINGS.items():
+        whole, file = disordered_ring(name), write_ring(name, bench.folder / name)
         many = whole.set(realizations=400 * 64, duration=600)
         yield _row(bench, work, whole, {"C": (name, file, 60000)}, many, checked=("current", 0.006))
 
@@ -207,11 +217,6 @@ def short_runs(bench):
     )
 
 
-def single(bench):
-    whole, loops = _steady(10**7, 1, 100), {"C": ("sweeps", 10**7, 4)}
-    yield _row(bench, "one realization of 10^7 sites", whole, loops, rounds=3)
-
-
 UNEVEN = {
     "1% of bonds 1,000 times faster": ("binary(1, 1000, 0.01)", "0.7 * s", 3000),
     "one bond 1,000 times faster": ("where(l == 0, 1000, 1)", "0.7 * s", 40000),
@@ -230,11 +235,14 @@ def uneven(bench):
         for k, file in enumerate(files):
             chain = whole.chain(k)
             np.column_stack([chain.deposition, chain.q, chain.p, chain.evaporation]).tofile(file)
+        shared = whole.set(share_clocks=True, realizations=384, duration=duration / 4)
         with bench.workers() as timed:
-            ours, c = medians(
+            together, ours, c = medians(
+                per_step(timed, shared, 250 * duration),
                 per_step(timed, whole, 1000 * duration),
                 lambda files=files: np.mean([bench.c("events", f, 300) for f in files]),
                 rounds=3,
             )
             agree(bench.result.density[-1], bench.c_result, 0.008)
         yield *against(work, ours, c, "rejection-free C"), ""
+        yield *against("the same on shared clocks, raw", together, c, "rejection-free C"), ""

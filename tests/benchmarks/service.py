@@ -57,7 +57,7 @@ def doubling(bench):
 
 
 def two_workers(bench):
-    whole = study("simulation", 1000, 2048, 0.7, options={"duration": 20000})
+    whole = study("simulation", 1000, 256, 0.7, options={"duration": 20000})
 
     def on(count):
         with bench.workers(count) as timed:

@@ -30,7 +30,7 @@ def test_a_paused_trajectory_and_a_longer_duration_count_as_the_work_they_are(ru
     run(study("simulation", 500, 1, sweep={"t": [1e4, 1e5]}, options=options))
     assert len(outcomes) > 8 and all(outcome.work > 0 for outcome in outcomes)
     assert sum(outcome.work for outcome in outcomes) == pytest.approx(plans[0].total.seconds)
-    seconds = {piece.point["t"]: piece.seconds for o in outcomes for piece, _ in o.finished}
+    seconds = {piece.points[0]["t"]: piece.seconds for o in outcomes for piece, _ in o.finished}
     assert seconds[1e5] == pytest.approx(10 * seconds[1e4])
 
 

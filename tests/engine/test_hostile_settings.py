@@ -20,7 +20,7 @@ from ensemble.engine.clusters.local import local
 from ensemble.engine.store import folder, lease
 from ensemble.engine.store.folder import Directory
 from ensemble.engine.store.locations import folder_at
-from ensemble.engine.task import Piece
+from ensemble.engine.task import Piece, Place
 from ensemble.running import run_on
 from tests.support import ROOT, assert_same_bits, cells_done, files_of, study, until
 
@@ -163,7 +163,7 @@ def test_intel_macs_get_a_numba_that_has_wheels():
 
 
 def test_deaths_count_once_for_each_generation_of_workers_and_not_at_the_walltime(monkeypatch):
-    piece = Piece((), np.zeros(1, int), {}, {}, range(1), None, 1, 1.0, 8)
+    piece = Piece((Place((), np.zeros(1, int), {}, {}),), range(1), 1, 1.0, 8)
     record, now = strikes.Strikes(lifetime=100), [0.0]
     monkeypatch.setattr(strikes.time, "monotonic", lambda: now[0])
 

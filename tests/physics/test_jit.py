@@ -210,23 +210,25 @@ BITS = """
 import hashlib, numpy as np, ensemble
 from ensemble.physics.model.observables import SIMULATED, Measurement
 from ensemble.physics.monte_carlo.attempts import uniformization
-from ensemble.physics.monte_carlo.measuring.schedule import Protocol
-from ensemble.physics.monte_carlo.passage import plan, rows
+from ensemble.physics.monte_carlo.passage import rows
+from ensemble.physics.monte_carlo import choice, simulation
 from ensemble.physics.scaling import carrying, localization, streaming
-from tests.monte_carlo_checks import one_group
+from tests.monte_carlo_checks import Run, cells_of, one_group
 from tests.physics.test_recipes_in_scaling import IN_ONE_PASS, rings_of
 from tests.scaling_reference import free_fermion_chain, paper_chain
 # Runs as short as these would not go by passage times of their own accord.
-plan.is_quicker = lambda *_: True
+choice.is_quicker = lambda *_: True
 digest = hashlib.sha256()
-protocol = Protocol(Measurement(SIMULATED, (2,), (1,), 2), 100, 300, 0.5)
+protocol = Run(Measurement(SIMULATED, (2,), (1,), 2), 100, 300, 0.5)
 tasep = ensemble.Chain(1, 0, 0, 0, sites=70, boundary=ensemble.Boundary(0.3, 0, 0, 1))
 ring = ensemble.Chain(0, np.linspace(0.2, 1, 50), 0, 0)
 langmuir = ensemble.Chain(1, 0, 0, 0, sites=70, boundary=tasep.boundary, desorption=0.002)
 pausing = ensemble.Chain(1, sites=70, rules={"1 -> 2": 0.1, "2. -> 1.": 0.2})
 for chain in paper_chain(5000), free_fermion_chain(300, 1, 2), tasep, ring, langmuir, pausing:
     alone = ensemble.simulate(chain, duration=300, lags=[1], max_distance=2)
-    for name, values in [*one_group(chain, protocol, 0).items(), *alone.items()]:
+    abreast = simulation.simulate([cells_of(chain, protocol, [0])[0] for _ in range(2)])
+    shared = one_group(chain, protocol, 0, shares_clocks=True)
+    for name, values in [*shared.items(), *alone.items(), *abreast.items()]:
         # The times go through a logarithm of NumPy's, which may differ in its last bit.
         digest.update(values.tobytes() * (not name.endswith("_time")))
 for chain in paper_chain(5000), free_fermion_chain(300, 1, 2):

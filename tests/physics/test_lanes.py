@@ -8,10 +8,11 @@ from hypothesis import strategies as st
 from ensemble import Boundary, Chain
 from ensemble.physics.compiling import simd
 from ensemble.physics.model.moves import moves_of
-from ensemble.physics.monte_carlo.attempts import picks, sliced
-from ensemble.physics.monte_carlo.attempts.clocks import Clocks
-from ensemble.physics.monte_carlo.attempts.tables import Attempts
+from ensemble.physics.monte_carlo import generators as sources
 from ensemble.physics.monte_carlo.measuring import counting
+from ensemble.physics.monte_carlo.shared import sliced
+from ensemble.physics.monte_carlo.shared.clocks import Clocks
+from ensemble.physics.monte_carlo.shared.tables import Group
 
 
 def lanes_of(words):
@@ -44,9 +45,9 @@ def test_bits_are_counted_lane_by_lane(count, signs, factor, background):
 def test_the_generators_are_numpys_sfc64():
     @numba.njit
     def draw(words, out):
-        state = picks.generator(words)
+        state = sources.generator(words)
         for k in range(len(out)):
-            state, bits = picks.next_bits(state)
+            state, bits = sources.next_bits(state)
             simd.store(out, 8 * k, bits)
 
     generators, out = [np.random.SFC64(seed) for seed in range(8)], np.empty((50, 8), np.uint64)
@@ -63,7 +64,7 @@ def test_the_digits_add_up_to_the_chances(sites, is_open, varying, lane):
     rates = [rng.random(sites - is_open if k in varying else ()) ** 8 for k in range(4)]
     chain = Chain(*rates, sites=sites, boundary=Boundary() if is_open else None)
     model = moves_of(chain)
-    attempts = Attempts(Clocks([model], model.shape), np.full(chain.bonds, 1.25), [], 1)
+    attempts = Group(Clocks([model], model.shape), np.full(chain.bonds, 1.25), [], 1)
     attempts.put(0, model)
     table = sliced.tables(attempts, [lane], False, range(0)).digits[:, :-1]
     digits = lanes_of(table.swapaxes(0, 1).reshape(-1, 18, 4))[:, :17, :, lane]

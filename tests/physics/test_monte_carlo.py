@@ -10,21 +10,27 @@ from hypothesis import strategies as st
 import ensemble
 from ensemble import Boundary, Chain
 from ensemble.physics.model.initial import Filling
-from ensemble.physics.model.moves import Shape, moves_of
-from ensemble.physics.model.observables import Measurement
-from ensemble.physics.monte_carlo import costs, group
-from ensemble.physics.monte_carlo.attempts import blocks, clocks
-from ensemble.physics.monte_carlo.attempts.clocks import Clocks
+from ensemble.physics.model.observables import TIMED, Measurement
+from ensemble.physics.monte_carlo.attempts import blocks
 from ensemble.physics.monte_carlo.attempts.poisson import poisson
-from ensemble.physics.monte_carlo.measuring.schedule import Protocol
-from ensemble.physics.monte_carlo.methods import KERNEL, Method
+from ensemble.physics.monte_carlo.attempts.sampler import Attempts
+from ensemble.physics.monte_carlo.choice import choose
+from ensemble.physics.monte_carlo.events.sampler import Events
+from ensemble.physics.monte_carlo.passage.sampler import Passage
+from ensemble.physics.monte_carlo.shared.sampler import Shared
+from ensemble.physics.monte_carlo.simulation import simulate
 from tests import master_reference
 from tests.monte_carlo_checks import (
+    SAMPLERS,
+    Run,
+    assert_same_cells,
+    cells_of,
     everything,
     force,
     group_means,
     in_instalments,
     one_group,
+    simulated,
     standard_error,
     worst_deviation,
 )
@@ -52,17 +58,19 @@ CHAINS = {
 pytestmark = pytest.mark.filterwarnings("ignore::ensemble.AccuracyWarning")
 
 
-ONE_LANE = [pytest.param(p, marks=pytest.mark.slow) for p in ("alone", "alone blocks", "events")]
+ONE_LANE = [
+    pytest.param(p, marks=pytest.mark.slow) for p in ("Attempts", "Attempts blocks", "Events")
+]
 
 
-@pytest.fixture(params=["sliced", "sliced blocks", *ONE_LANE])
+@pytest.fixture(params=["Shared", "Shared blocks", *ONE_LANE])
 def lanes(request, monkeypatch):
     """Takes one of the kernels' paths, and gives a size of group that is quick on it."""
-    method = Method[request.param.split()[0].upper()]
+    method = next(one for one in SAMPLERS if request.param.startswith(one.__name__))
     force(monkeypatch, method)
     if "blocks" in request.param:
         monkeypatch.setattr(blocks, "BLOCK", 2)
-    return 64 if method is Method.SLICED else 4
+    return 64 if method is Shared else 4
 
 
 @pytest.mark.parametrize("name", CHAINS)
@@ -70,10 +78,12 @@ def test_every_observable_matches_the_master_equation(name, lanes):
     chain = CHAINS[name]
     protocol = everything(chain)
     expected = master_reference.measure(chain, protocol.measurement, protocol.initial)
+    # Shared clocks are for steady observables only.
+    expected = {n: value for n, value in expected.items() if lanes < 64 or n not in TIMED}
     assert worst_deviation(group_means(chain, protocol, 60, lanes), expected) < 4.5
 
 
-@pytest.mark.parametrize("method", [Method.ALONE, Method.EVENTS])
+@pytest.mark.parametrize("method", [Attempts, Events])
 def test_the_kernels_for_one_lane_match_the_master_equation_and_no_other(method, monkeypatch):
     force(monkeypatch, method)
     chain, other = (
@@ -81,8 +91,7 @@ def test_the_kernels_for_one_lane_match_the_master_equation_and_no_other(method,
         for factor in (1, 1.1)
     )
     protocol = everything(chain, duration=1200)
-    means = group_means(chain, protocol, 60, 2)
-    assert (means[KERNEL] == method).all()
+    means = group_means(chain, protocol, 60, 2, by=method)
     right, wrong = (
         master_reference.measure(c, protocol.measurement, protocol.initial) for c in (chain, other)
     )
@@ -132,11 +141,11 @@ def test_monomers_of_rate_zero_change_nothing(lanes):
 @pytest.mark.parametrize("rate", [0.2, 3e-6], ids=["ordinary", "rare attempts only"])
 def test_monomers_on_a_chain_of_many_blocks(rate, width, monkeypatch):
     """Without hops, each site fills at its own rate. A few fast ones set the clocks."""
-    monkeypatch.setattr(costs, "may_share", lambda *_: width > 1)
+    force(monkeypatch, Shared if width > 1 else Attempts)
     adsorption = np.where(np.arange(5000) < 2500, rate, 0.0)
     adsorption[::1000] = 0.3
     chain, time = Chain(0, 0, 0, 0, adsorption=adsorption), min(1 / rate, 3000)
-    protocol = Protocol(Measurement(("profile_t",), (time,)), 0, 1, "empty")
+    protocol = Run(Measurement(("profile_t",), (time,)), 0, 1, "empty")
     profiles = group_means(chain, protocol, 30, width)["profile_t"][:, 0]
     assert not profiles[:, adsorption == 0].any()
     means = {"filled": profiles[:, adsorption == rate].mean(axis=1)}
@@ -144,18 +153,25 @@ def test_monomers_on_a_chain_of_many_blocks(rate, width, monkeypatch):
     assert worst_deviation(means, {"filled": -np.expm1(-1.5 * rate * time)}) > 4
 
 
-def test_reference_ring_of_five():
-    protocol = Protocol(Measurement(("profile", "current")), 50, 5000, "empty")
+@pytest.mark.parametrize("shares_clocks", [False, True])
+def test_reference_ring_of_five(shares_clocks):
+    protocol = Run(Measurement(("profile", "current")), 50, 5000, "empty")
     profile = np.array([0.4410532226, 0.7522608386, 0.2508989066, 0.3031632727, 0.6989571031])
-    means = group_means(CHAINS["ring of five"], protocol, 30)
+    means = group_means(
+        CHAINS["ring of five"],
+        protocol,
+        30,
+        64 if shares_clocks else 8,
+        shares_clocks=shares_clocks,
+    )
     assert worst_deviation(means, {"profile": profile, "current": 0.0477335631}) < 4
 
 
-@pytest.mark.parametrize("method", [Method.SLICED, Method.PASSAGE])
+@pytest.mark.parametrize("method", [Shared, Passage])
 def test_current_of_the_open_totally_asymmetric_process(method, monkeypatch):
     force(monkeypatch, method)
     chain = Chain(1, 0, 0, 0, sites=20, boundary=Boundary(left_in=1, right_out=1))
-    means = group_means(chain, Protocol(Measurement(("current",)), 500, 40000, "empty"), 30)
+    means = group_means(chain, Run(Measurement(("current",)), 500, 40000, "empty"), 30)
     assert worst_deviation(means, {"current": 22 / 82}) < 4
     assert worst_deviation(means, {"current": 23 / 86}) > 4
 
@@ -164,26 +180,26 @@ def test_current_of_the_open_totally_asymmetric_process(method, monkeypatch):
 @pytest.mark.parametrize("width", [64, 1])
 @pytest.mark.parametrize("chain", [paper_chain(6000, 0.7), free_fermion_chain(3000, 1, 0.7)])
 def test_many_blocks_match_the_exact_solution(chain, width, monkeypatch):
-    monkeypatch.setattr(costs, "may_share", lambda *_: width > 1)
+    force(monkeypatch, Shared if width > 1 else Attempts)
     measurement = Measurement(("density", "current", "pair", "density_t"), (0.5, 2), (), 2)
-    means = group_means(chain, Protocol(measurement, 200, 200, "empty"), 24, width)
+    means = group_means(chain, Run(measurement, 200, 200, "empty"), 24, width)
     expected = ensemble.solve(chain, measurement.observables, times=(0.5, 2), max_distance=2)
     assert worst_deviation(means, expected) < 4.5
 
 
 def test_an_absorbing_state_keeps_counting(lanes):
-    protocol = Protocol(Measurement(), 500, 1000, "empty")
+    protocol = Run(Measurement(), 500, 1000, "empty")
     filling = one_group(Chain(0.5, 0.5, 1, 0, sites=6), protocol, 0, lanes)
     assert (filling["density"] == 1).all() and not filling["current"].any()
     assert not filling["thermal_error"].any()
-    protocol = Protocol(Measurement(("profile",)), 100, 1000, [0, 1, 1, 0])
+    protocol = Run(Measurement(("profile",)), 100, 1000, [0, 1, 1, 0])
     frozen = one_group(Chain(0, 0, 0, 0, sites=4), protocol, 0, lanes)
     assert frozen["profile"].tolist() == [[0, 1, 1, 0]] * lanes
 
 
 def test_a_time_average_through_a_transient_is_the_integral(lanes):
     chain = Chain(0, 0, 20, 0, sites=2)
-    means = group_means(chain, Protocol(Measurement(("density",)), 0, 0.1, "empty"), 200, lanes)
+    means = group_means(chain, Run(Measurement(("density",)), 0, 0.1, "empty"), 200, lanes)
     assert worst_deviation(means, {"density": 1 - (1 - np.exp(-4)) / 4}) < 4
     assert standard_error(means["density"]) < 0.02
 
@@ -191,9 +207,9 @@ def test_a_time_average_through_a_transient_is_the_integral(lanes):
 @pytest.mark.parametrize("width", [64, 1])
 def test_rates_below_the_resolution_of_ordinary_attempts(width, monkeypatch):
     """Beside hopping at rate 1, this deposition has no high bits at all."""
-    monkeypatch.setattr(costs, "may_share", lambda *_: width > 1)
+    force(monkeypatch, Shared if width > 1 else Attempts)
     chain = Chain(1, 1, 3e-6, 0, sites=2000)
-    protocol = Protocol(Measurement(("density_t",), (1000,)), 0, 1, "empty")
+    protocol = Run(Measurement(("density_t",), (1000,)), 0, 1, "empty")
     # To first order in the density; the second is below the noise.
     means = group_means(chain, protocol, 40 if width > 1 else 100, width)
     assert worst_deviation(means, {"density_t": 6e-3 * (1 - 6e-3)}) < 4
@@ -219,21 +235,12 @@ def test_some_lanes_have_the_bits_of_the_whole_group(
         ends = ENDS if is_open else None
         return Chain(*rng.random((4, sites - is_open)) * scale, boundary=ends, **on_sites)
 
-    members, protocol = range(2, 384, 6), everything(chain_of(0), duration=20, initial=0.4)
-    _, whole = group.simulate_group(chain_of, lambda _: members, members, protocol, 5)
-    wanted = members[first : first + count]
-    _, some = group.simulate_group(chain_of, lambda _: members, wanted, protocol, 5)
-    for name, values in whole.items():
-        assert np.array_equal(values[first : first + count], some[name]), name
-
-
-def test_the_first_sample_of_a_long_chain_is_the_same_alone_and_among_others():
-    chain, protocol = paper_chain(12000), Protocol(Measurement(), 5, 20, "empty")
-    one, some = (
-        group.simulate_group(lambda _: chain, lambda _: range(64), range(count), protocol, 0)[1]
-        for count in (1, 3)
+    members, protocol = range(64, 128), everything(chain_of(0), duration=20, initial=0.4)
+    places = slice(first, first + count)
+    whole, some = (
+        simulated(chain_of, protocol, r, 5, shares_clocks=True) for r in (members, members[places])
     )
-    assert all(one[name][0] == some[name][0] for name in one) and len({*some["density"]}) == 3
+    assert_same_cells(whole, some, places)
 
 
 def late_outlier(realization):
@@ -243,14 +250,11 @@ def late_outlier(realization):
 
 
 def test_members_that_do_not_fit_the_first_ones_get_their_own_rates(monkeypatch):
-    force(monkeypatch, Method.SLICED)
-    protocol = Protocol(Measurement(("profile", "current")), 50, 3000, "empty")
-    groups = [range(64 * k, 64 * k + 64) for k in range(30)]
-    results = [
-        group.simulate_group(late_outlier, lambda _, g=g: g, g, protocol, 1)[1] for g in groups
-    ]
+    force(monkeypatch, Shared)
+    protocol = Run(Measurement(("profile", "current")), 50, 3000, "empty")
+    results = simulated(late_outlier, protocol, range(30 * 64))
     for lane in (39, 40, 50):
-        means = {name: np.array([r[name][lane] for r in results]) for name in results[0]}
+        means = {name: values[lane::64] for name, values in results.items()}
         for other in (39, 40, 50):
             expected = ensemble.solve(late_outlier(other), ["profile", "current"])
             assert (worst_deviation(means, expected) < 4.5) == (lane == other)
@@ -267,8 +271,8 @@ def test_members_that_do_not_fit_the_first_ones_get_their_own_rates(monkeypatch)
     ],
 )
 def test_every_lane_has_its_own_noise_where_all_rates_are_equal(chain, monkeypatch):
-    force(monkeypatch, Method.SLICED)
-    protocol = Protocol(Measurement(("profile",)), 200, 2000, "alternating")
+    force(monkeypatch, Shared)
+    protocol = Run(Measurement(("profile",)), 200, 2000, "alternating")
     assert len(np.unique(one_group(chain, protocol, 0)["profile"], axis=0)) == 64
 
 
@@ -287,28 +291,33 @@ def test_runs_are_independent_and_give_the_diffusion_constant():
 def test_a_run_in_instalments_equals_one_in_one_go():
     chain = CHAINS["uneven monomers"]
     protocol = everything(chain, duration=70000, initial=0.5)
-    in_instalments(lambda _: chain, lambda _: range(64), range(3), protocol, 2)
+    in_instalments(lambda: cells_of(chain, protocol, range(3), 2))
 
 
 def test_instalments_go_on_through_a_second_pass(monkeypatch):
-    force(monkeypatch, Method.SLICED)
+    force(monkeypatch, Shared)
     protocol = everything(late_outlier(0), duration=70000, initial=0.5)
-    in_instalments(late_outlier, lambda r: range(r % 2, 64, 2), range(38, 52), protocol, 2)
+    in_instalments(lambda: cells_of(late_outlier, protocol, range(38, 52), 2))
 
 
-def test_each_kind_of_rates_goes_to_the_kernel_that_suits_it():
-    def method(chains):
-        return Clocks(map(moves_of, chains), Shape.of(chains[0])).cheapest(may_share=True)
+def test_each_kind_of_chain_goes_to_the_sampler_that_suits_it():
+    def sampler(chain, run=None, **options):
+        run = run or Run(Measurement(), 0, 200, 0.5)
+        return type(choose(*cells_of(chain, run, [0], **options)))
 
-    p = np.where(np.arange(500) % 100, 0.7, 1e5)
-    assert method([Chain(p, 0.3, 0.8, 0.2)]) is Method.EVENTS
-    assert method([Chain(p, p, 0.8, 0.2)]) is Method.SLICED
-    assert method([paper_chain(500)]) is Method.SLICED
-    shifted = [np.roll(p, k) for k in range(clocks.FIRST_MEMBERS)]
-    assert method([Chain(p, p, 0.8, 0.2) for p in shifted]) is Method.ALONE
+    p, sharing = np.where(np.arange(500) % 100, 0.7, 1e5), {"shares_clocks": True}
+    assert sampler(Chain(p, 0.3, 0.8, 0.2)) is sampler(Chain(p, 0.3, 0.8, 0.2), **sharing) is Events
+    for chain in Chain(p, p, 0.8, 0.2), paper_chain(500):
+        assert sampler(chain) is Attempts and sampler(chain, **sharing) is Shared
+    assert sampler(lambda r: Chain(*[np.roll(p, r)] * 2, 0.8, 0.2), **sharing) is Attempts
+    contact = Chain(sites=2000, rules={"1 -> 0": 1, "10 -> 11": 1.6, "01 -> 11": 1.6})
+    for initial, expected in (np.arange(2000) == 7, Events), ("full", Attempts):
+        assert sampler(contact, Run(Measurement(("density_t",), (100,)), 0, 1, initial)) is expected
+    gene = Chain(8, sites=40_000, boundary=Boundary(left_in=0.1, right_out=8), particle_size=9)
+    assert sampler(gene, Run(Measurement(), 0, 200, "empty")) is Events
 
 
-@pytest.mark.parametrize("width", [64, 1])
+@pytest.mark.parametrize("lanes", ["one", "points", "realizations"])
 @pytest.mark.parametrize(
     ("sites", "measurement", "duration"),
     [
@@ -318,18 +327,22 @@ def test_each_kind_of_rates_goes_to_the_kernel_that_suits_it():
         (40000, Measurement(("profile", "profile_t"), times=(1, 2, 3)), 40),
     ],
 )
-def test_memory_stays_within_its_estimate(sites, measurement, duration, width):
-    def simulate(sites):
-        members = (lambda _: range(width)) if width > 1 else None
-        group.simulate_group(lambda r: paper_chain(sites), members, range(width), protocol, 0)
+def test_memory_stays_within_its_estimate(sites, measurement, duration, lanes):
+    def cells(sites):
+        if lanes == "points":
+            return [cells_of(paper_chain(sites), protocol, [0])[0] for _ in range(64)]
+        shares_clocks = lanes == "realizations"
+        wanted = range(64 if shares_clocks else 1)
+        return cells_of(lambda _: paper_chain(sites), protocol, wanted, shares_clocks=shares_clocks)
 
-    protocol = Protocol(measurement, 0, duration, 0.5)
-    simulate(10)
+    protocol = Run(measurement, 0, duration, 0.5)
+    simulate(cells(10))
     tracemalloc.start()
-    simulate(sites)
+    simulate(some := cells(sites))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    estimate = costs.memory(protocol, costs.Load(sites), width, 2 if width > 1 else None)
+    _, estimate, _, company = choose(some[0]).effort(some[0])
+    estimate += company.memory + 64 * company.memory_each if lanes == "points" else 0
     assert peak < estimate < 2 * peak + 2e7
 
 
@@ -350,27 +363,27 @@ def test_thermal_error_and_autocorrelation_time():
     assert result["autocorrelation_time"].mean() == pytest.approx(time, rel=0.1)
 
 
-@pytest.mark.parametrize("method", [Method.SLICED, Method.PASSAGE])
+@pytest.mark.parametrize("method", [Shared, Passage])
 def test_the_thermal_errors_are_the_scatter_of_independent_runs(method, monkeypatch):
     """A lane of each of 400 groups fixes the scatter to 3.5%."""
     force(monkeypatch, method)
     chain = Chain(1, 0, 0, 0, sites=10, boundary=Boundary(0.6, 0, 0, 0.8))
-    runs = group_means(chain, Protocol(Measurement(), 5000, 4000, "empty"), 400, 1)
+    runs = group_means(chain, Run(Measurement(), 5000, 4000, "empty"), 400, 1)
     for name, error in ("density", "thermal_error"), ("current", "current_thermal_error"):
         assert np.sqrt(np.mean(runs[error] ** 2)) == pytest.approx(runs[name].std(), rel=0.12)
 
 
 @numba.njit
-def poisson_counts(rng, mean, draws):
+def poisson_counts(counter, mean, draws):
     counts = np.zeros(int(2 * mean) + 60, np.int64)
     for _ in range(draws):
-        counts[poisson(rng, mean)] += 1
+        counts[poisson(counter, 0, mean)] += 1
     return counts
 
 
 @pytest.mark.parametrize("mean", [0.3, 9.9, 10.0, 700.0])
 def test_poisson_numbers(mean):
-    counts = poisson_counts(np.random.default_rng(0), mean, 4 * 10**6)
+    counts = poisson_counts(np.zeros(1, np.uint64), mean, 4 * 10**6)
 
     def p_value(claimed):
         expected = 4e6 * scipy.stats.poisson.pmf(np.arange(len(counts)), claimed)

@@ -9,15 +9,28 @@ import ensemble
 from ensemble import Boundary, Chain
 from ensemble.physics.model.moves import Shape, moves_of
 from ensemble.physics.model.observables import Measurement
-from ensemble.physics.monte_carlo.attempts import blocks, own_noise
-from ensemble.physics.monte_carlo.attempts.clocks import Clocks
-from ensemble.physics.monte_carlo.group import simulate_group
-from ensemble.physics.monte_carlo.measuring.schedule import Protocol
+from ensemble.physics.monte_carlo.attempts import blocks
+from ensemble.physics.monte_carlo.shared import own_noise
+from ensemble.physics.monte_carlo.shared.clocks import Clocks
+from ensemble.physics.monte_carlo.shared.sampler import Shared
 from tests import master_reference
-from tests.monte_carlo_checks import everything, group_means, inflation, worst_deviation
+from tests.monte_carlo_checks import (
+    Run,
+    everything,
+    force,
+    group_means,
+    inflation,
+    simulated,
+    worst_deviation,
+)
 from tests.scaling_reference import paper_chain
 
 FAST = Boundary(left_in=1, right_out=1)
+
+
+@pytest.fixture(autouse=True)
+def on_shared_clocks(monkeypatch):
+    force(monkeypatch, Shared)
 
 
 def slow_bond(sites, rate):
@@ -60,7 +73,7 @@ def test_every_observable_matches_the_master_equation_and_no_other(name, block, 
 @pytest.mark.parametrize("name", ["entry", "exit", "bond", "dimers", "monomers"])
 def test_a_group_is_worth_many_more_samples_than_on_shared_clocks(name, monkeypatch):
     """Over 60 groups, an inflation is measured to a fifth."""
-    chain, protocol = MODELS[name](20, 0.05), Protocol(Measurement(), 500, 1500, 0.5)
+    chain, protocol = MODELS[name](20, 0.05), Run(Measurement(), 500, 1500, 0.5)
     # A slow bond carries the noise of the current, and the other moves that of the density.
     which = int(name == "bond")
     with_own_noise = inflation(chain, protocol, 60)[which]
@@ -72,11 +85,10 @@ def test_a_late_member_with_a_faster_entry_keeps_its_own_rate():
     def chain_of(realization):
         return MODELS["entry"](4, 0.6 if realization % 64 == 40 else 0.1)
 
-    protocol = Protocol(Measurement(("profile", "current")), 100, 3000, "empty")
-    groups = [range(64 * k, 64 * k + 64) for k in range(30)]
-    results = [simulate_group(chain_of, lambda _, g=g: g, g, protocol, 1)[1] for g in groups]
+    protocol = Run(Measurement(("profile", "current")), 100, 3000, "empty")
+    results = simulated(chain_of, protocol, range(30 * 64))
     for lane in (39, 40):
-        means = {name: np.array([r[name][lane] for r in results]) for name in results[0]}
+        means = {name: values[lane::64] for name, values in results.items()}
         for other in (39, 40):
             expected = ensemble.solve(chain_of(other), ["profile", "current"])
             assert (worst_deviation(means, expected) < 4.5) == (lane == other)
@@ -86,7 +98,7 @@ def test_rare_attempts_on_a_listed_move_are_shared_out_too():
     """Beside the adsorption, this desorption has no high bits at all."""
     chain = Chain(1, 1, 0, 0, sites=400, adsorption=[0.1] + [0] * 399, desorption=1e-6)
     assert most_ways(chain) > 1
-    protocol = Protocol(Measurement(("density_t",), (20,)), 0, 1, "full")
+    protocol = Run(Measurement(("density_t",), (20,)), 0, 1, "full")
     lost = {"lost": 1 - group_means(chain, protocol, 400)["density_t"]}
     assert worst_deviation(lost, {"lost": 2e-5}) < 4 < worst_deviation(lost, {"lost": 4e-5})
 

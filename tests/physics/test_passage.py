@@ -13,17 +13,25 @@ import ensemble
 from ensemble import Boundary, Chain
 from ensemble.physics.compiling import simd
 from ensemble.physics.model.initial import Filling
-from ensemble.physics.model.moves import moves_of
 from ensemble.physics.model.observables import Measurement
-from ensemble.physics.monte_carlo import costs
-from ensemble.physics.monte_carlo.group import simulate_group
-from ensemble.physics.monte_carlo.measuring.schedule import Protocol
-from ensemble.physics.monte_carlo.methods import KERNEL, Method
-from ensemble.physics.monte_carlo.passage import plan, waits
-from ensemble.study.record.groups import Groups
+from ensemble.physics.monte_carlo import waits
+from ensemble.physics.monte_carlo.attempts.sampler import Attempts
+from ensemble.physics.monte_carlo.choice import choose
+from ensemble.physics.monte_carlo.passage import plan
+from ensemble.physics.monte_carlo.passage.sampler import Passage
 from tests import master_reference
 from tests.extended_reference import by_passage, steady_state
-from tests.monte_carlo_checks import everything, in_instalments, inflation, worst_deviation
+from tests.monte_carlo_checks import (
+    Run,
+    assert_same_cells,
+    cells_of,
+    everything,
+    force,
+    in_instalments,
+    inflation,
+    simulated,
+    worst_deviation,
+)
 
 RATES = [0.9, 0.2, 0.5, 0.7, 0.4]
 CHAINS = {
@@ -43,9 +51,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::ensemble.AccuracyWarning")
 
 
 def runs(chain, protocol, count):
-    results = simulate_group(lambda _: chain, None, range(count), protocol, 1)[1]
-    assert (results[KERNEL] == Method.PASSAGE).all()
-    return results
+    return simulated(chain, protocol, range(count), by=Passage)
 
 
 def deviation(chain, protocol, count=640, truth=None):
@@ -65,7 +71,7 @@ def test_every_observable_matches_the_master_equation(name, initial):
 
 @pytest.mark.parametrize("wrong", range(7))
 def test_any_one_rate_that_is_off_by_a_tenth_is_caught(wrong, monkeypatch):
-    monkeypatch.setattr(plan, "is_quicker", lambda *_: True)
+    force(monkeypatch, Passage)
     entry, *rates, exit = np.array([0.7, *RATES, 0.3]) * (1 + 0.1 * (np.arange(7) == wrong))
     other = Chain(rates, 0, 0, 0, boundary=Boundary(left_in=entry, right_out=exit))
     assert deviation(other, everything(other, 1000), 320, truth=CHAINS["open"]) > 4.5
@@ -73,7 +79,7 @@ def test_any_one_rate_that_is_off_by_a_tenth_is_caught(wrong, monkeypatch):
 
 @pytest.mark.parametrize("name", ["ring", "open, to the left"])
 def test_many_short_legs_and_epochs_are_exact_too(name, monkeypatch):
-    monkeypatch.setattr(plan, "is_quicker", lambda *_: True)
+    force(monkeypatch, Passage)
     monkeypatch.setattr(plan, "RECORD_WORDS", 1000)
     monkeypatch.setattr(plan, "_EPOCH_HOPS", (3, 3))
     assert deviation(CHAINS[name], everything(CHAINS[name], 40, 0.5, burn_in=100), 256) < 4.5
@@ -82,7 +88,7 @@ def test_many_short_legs_and_epochs_are_exact_too(name, monkeypatch):
 def test_a_time_average_through_a_transient_is_the_integral():
     """The one particle has left site 0 by the time t with the chance 1 - exp(-2 t)."""
     chain = Chain(2, 0, 0, 0, sites=2, boundary=Boundary())
-    found = runs(chain, Protocol(Measurement(("profile", "current")), 0.25, 1, [1, 0]), 6400)
+    found = runs(chain, Run(Measurement(("profile", "current")), 0.25, 1, [1, 0]), 6400)
     left = np.exp(-0.5) - np.exp(-2.5)
     assert worst_deviation(found, {"profile": [left / 2, 1 - left / 2], "current": left}) < 4
     assert worst_deviation(found, {"profile": [0.55 * left, 1 - 0.55 * left]}) > 4
@@ -101,7 +107,7 @@ def test_rates_that_span_a_million_keep_their_digits_in_a_long_run(slow):
     """Each site is judged by its own error, which is 1e-9 where the density is 1e-6."""
     entry, *rates = np.where(np.arange(5) == slow, 1e-3, [1e3, 700, 900, 1e3, 800])
     chain = Chain(rates, 0, 0, 0, boundary=Boundary(left_in=entry, right_out=500))
-    protocol = Protocol(Measurement(("profile", "current")), 1e6, 1e8, "empty")
+    protocol = Run(Measurement(("profile", "current")), 1e6, 1e8, "empty")
     found, exact = runs(chain, protocol, 32), ensemble.solve(chain, ["profile", "current"])
     ratios = {name: found[name] / value for name, value in exact.items()}
     assert worst_deviation(ratios, dict.fromkeys(exact, 1)) < 4.5
@@ -154,17 +160,17 @@ def test_a_realization_has_the_same_bits_whichever_others_run(sites, first, coun
         return Chain(rates, 0, 0, 0, boundary=Boundary(rng.random(), 0, 0, 1) if is_open else None)
 
     protocol = everything(chain_of(0), duration=30, initial=0.4)
-    _, whole = simulate_group(chain_of, None, range(80), protocol, 5)
-    _, some = simulate_group(chain_of, None, range(80)[first : first + count], protocol, 5)
-    assert (whole[KERNEL] == Method.PASSAGE).all()
-    for name, values in whole.items():
-        assert np.array_equal(values[first : first + count], some[name]), name
+    whole, wanted = (
+        simulated(chain_of, protocol, range(80), 5, by=Passage),
+        range(80)[first:][:count],
+    )
+    assert_same_cells(whole, simulated(chain_of, protocol, wanted, 5), wanted)
 
 
 def test_lanes_are_independent_although_a_slow_entry_limits_the_flow():
     """Over 200 groups, an inflation of 1 is measured to 0.1."""
     chain = Chain(1, 0, 0, 0, sites=10, boundary=Boundary(left_in=0.1, right_out=1))
-    assert (abs(inflation(chain, Protocol(Measurement(), 100, 300, "empty"), 200) - 1) < 0.35).all()
+    assert (abs(inflation(chain, Run(Measurement(), 100, 300, "empty"), 200) - 1) < 0.35).all()
 
 
 def sometimes_both_ways(realization):
@@ -172,11 +178,11 @@ def sometimes_both_ways(realization):
 
 
 def test_members_that_hop_both_ways_go_to_another_kernel():
-    protocol = Protocol(Measurement(("profile", "current")), 50, 2000, "empty")
-    found = simulate_group(sometimes_both_ways, lambda r: range(r, r + 1), range(200), protocol, 0)
-    for first, method in (0, Method.PASSAGE), (3, Method.SLICED):
-        some = {name: values[first::5] for name, values in found[1].items()}
-        assert (some[KERNEL] == method).all()
+    protocol = Run(Measurement(("profile", "current")), 50, 2000, "empty")
+    found = simulated(sometimes_both_ways, protocol, range(200), 0)
+    for first, sampler in (0, Passage), (3, Attempts):
+        some = {name: values[first::5] for name, values in found.items()}
+        assert type(choose(*cells_of(sometimes_both_ways, protocol, [first]))) is sampler
         for other in (0, 3):
             expected = ensemble.solve(sometimes_both_ways(other), ["profile", "current"])
             assert (worst_deviation(some, expected) < 4.5) == (first == other)
@@ -184,17 +190,16 @@ def test_members_that_hop_both_ways_go_to_another_kernel():
 
 @pytest.mark.parametrize("chain_of", [lambda _: CHAINS["ring"], sometimes_both_ways])
 def test_a_run_in_instalments_equals_one_in_one_go(chain_of, monkeypatch):
-    monkeypatch.setattr(plan, "is_quicker", lambda *_: True)
+    force(monkeypatch, Passage)
     monkeypatch.setattr(plan, "_EPOCH_HOPS", (300, 300))
     protocol = everything(chain_of(0), duration=3000, initial=0.5)
-    groups = Groups()
-    in_instalments(chain_of, groups.members, range(90), protocol, 2)
+    in_instalments(lambda: cells_of(chain_of, protocol, range(90), 2))
 
 
 def test_it_is_chosen_unless_the_run_is_short_against_the_chain():
     def is_chosen(sites, duration, q=0, **more):
-        protocol = Protocol(Measurement(), 0, duration, 0.5)
-        return plan.plan_for(moves_of(Chain(1, q, sites=sites, **more)), protocol) is not None
+        protocol = Run(Measurement(), 0, duration, 0.5)
+        return type(choose(*cells_of(Chain(1, q, sites=sites, **more), protocol, [0]))) is Passage
 
     assert is_chosen(100, 1000) and is_chosen(8, 1) and is_chosen(10**4, 10**5)
     assert not is_chosen(10**6, 1000)
@@ -203,14 +208,15 @@ def test_it_is_chosen_unless_the_run_is_short_against_the_chain():
 
 
 def test_memory_stays_within_its_estimate(monkeypatch):
-    monkeypatch.setattr(plan, "is_quicker", lambda *_: True)
-    protocol = Protocol(Measurement(("profile", "pair")), 0, 1000, Filling(0.01))
+    force(monkeypatch, Passage)
+    protocol = Run(Measurement(("profile", "pair")), 0, 1000, Filling(0.01))
     runs(CHAINS["ring"], protocol, 1)
     tracemalloc.start()
     runs(Chain(0, 1, 0, 0, sites=10**4), protocol, 64)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < costs.of_passage(protocol, 10**4, 0.0)[2] < 3 * peak
+    (cell,) = cells_of(Chain(0, 1, 0, 0, sites=10**4), protocol, [0])
+    assert peak < choose(cell).effort(cell).memory < 3 * peak
 
 
 @numba.njit
@@ -263,7 +269,7 @@ def test_the_generators_are_sfc32():
 def test_a_nearly_empty_chain_is_stuck_only_if_few_particles_have_passed():
     chain = Chain(100, 0, 0, 0, sites=10, boundary=Boundary(left_in=0.01, right_out=100))
     for duration, is_stuck in (1e4, False), (30, True):
-        found = runs(chain, Protocol(Measurement(), 30, duration, "empty"), 64)
+        found = runs(chain, Run(Measurement(), 30, duration, "empty"), 64)
         assert ((found["check_stuck"] == 1) == is_stuck).all()
 
 
@@ -271,4 +277,4 @@ def test_a_defect_in_the_first_sample_does_not_cost_the_others_their_checkpoints
     def chain_of(realization):
         return Chain([1, 1, 1 if realization else 1e-9] * 30, 0, 0, 0)
 
-    in_instalments(chain_of, None, range(2), Protocol(Measurement(), 0, 8e5, 0.5), 0)
+    in_instalments(lambda: cells_of(chain_of, Run(Measurement(), 0, 8e5, 0.5), range(2), 0))

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ensemble import InputError, inverse_lengths
-from ensemble.engine.task import Piece, compute
+from ensemble.engine.task import Piece, Place, compute
 from ensemble.physics.scaling import few_frequencies
 from ensemble.physics.scaling.localization import localization_of
 from ensemble.physics.scaling.rings import Rings
@@ -128,6 +128,7 @@ def test_a_refusal_names_the_first_realization_that_has_the_fault():
     rates = {"deposition": "where(once(uniform(0, 1)) > 0.9, 0.8 - 0.6 * (l == 5), 0.8)"}
     whole = study(sites=20, realizations=64, rates=rates, options={"observables": "states"})
     first = next(k for k in range(64) if whole.chain(k).deposition[5] < 0.5)
-    piece = Piece(None, np.arange(1), {"sites": 20}, {"omega": [0.3]}, range(64), None, 64, 1, 1)
+    place = Place(None, np.arange(1), {"sites": 20}, {"omega": [0.3]})
+    piece = Piece((place,), range(64), 64, 1, 1)
     assert first > 0
     assert str(compute(resolve(whole), [piece], 60).failure).endswith(f"in realization {first}")

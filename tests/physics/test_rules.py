@@ -14,17 +14,22 @@ from ensemble import AccuracyWarning, Boundary, Chain, InputError
 from ensemble.physics import exact
 from ensemble.physics.model.initial import Filling
 from ensemble.physics.model.observables import Measurement
-from ensemble.physics.monte_carlo import group
 from ensemble.physics.monte_carlo.attempts import blocks
-from ensemble.physics.monte_carlo.measuring.schedule import Protocol
-from ensemble.physics.monte_carlo.methods import KERNEL, Method
+from ensemble.physics.monte_carlo.attempts.sampler import Attempts
+from ensemble.physics.monte_carlo.events.sampler import Events
+from ensemble.physics.monte_carlo.passage.sampler import Passage
+from ensemble.physics.monte_carlo.shared.sampler import Shared
 from tests import master_reference
 from tests.monte_carlo_checks import (
+    Run,
+    cells_of,
     everything,
     force,
     group_means,
     in_instalments,
+    name_of,
     one_group,
+    simulated,
     worst_deviation,
 )
 from tests.random_rules import with_large_particles, with_rules
@@ -54,8 +59,8 @@ KNOWN_CURRENTS = {
 def test_known_currents(name, monkeypatch):
     chain, filling, current = KNOWN_CURRENTS[name]
     assert ensemble.solve(chain, filling=filling)["current"] == pytest.approx(current, abs=1e-10)
-    force(monkeypatch, Method.SLICED)
-    means = group_means(chain, Protocol(Measurement(("current",)), 300, 6000, Filling(filling)), 30)
+    force(monkeypatch, Shared)
+    means = group_means(chain, Run(Measurement(("current",)), 300, 6000, Filling(filling)), 30)
     assert worst_deviation(means, {"current": np.array(current)}) < 4
     assert worst_deviation(means, {"current": 1.02 * np.array(current)}) > 4
 
@@ -83,16 +88,15 @@ def random_case(is_large, seed):
     return chain, protocol, both
 
 
-@pytest.mark.parametrize("path", ["sliced blocks", "alone blocks", "events"])
+@pytest.mark.parametrize("method", [Shared, Attempts, Events], ids=name_of)
 @pytest.mark.parametrize("is_large", [False, True], ids=["rules", "large particles"])
-def test_random_models_are_simulated_as_a_dense_master_equation_says(is_large, path, monkeypatch):
-    force(monkeypatch, method := Method[path.split()[0].upper()])
+def test_random_models_are_simulated_as_a_dense_master_equation_says(is_large, method, monkeypatch):
+    force(monkeypatch, method)
     monkeypatch.setattr(blocks, "BLOCK", 2)
-    (groups, lanes), off = (24, 16) if method is Method.SLICED else (32, 1), []
+    (groups, lanes), off = (24, 16) if method is Shared else (32, 1), []
     for seed in range(8 if is_large else 12):
         chain, protocol, both = random_case(is_large, seed)
-        means = group_means(chain, protocol, groups, lanes)
-        assert (means[KERNEL] == method).all()
+        means = group_means(chain, protocol, groups, lanes, by=method)
         # At a given time, an event that is too rare for any run to show leaves no scatter.
         least = {name: 1 / (groups * lanes) if name.endswith("_t") else 1e-9 for name in both[0]}
         off.append(
@@ -107,10 +111,10 @@ def test_random_models_are_simulated_as_a_dense_master_equation_says(is_large, p
 def test_species_on_a_chain_of_many_blocks(width, monkeypatch):
     """Every arrangement is equally likely, and a jump over a site moves a particle by two."""
     monkeypatch.setattr(blocks, "BLOCK", 8)
-    force(monkeypatch, Method.SLICED if width > 1 else Method.ALONE)
+    force(monkeypatch, Shared if width > 1 else Attempts)
     chain = Chain(sites=100, rules={"1.0 -> 0.1": 1, "0.1 -> 1.0": 1, "20 -> 02": 1, "21 -> 12": 1})
     measurement = Measurement(("density", "current", "pair"))
-    means = group_means(chain, Protocol(measurement, 0, 400, Filling((0.3, 0.2))), 30, width)
+    means = group_means(chain, Run(measurement, 0, 400, Filling((0.3, 0.2))), 30, width)
     np.testing.assert_allclose(means["density"], [[0.3, 0.2]] * 30, rtol=1e-12)
     for factor, fits in (1, True), (1.1, False):
         expected = {
@@ -122,27 +126,27 @@ def test_species_on_a_chain_of_many_blocks(width, monkeypatch):
 
 def test_a_rule_below_the_resolution_of_ordinary_attempts_moves_its_particles():
     chain = Chain(sites=1000, rules={"0 -> 1": 1, "1 -> 0": 1, "2.0 -> 0.2": 4e-6, "3.. -> 0..": 1})
-    protocol = Protocol(Measurement(("current",)), 10, 1000, Filling((0, 0.5, 0)))
-    means = group_means(chain, protocol, 20)
+    protocol = Run(Measurement(("current",)), 10, 1000, Filling((0, 0.5, 0)))
+    means = group_means(chain, protocol, 20, shares_clocks=True)
     current = np.array([0, 2 * 4e-6 * 0.5 * 0.25, 0])
     assert worst_deviation(means, {"current": current}) < 4
     assert worst_deviation(means, {"current": 2 * current}) > 4
 
 
-@pytest.mark.parametrize("method", [Method.SLICED, Method.EVENTS])
+@pytest.mark.parametrize("method", [Shared, Attempts, Events], ids=name_of)
 def test_species_in_instalments_have_the_bits_of_one_run(method, monkeypatch):
     force(monkeypatch, method)
     chain = Chain(sites=6, rules=PAUSING)
     protocol = everything(chain, duration=100_000, initial=Filling((0.3, 0.2)))
-    in_instalments(lambda _: chain, lambda _: range(64), range(2), protocol, 2)
+    in_instalments(lambda: cells_of(chain, protocol, range(2), 2))
 
 
 def test_a_late_member_with_a_move_that_the_first_ones_lack_keeps_it():
     def chain_of(realization):
         return Chain(1, 0.5, sites=6, rules={"11 -> 10": float(realization == 40)})
 
-    protocol = Protocol(Measurement(("density",)), 200, 10, Filling(0.5))
-    _, found = group.simulate_group(chain_of, lambda _: range(64), range(64), protocol, 0)
+    protocol = Run(Measurement(("density",)), 200, 10, Filling(0.5))
+    found = simulated(chain_of, protocol, range(64), 0, shares_clocks=True, by=Shared)
     assert found["density"] == pytest.approx(np.where(np.arange(64) == 40, 1 / 6, 0.5))
 
 
@@ -153,8 +157,7 @@ def test_the_papers_model_written_as_rules_takes_the_fast_ways():
     assert ensemble.solve(chain)["density"] == pytest.approx(2 / 3, abs=1e-10)
     rules = {"10 -> 01": 0.25, "left": {"0 -> 1": 0.4}, "right": {"1 -> 0": 0.9}}
     chains = Chain(0.75, sites=9, rules=rules), Chain(1, sites=9, boundary=Boundary(0.4, 0, 0, 0.9))
-    one, other = (one_group(chain, everything(chain), 0) for chain in chains)
-    assert (one[KERNEL] == Method.PASSAGE).all()
+    one, other = (one_group(chain, everything(chain), 0, by=Passage) for chain in chains)
     assert all(np.array_equal(one[name], other[name]) for name in one)
 
 

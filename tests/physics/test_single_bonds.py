@@ -12,14 +12,27 @@ from ensemble.physics.model.initial import Filling
 from ensemble.physics.model.observables import Measurement
 from ensemble.physics.model.users_observables import UsersObservable
 from ensemble.physics.monte_carlo.attempts import blocks
-from ensemble.physics.monte_carlo.group import simulate_group
+from ensemble.physics.monte_carlo.attempts.sampler import Attempts
+from ensemble.physics.monte_carlo.events.sampler import Events
 from ensemble.physics.monte_carlo.measuring import crossings, schedule
-from ensemble.physics.monte_carlo.measuring.schedule import Protocol
-from ensemble.physics.monte_carlo.methods import KERNEL, Method
-from tests.monte_carlo_checks import force, group_means, in_instalments, one_group, worst_deviation
+from ensemble.physics.monte_carlo.passage.sampler import Passage
+from ensemble.physics.monte_carlo.shared.sampler import Shared
+from tests.monte_carlo_checks import (
+    SAMPLERS,
+    Run,
+    assert_same_cells,
+    cells_of,
+    force,
+    group_means,
+    in_instalments,
+    name_of,
+    one_group,
+    simulated,
+    worst_deviation,
+)
 from tests.random_rules import with_large_particles, with_rules
 
-ON_CLOCKS = [Method.SLICED, Method.ALONE, Method.EVENTS]
+ON_CLOCKS = [Shared, Attempts, Events]
 BONDS = ("current", "transport_t", "bond_current", "crossings_t")
 RATES = np.random.default_rng(0).uniform(0.3, 1, (2, 9))
 ENDS = Boundary(0.6, 0.2, 0.1, 0.7)
@@ -50,8 +63,8 @@ FUNCTIONS = UsersObservable("triples", triples), UsersObservable("occupied", occ
 
 @pytest.mark.parametrize(
     ("name", "method", "counts"),
-    [(name, Method.PASSAGE, False) for name in list(CONSERVING)[:4]]
-    + [(name, Method.SLICED, False) for name in list(CONSERVING)[4:]]
+    [(name, Passage, False) for name in list(CONSERVING)[:4]]
+    + [(name, Shared, False) for name in list(CONSERVING)[4:]]
     + [(name, method, True) for name in CONSERVING for method in ON_CLOCKS],
 )
 def test_each_site_gains_what_its_bonds_bring(name, method, counts, monkeypatch):
@@ -61,8 +74,7 @@ def test_each_site_gains_what_its_bonds_bring(name, method, counts, monkeypatch)
     monkeypatch.setattr(crossings, "need_counting", lambda _: counts)
     chain, initial = CONSERVING[name]
     measurement = Measurement((*BONDS, "profile_t"), times=(5, 2005), bond=4)
-    found = one_group(chain, Protocol(measurement, 5, 2000, initial), 0, lanes=5)
-    assert (found[KERNEL] == method).all()
+    found = one_group(chain, Run(measurement, 5, 2000, initial), 0, lanes=5, by=method)
     hops = found["bond_current"] * 2000
     assert abs(hops).max() > 20
     gain, brought = np.diff(found["profile_t"], axis=-2)[..., 0, :], np.roll(hops, 1, -1) - hops
@@ -74,7 +86,7 @@ def test_each_site_gains_what_its_bonds_bring(name, method, counts, monkeypatch)
 
 def models(method):
     """Pairs of chains whose rates differ by 30%, with their start."""
-    if method is Method.PASSAGE:
+    if method is Passage:
         ends = Boundary(left_in=0.6, right_out=0.7)
         return [(*(Chain(k * RATES[0, :5], boundary=ends) for k in (1, 1.3)), 0.5)]
     pairs = [[with_rules(seed, k, mixing=0.3) for k in (1, 1.3)] for seed in (0, 1, 3, 4)]
@@ -84,13 +96,13 @@ def models(method):
     return [(a, b, start) for (a, start), (b, _) in pairs] + [(*dimers, 0.5), (*monomers, 0.5)]
 
 
-@pytest.mark.parametrize("method", list(Method), ids=lambda method: method.name)
+@pytest.mark.parametrize("method", SAMPLERS, ids=name_of)
 def test_bonds_and_functions_agree_with_the_master_equation(method, monkeypatch):
     force(monkeypatch, method)
-    groups, lanes = (24, 16) if method in (Method.SLICED, Method.PASSAGE) else (32, 1)
+    groups, lanes = (24, 16) if method in (Shared, Passage) else (32, 1)
     measurement, off = Measurement(BONDS[2:], times=(1, 30), functions=FUNCTIONS), []
     for chain, other, initial in models(method):
-        means = group_means(chain, Protocol(measurement, 60, 500, initial), groups, lanes)
+        means = group_means(chain, Run(measurement, 60, 500, initial), groups, lanes)
         expected = (exact.solve(one, measurement, initial) for one in (chain, other))
         # At a given time, a hop that is too rare for any run to show leaves no scatter.
         least = collections.defaultdict(lambda: 1e-9, crossings_t=1 / (groups * lanes))
@@ -101,19 +113,16 @@ def test_bonds_and_functions_agree_with_the_master_equation(method, monkeypatch)
     assert right.max() < 4.5 < np.median(wrong)
 
 
-@pytest.mark.parametrize("method", list(Method), ids=lambda method: method.name)
+@pytest.mark.parametrize("method", SAMPLERS, ids=name_of)
 def test_neither_pauses_nor_other_lanes_change_a_bit(method, monkeypatch):
     force(monkeypatch, method)
     monkeypatch.setattr(schedule, "_MOST_KEPT", 7)
     monkeypatch.setattr(schedule, "_EPOCH_SWEEPS", 64)
     monkeypatch.setattr("ensemble.physics.monte_carlo.passage.plan._EPOCH_HOPS", (64, 64))
     chain = models(method)[-1][0]
-    protocol = Protocol(Measurement(BONDS, times=(1, 30), bond=2, functions=FUNCTIONS), 9, 400, 0.5)
-    arguments = lambda _: chain, lambda _: range(64)
-    in_instalments(*arguments, range(3), protocol, 1)
-    three, one = (simulate_group(*arguments, r, protocol, 1)[1] for r in (range(3), range(2, 3)))
-    for name, values in one.items():
-        assert np.array_equal(values[0], three[name][2]), name
+    protocol = Run(Measurement(BONDS, times=(1, 30), bond=2, functions=FUNCTIONS), 9, 400, 0.5)
+    in_instalments(lambda: cells_of(chain, protocol, range(3)))
+    assert_same_cells(*(simulated(chain, protocol, r) for r in (range(3), [2])), [2])
 
 
 OPEN = Chain(1, sites=30, boundary=Boundary(left_in=0.3, right_out=0.7))
@@ -132,8 +141,8 @@ def test_a_function_is_checked_for_a_drift_and_for_its_correlation_time():
     even = UsersObservable("even", lambda n: n[:, ::2].mean(-1))
     chain = Chain(sites=600, rules={"1.0 -> 0.1": 1, "0.1 -> 1.0": 1, "1000 -> 0001": 1e-3})
     start = [1, 0, 0, 0, 0, 0] * 100
-    protocols = (Protocol(Measurement((), functions=(even,)), t, 1000, start) for t in (0, 20_000))
-    early, late = (one_group(chain, protocol, 0) for protocol in protocols)
+    protocols = (Run(Measurement((), functions=(even,)), t, 1000, start) for t in (0, 20_000))
+    early, late = (one_group(chain, run, 0, shares_clocks=True) for run in protocols)
     assert early["check_drift_of_even"].mean() > 1 > 2 * abs(late["check_drift_of_even"].mean())
     assert early["check_time"].min() > 100
 

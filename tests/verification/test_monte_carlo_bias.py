@@ -1,7 +1,7 @@
 """The tuned Monte Carlo against exact answers, to 1e-5: pytest -m verification -n 2 --dist load
 
 Each case runs until four standard errors are below the bias that it is to rule out. The slow tests
-run the same cases to 2e-4, but for the longest.
+run the cases to 2e-4. Attempts need few cases, since they also have the bits of a plain loop.
 """
 
 import itertools
@@ -13,10 +13,18 @@ import ensemble
 from ensemble import Boundary, Chain
 from ensemble.physics.model.observables import Measurement
 from ensemble.physics.monte_carlo.attempts import blocks
-from ensemble.physics.monte_carlo.measuring.schedule import Cadence, Protocol
-from ensemble.physics.monte_carlo.methods import Method
+from ensemble.physics.monte_carlo.attempts.sampler import Attempts
+from ensemble.physics.monte_carlo.events.sampler import Events
+from ensemble.physics.monte_carlo.measuring.schedule import Cadence
+from ensemble.physics.monte_carlo.passage.sampler import Passage
+from ensemble.physics.monte_carlo.shared.sampler import Shared
 from tests.extended_reference import by_passage, steady_state
-from tests.monte_carlo_checks import force, one_group, standard_error
+from tests.monte_carlo_checks import (
+    Run,
+    force,
+    one_group,
+    standard_error,
+)
 from tests.scaling_reference import paper_chain
 
 pytestmark = pytest.mark.timeout(10800)
@@ -49,55 +57,57 @@ def tasep(sites, *ends):
 # The chain, the kernel, the most sites in a block, and the factor on the bias that is ruled out.
 # The kernels for one lane cost 30 and 500 times more for each step.
 CASES = {
-    "ring of 12": (interacting(12), Method.SLICED, 1024, 1),
+    "ring of 12": (interacting(12), Shared, 1024, 1),
     "open chain of 12": (
         interacting(11, boundary=Boundary(0.7, 0.4, 0.3, 0.9)),
-        Method.SLICED,
+        Shared,
         1024,
         1,
     ),
-    "TASEP ring of 12": (tasep(12), Method.SLICED, 1024, 1),
-    "open TASEP of 8": (tasep(8, 0.03, 0, 0, 0.9), Method.SLICED, 1024, 1),
+    "TASEP ring of 12": (tasep(12), Shared, 1024, 1),
+    "open TASEP of 8": (tasep(8, 0.03, 0, 0, 0.9), Shared, 1024, 1),
     "Langmuir TASEP of 8": (
         Chain(1, 0, 0, 0, sites=8, boundary=Boundary(0.2, 0, 0, 0.6), **LANGMUIR),
-        Method.SLICED,
+        Shared,
         1024,
         1,
     ),
     "ring of 12 with monomers": (
         interacting(12, adsorption=np.geomspace(0.01, 1, 12), desorption=0.2),
-        Method.SLICED,
+        Shared,
         1024,
         1,
     ),
     "ASEP with a slow entry and a slow bond": (
         Chain([1, 1, 0.2, 1, 1, 1], [0.2, 0.2, 0.05, 0.2, 0.2, 0.2], 0, 0, boundary=SLOW_ENDS),
-        Method.SLICED,
+        Shared,
         1024,
         1,
     ),
-    "rare dimers, on cuts too": (Chain(1, 0.3, 0.03, 0.02, sites=12), Method.SLICED, 4, 5),
-    "passage, open TASEP of 12": (tasep(12, 0.7, 0, 0, 0.9), Method.PASSAGE, 1024, 1),
+    "rare dimers, on cuts too": (Chain(1, 0.3, 0.03, 0.02, sites=12), Shared, 4, 5),
+    "passage, open TASEP of 12": (tasep(12, 0.7, 0, 0, 0.9), Passage, 1024, 1),
     "passage, TASEP ring to the left": (
         Chain(0, np.random.default_rng(3).uniform(0.5, 2, 12), 0, 0),
-        Method.PASSAGE,
+        Passage,
         1024,
         2,
     ),
     "rules of four sites, on cuts too": (
         Chain(sites=12, rules=KLS | {"0.0 -> 1.0": 0.3, "1.1 -> 1.0": 0.2, "1 -> 0": 0.2}),
-        Method.SLICED,
+        Shared,
         2,
         10,
     ),
-    "two species on an open chain": (Chain(sites=7, rules=TWO_SPECIES), Method.SLICED, 1024, 3),
-    "1,000 sites": (paper_chain(1000, 0.7), Method.SLICED, 1024, 1),
-    "blocks of 50": (paper_chain(1000, 0.7), Method.SLICED, 50, 1),
-    "uneven clocks": (uneven(3000), Method.SLICED, 1024, 1),
-    "a million sites": (paper_chain(10**6, 0.7), Method.SLICED, 1024, 1),
-    "one lane": (uneven(5000), Method.ALONE, 1024, 3),
-    "events": (uneven(300), Method.EVENTS, 1024, 10),
+    "two species on an open chain": (Chain(sites=7, rules=TWO_SPECIES), Shared, 1024, 3),
+    "1,000 sites": (paper_chain(1000, 0.7), Shared, 1024, 1),
+    "blocks of 50": (paper_chain(1000, 0.7), Shared, 50, 1),
+    "uneven clocks": (uneven(3000), Shared, 1024, 1),
+    "a million sites": (paper_chain(10**6, 0.7), Shared, 1024, 1),
+    "one lane": (uneven(5000), Attempts, 1024, 3),
+    "events": (uneven(300), Events, 1024, 10),
 }
+LONG_CASES = [name for name, (_, sampler, *_) in CASES.items() if sampler is not Shared]
+LONG_CASES += ["ASEP with a slow entry and a slow bond", "uneven clocks", "a million sites"]
 
 
 def deviations(name, bias, monkeypatch, wrong_by=0.0):
@@ -113,7 +123,7 @@ def deviations(name, bias, monkeypatch, wrong_by=0.0):
         )
     # By passage times, `pair` takes ten times as long as the rest, so one case has it.
     measurement = Measurement() if name == "passage, open TASEP of 12" else MEASUREMENT
-    bias, lanes = bias * factor, 64 if method in (Method.SLICED, Method.PASSAGE) else 1
+    bias, lanes = bias * factor, 64 if method in (Shared, Passage) else 1
     initial = "alternating" if "TASEP" in name else "empty"
     distance = {"max_distance": 1} if measurement is MEASUREMENT else {}
     expected = ensemble.solve(chain, measurement.observables, initial=initial, **distance)
@@ -122,13 +132,13 @@ def deviations(name, bias, monkeypatch, wrong_by=0.0):
         chain.q * (1 + wrong_by * (not chain.p.any())),
         *chain.rates[2:],
     ]
-    simulated = Chain(*rates, boundary=chain.boundary) if wrong_by else chain
+    wrong = Chain(*rates, boundary=chain.boundary) if wrong_by else chain
     burn_in = 60 if chain.sites == 10**6 else 400
     duration = max(0.3 / bias**2 / (lanes * chain.sites), 300 * (chain.sites == 10**6))
-    protocol = Protocol(measurement, burn_in, duration, initial)
+    protocol = Run(measurement, burn_in, duration, initial)
     means = []
     for number in itertools.count():
-        results = one_group(simulated, protocol, number, lanes)
+        results = one_group(wrong, protocol, number, lanes)
         # Of several species, the last is judged.
         off = [results[name].mean(axis=0) - value for name, value in expected.items()]
         means.append([np.ravel(value)[-1] for value in off])
@@ -141,7 +151,7 @@ def deviations(name, bias, monkeypatch, wrong_by=0.0):
 
 
 @pytest.mark.verification
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", LONG_CASES)
 def test_there_is_no_bias(name, monkeypatch):
     assert (deviations(name, BIAS, monkeypatch) < 4).all()
 

@@ -21,7 +21,7 @@ from ensemble.physics.model.signature import is_same, signature
 from ensemble.physics.monte_carlo import cell_noise
 from ensemble.physics.monte_carlo.measuring.noise import DIAGNOSTICS
 from ensemble.study.functions.function import Function
-from ensemble.study.kinds.base import Cost, Paused
+from ensemble.study.kinds.base import Cost
 
 LEAST_SECONDS, MOST_SECONDS = 1.0, 60.0
 _SHARE = 0.02
@@ -163,7 +163,6 @@ class _Judge:
         kind = study.kind_at(cell.point)
         with cell_noise.watching(variant) if variant else contextlib.nullcontext():
             results = kind.compute(step)
-        assert not isinstance(results, Paused)
         index, declared = (0, 0) if kind.has_frequency else 0, study.variables
         return {
             n: v[index]

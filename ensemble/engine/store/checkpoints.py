@@ -15,6 +15,7 @@ from ensemble.study.formulas.definitions import Point
 from ensemble.study.record.specification import Specification
 
 _PREFIX = f"{PRIVATE}/checkpoints"
+_POINTS = "points"
 
 
 def _name(point: Point) -> str:
@@ -22,11 +23,11 @@ def _name(point: Point) -> str:
 
 
 class Checkpoints:
-    """The saved states of a study, with one file for each point and range of realizations.
+    """The saved states of a study, with one file for each range of realizations at some points.
 
-    A state is valid for one version of the package and of its thermal noise. With an array of rates
-    it is also valid only for the same rows, since the clocks of a group depend on members that may
-    not have been asked for.
+    The file is named after the first of its points. A state is valid for one version of the package
+    and of its thermal noise. With an array of rates it is also valid only for the same rows, since
+    the clocks of a group depend on members that may not have been asked for.
     """
 
     def __init__(self, folder: Folder, study: Specification) -> None:
@@ -35,25 +36,31 @@ class Checkpoints:
         self.kept: dict[str, set[range]] = defaultdict(set)
         for key in folder.keys(_PREFIX):
             name, *ends = key.rpartition("/")[2].removesuffix(".npz").split("-")
-            if len(ends) in (2, 3) and all(map(str.isdecimal, ends)):
+            if len(ends) == 2 and all(map(str.isdecimal, ends)):
                 self.kept[name].add(range(*map(int, ends)))
+            elif len(ends) > 2:
+                # No release since 0.4 can go on from a state with such a name.
+                folder.delete(key)
 
     def _key(self, point: Point, realizations: range) -> str:
-        step = f"-{realizations.step}" * (realizations.step > 1)
-        return f"{_PREFIX}/{_name(point)}-{realizations.start}-{realizations.stop}{step}.npz"
+        return f"{_PREFIX}/{_name(point)}-{realizations.start}-{realizations.stop}.npz"
 
     def ranges(self, point: Point) -> set[range]:
+        """The realizations that have a state whose first point is this one."""
         return self.kept.get(_name(point), set()) if self.kept else set()
 
-    def save(self, point: Point, realizations: range, state: Arrays) -> None:
-        content = io.BytesIO()
-        np.savez(content, allow_pickle=False, **state, version=np.array(self.version))
-        self.kept[_name(point)].add(realizations)
-        self.folder.put(self._key(point, realizations), content.getvalue())
+    def save(self, points: list[Point], realizations: range, state: Arrays) -> None:
+        content, about = io.BytesIO(), {"version": self.version, _POINTS: [*map(_name, points)]}
+        np.savez(content, allow_pickle=False, **state, **about)
+        self.kept[_name(points[0])].add(realizations)
+        self.folder.put(self._key(points[0], realizations), content.getvalue())
 
-    def load(self, point: Point, realizations: range) -> Arrays | None:
-        """The saved state, or None if it is damaged or from another version."""
-        content = self.folder.get(self._key(point, realizations)) or b""
+    def load(self, points: list[Point], realizations: range) -> tuple[list[int], Arrays] | None:
+        """The state that begins with the first of these points, and which of them it is for.
+
+        It is None if the state is damaged, is from another version, or has other points.
+        """
+        content = self.folder.get(self._key(points[0], realizations)) or b""
         try:
             with zipfile.ZipFile(io.BytesIO(content)) as archive:
                 state = {
@@ -62,9 +69,13 @@ class Checkpoints:
                 }
         except (zipfile.BadZipFile, ValueError, OSError, EOFError, RuntimeError):
             return None
-        return state if str(state.pop("version", "")) == self.version else None
+        places, names = {_name(point): k for k, point in enumerate(points)}, state.pop(_POINTS, ())
+        if str(state.pop("version", "")) != self.version or not places.keys() >= {*names}:
+            return None
+        return [places[name] for name in names], state
 
-    def discard(self, point: Point, finished: range) -> None:
-        for kept in [r for r in self.ranges(point) if r.start in finished]:
-            self.folder.delete(self._key(point, kept))
-            self.kept[_name(point)].discard(kept)
+    def discard(self, points: list[Point], finished: range) -> None:
+        for point in points:
+            for kept in [r for r in self.ranges(point) if r.start in finished]:
+                self.folder.delete(self._key(point, kept))
+                self.kept[_name(point)].discard(kept)

@@ -189,11 +189,12 @@ def reinterpret(context: Any, builder: Any, sig: Any, vector: Any, dtype: Any) -
 
 @_operation(lambda vector, to: Vector(to.dtype, vector.lanes))
 def convert(context: Any, builder: Any, sig: Any, vector: Any, dtype: Any) -> Any:
-    """Lanes as floats that are at least as wide, or integers and booleans as other integers."""
+    """Lanes as floats that are at least as wide, or as integers, which rounds towards zero."""
     signed = getattr(sig.args[0].dtype, "signed", False)
     kind = context.get_value_type(sig.return_type)
     if isinstance(sig.args[0].dtype, types.Float):
-        return builder.fpext(vector, kind)
+        is_float = isinstance(sig.return_type.dtype, types.Float)
+        return (builder.fpext if is_float else builder.fptosi)(vector, kind)
     if isinstance(sig.return_type.dtype, types.Float):
         return (builder.sitofp if signed else builder.uitofp)(vector, kind)
     if kind.element.width < vector.type.element.width:

@@ -9,7 +9,7 @@ import numpy as np
 from ensemble.physics.chain import ENDS, Chain, Floats
 from ensemble.physics.streams import mixed
 
-_TOLERANCE = 1e-6
+TOLERANCE = 1e-6
 """Signatures within this are of the same chain, even if it was made in single precision."""
 
 _FLOOR = 1e-7
@@ -46,4 +46,4 @@ def signature(chain: Chain) -> float:
 def is_same(one: Any, other: Any) -> bool:
     """Whether two signatures, or two arrays of them, are of the same chains."""
     is_comparable = one is not None and np.shape(one) == np.shape(other)
-    return is_comparable and bool(np.all(abs(one - other) <= _TOLERANCE))
+    return is_comparable and bool(np.all(abs(one - other) <= TOLERANCE))

@@ -1,7 +1,8 @@
 """Exact continuous-time Monte Carlo of any list of local moves.
 
-Up to 64 realizations run together, each in its own *lane*: one bit of a word for each site and
-species. On chains that hop one way only, the lanes share nothing (see `passage`). On others, the
-members of a group share the moments at which a move is attempted, and each decides by its own rates
-and its own random bits whether to accept it.
+`simulation.simulate` takes cells, each of which is one realization at one point of a sweep. It asks
+`choice.choose` for the `Sampler` of each, and turns the sums that the samplers return into
+observables. The samplers are in `passage`, `attempts`, `events` and `shared`.
+
+Up to 64 cells run together, each in its own *lane*: one bit of a word for each site and species.
 """

@@ -6,13 +6,13 @@ the four hops of Katz, Lebowitz and Spohn.
 
 import dataclasses
 import functools
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 import numpy as np
 
 from ensemble.physics.chain import Floats
 from ensemble.physics.model.moves import NEVER, MoveList, Shape
-from ensemble.physics.model.rules import Rule
+from ensemble.physics.model.rules import SIDES, Rule, named_rules
 
 COLUMNS = 4
 Rates = tuple[Floats, ...]
@@ -40,11 +40,11 @@ class Family:
     names: dict[int, str]
     rules: dict[int, Rule]
 
-    @property
+    @functools.cached_property
     def span(self) -> int:
         return max((rule.span for rule in self.rules.values()), default=1)
 
-    @property
+    @functools.cached_property
     def is_at_end(self) -> bool:
         return any(rule.side for rule in self.rules.values())
 
@@ -56,6 +56,11 @@ class Family:
     def exchanging(self) -> tuple[int, ...]:
         """The columns whose moves change the number of particles of some species."""
         return tuple(column for column, rule in self.rules.items() if not rule.only_rearranges)
+
+    def only(self, names: Collection[str]) -> "Family":
+        """The same family, with only those of its moves that have these names."""
+        kept = {column: name for column, name in self.names.items() if name in names}
+        return Family(self.places, kept, {column: self.rules[column] for column in kept})
 
     def rates(self, model: MoveList) -> Rates:
         return tuple(model.rate(self.names.get(column, "")) for column in range(COLUMNS))
@@ -72,6 +77,30 @@ def only_flips(families: Iterable[Family], shape: Shape) -> bool:
 
 def families_of(model: MoveList) -> tuple[Family, ...]:
     return _grouped(tuple((move.name, move.rule, move.places) for move in model))
+
+
+@functools.lru_cache(64)
+def completed(families: tuple[Family, ...], shape: Shape) -> dict[Family, Family | None]:
+    """Families that stay the same where a rate of a sweep is 0, each with the one that it extends.
+
+    That is possible for a model of flips, whose families get every flip that could join them. If
+    anything happens in its bulk, each open end gets a family too.
+    """
+    if not only_flips(families, shape):
+        return {family: family for family in families}
+    given: dict[tuple[str, int], Family | None] = {}
+    if shape.ends and not all(family.is_at_end for family in families):
+        given = {(side, 1): None for side in SIDES}
+    given |= {(next(iter(f.rules.values())).side, f.span): f for f in families}
+    return {_all_flips(*kind, shape): given[kind] for kind in sorted(given)}
+
+
+@functools.lru_cache(64)
+def _all_flips(side: str, span: int, shape: Shape) -> Family:
+    names = {rule: name for name, (rule, _) in named_rules(1).items()}
+    rules = [rule._replace(side=side) for rule in FLIPS if rule.span == span]
+    places = rules[0].places(shape.sites, not shape.ends)
+    return _family(places, {names.get(rule, str(rule)): rule for rule in rules})
 
 
 @functools.lru_cache(64)

@@ -12,6 +12,13 @@ from ensemble.physics.model.moves import MoveList
 from ensemble.physics.monte_carlo.families import COLUMNS, Family, Rates, families_of
 
 
+class Largest(NamedTuple):
+    """A family's largest rate at a place: its `peak` over all places, and its `mean`."""
+
+    peak: float
+    mean: float
+
+
 class Pace(NamedTuple):
     """Figures of one chain. The first three are rates per site.
 
@@ -24,6 +31,7 @@ class Pace(NamedTuple):
     activity: float
     exchange: float
     slowness: float
+    largest: dict[Family, Largest]
 
 
 def pace_of(model: MoveList, attempts: Floats | None = None) -> Pace:
@@ -35,12 +43,14 @@ def pace_of(model: MoveList, attempts: Floats | None = None) -> Pace:
     }
     in_bulk = sum(sums[0] for family, sums in found.items() if not family.is_at_end)
     fastest = events = exchange = 0.0
-    for family, (total, undone, passed_on, exchanged) in found.items():
+    largest = {}
+    for family, (total, undone, passed_on, exchanged, peak) in found.items():
         # A move happens again once it is undone, or as its neighbours or other moves let it.
         others = in_bulk - total * (not family.is_at_end)
         events += undone + min(total, passed_on + others * len(family.places) / len(attempts))
         fastest, exchange = fastest + total, exchange + exchanged
-    return Pace(fastest, events / 2, exchange, _longest_wait(attempts))
+        largest[family] = Largest(peak, total * len(attempts) / len(family.places))
+    return Pace(fastest, events / 2, exchange, _longest_wait(attempts), largest)
 
 
 class _Traits(NamedTuple):
@@ -86,13 +96,13 @@ def _at(rates: Rates, place: int) -> Any:
 
 @tight
 def _add_up(rates: Rates, t: _Traits, attempts: Floats) -> Any:
-    total = undone = passed_on = exchanged = 0.0
+    total = undone = passed_on = exchanged = peak = 0.0
     share, u, x = 1 / len(attempts), t.undoes, t.exchanges
     before = max(_at(rates, t.places - 1))
     a, b, c, d = _at(rates, 0)
     for place in range(t.places):
         after, fastest = _at(rates, place + 1 if place + 1 < t.places else 0), max(a, b, c, d)
-        total += fastest * share
+        total, peak = total + fastest * share, max(peak, fastest)
         with_first = u[0] * min(a, b) + u[1] * min(a, c) + u[2] * min(a, d)
         undone += (with_first + u[3] * min(b, c) + u[4] * min(b, d) + u[5] * min(c, d)) * share
         passed_on += min(fastest, before, max(after)) * share
@@ -102,7 +112,7 @@ def _add_up(rates: Rates, t: _Traits, attempts: Floats) -> Any:
             attempts[np.uint64(site - len(attempts) * (site >= len(attempts)))] += fastest
         before = fastest
         a, b, c, d = after
-    return total, undone, passed_on * t.has_neighbours, exchanged
+    return total, undone, passed_on * t.has_neighbours, exchanged, peak
 
 
 @kernel

@@ -125,7 +125,7 @@ def _index(p: Programs, term: Any, site: int, is_inside: bool) -> Any:
 
 
 @tight
-def agreeing(p: Programs, sites: Any, term: Any, site: int, is_inside: bool) -> Any:
+def _agreeing(p: Programs, sites: Any, term: Any, site: int, is_inside: bool) -> Any:
     """For each column, the lanes in which one term is as that column's move needs it."""
     word = simd.splat(np.uint64(sites[_index(p, term, site, is_inside)]), COLUMNS)
     needs_clear, ignores = simd.load_like(p.masks, np.uint64(2 * COLUMNS) * term, (word, word))
@@ -142,8 +142,8 @@ def _in_any_column(words: Any) -> Any:
 def _follow(p: Programs, sites: Any, edges: Any, site: int, made: Any, is_inside: bool) -> Any:
     (term, changes, stop), one, width = edges, np.uint64(1), np.uint64(2 * COLUMNS)
     while term < changes:
-        made &= agreeing(p, sites, term, site, is_inside)
-        made &= agreeing(p, sites, term + one, site, is_inside)
+        made &= _agreeing(p, sites, term, site, is_inside)
+        made &= _agreeing(p, sites, term + one, site, is_inside)
         term += one + one
     while term < stop:
         flips = _in_any_column(made & simd.load(p.masks, width * term, COLUMNS))
@@ -165,6 +165,25 @@ def apply(p: Programs, sites: Any, family: Any, site: int, accepted: Any) -> Any
     if at - first < count:
         return _follow(p, sites, edges, site, accepted, np.bool_(True))
     return _follow(p, sites, edges, site, accepted, np.bool_(False))
+
+
+@tight
+def flip(sites: Any, left: Any, right: Any, accepted: Any) -> Any:
+    """The same for a family of flips, on two sites or on one that is given twice.
+
+    Returns the lanes that have hopped to the right, and those that have hopped to the left.
+    """
+    ones = simd.splat(_ALL, COLUMNS)
+    left_empty = simd.where(simd.from_bits(0b0110, COLUMNS), ones, 0)
+    right_empty = simd.where(simd.from_bits(0b0101, COLUMNS), ones, 0)
+    a, b = simd.splat(sites[left], COLUMNS), simd.splat(sites[right], COLUMNS)
+    made = accepted & (a ^ left_empty) & (b ^ right_empty)
+    hops = simd.part(made, 0, 2)
+    flips = hops | simd.part(made, 2, 2)
+    flips |= simd.reverse(flips)
+    sites[left] = simd.lane(simd.part(a, 0, 2) ^ flips, 0)
+    sites[right] = simd.lane(simd.part(b, 0, 2) ^ flips, 0)
+    return hops
 
 
 @tight

@@ -1,10 +1,16 @@
-"""The initial state of each lane. It depends on the seed and the realization alone."""
+"""The initial state of a cell. It depends on the seed and the realization alone."""
 
 from typing import Any
 
 import numpy as np
 
-from ensemble.physics.model.initial import Filling, Initial, occupation_probabilities, spread_out
+from ensemble.physics.model.initial import (
+    Filling,
+    Initial,
+    check_start,
+    occupation_probabilities,
+    spread_out,
+)
 from ensemble.physics.model.moves import Shape
 from ensemble.physics.streams import key, uniforms
 
@@ -12,22 +18,48 @@ _STRETCH = 2**15
 """The number of sites that are drawn at a time, so that they stay in the cache."""
 
 
-def put_in(planes: Any, initial: Initial, shape: Shape, lanes: dict[int, int], seed: int) -> None:
-    """Set the bits of the `lanes` in empty planes, which are over (species, site)."""
-    streams = {lane: key(seed, r, "initial state") for r, lane in lanes.items()}
-    if isinstance(initial, Filling):
-        for lane, stream in streams.items() if initial.particles(shape.sites) else ():
-            for plane, sites in zip(planes, _placed(initial, shape, stream), strict=True):
-                plane[sites] |= 1 << lane
-        return
-    chances = occupation_probabilities(initial, shape.sites)
-    if not ((chances > 0) & (chances < 1)).any():
-        planes[0, chances > 0] = sum(1 << lane for lane in streams)
-        return
-    for first in range(0, shape.sites, _STRETCH):
-        part, limit = planes[0, first : first + _STRETCH], chances[first : first + _STRETCH]
-        for lane, stream in streams.items():
-            part |= (uniforms(stream, first, len(part)) < limit).astype(planes.dtype) << lane
+class Start:
+    """An `initial` state on a chain, with its mean number of `particles`.
+
+    If it leaves nothing to chance, `certain` has the occupied sites.
+    """
+
+    def __init__(self, initial: Initial, shape: Shape) -> None:
+        check_start(initial, shape)
+        self.initial, self.shape, self.certain = initial, shape, None
+        if isinstance(initial, Filling):
+            self.particles = float(initial.particles(shape.sites))
+            self.certain = None if self.particles else np.zeros(0, np.int64)
+            return
+        self._chances = occupation_probabilities(initial, shape.sites)
+        self.particles, possible = float(self._chances.sum()), np.flatnonzero(self._chances)
+        self.certain = possible if (self._chances[possible] == 1).all() else None
+
+    def put_in(self, planes: Any, lanes: dict[int, tuple[int, int]]) -> None:
+        """Set the bits of some lanes in planes over (species, site).
+
+        Each lane has its seed and its realization.
+        """
+        if self.certain is not None:
+            planes[0, self.certain] |= sum(1 << lane for lane in lanes)
+            return
+        streams = {lane: key(*cell, "initial state") for lane, cell in lanes.items()}
+        if isinstance(self.initial, Filling):
+            for lane, stream in streams.items():
+                placed = _placed(self.initial, self.shape, stream)
+                for plane, sites in zip(planes, placed, strict=True):
+                    plane[sites] |= 1 << lane
+            return
+        for first in range(0, self.shape.sites, _STRETCH):
+            part, limit = (row[first : first + _STRETCH] for row in (planes[0], self._chances))
+            for lane, stream in streams.items():
+                part |= (uniforms(stream, first, len(part)) < limit).astype(planes.dtype) << lane
+
+    def states(self, seed: int, realization: int) -> Any:
+        """The state of each site in one realization: 0 if it is empty, or its species."""
+        planes = np.zeros((self.shape.species, self.shape.sites), np.uint8)
+        self.put_in(planes, {0: (seed, realization)})
+        return np.arange(1, len(planes) + 1, dtype=np.uint8) @ planes
 
 
 def typical_states(shape: Shape, initial: Initial, count: int = 5) -> Any:

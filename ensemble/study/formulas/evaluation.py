@@ -21,7 +21,8 @@ from ensemble.study.formulas.terms import Term
 _PART = 2**16
 """How many places are evaluated at a time where NumPy is needed, which keeps its arrays short."""
 
-_KEPT_POINTS = 16
+_KEPT_POINTS = 128
+"""The formulas of so many points are kept, which is more than go abreast."""
 _HERE = Term(None, (), 0)
 """The operand by which a function is given the `_Part` that it is evaluated on."""
 

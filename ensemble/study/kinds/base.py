@@ -2,8 +2,9 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any, ClassVar, Self
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pydantic
@@ -13,7 +14,9 @@ from ensemble.errors import Doubt
 from ensemble.physics.chain import Arrays, Chain, Complexes, Floats
 from ensemble.physics.model.recipes import Recipe
 from ensemble.physics.model.variables import Variable
-from ensemble.physics.monte_carlo.group import ChainOf, MembersOf
+from ensemble.physics.monte_carlo.cells import ChainOf
+from ensemble.physics.monte_carlo.checkpoint import Checkpoint
+from ensemble.physics.monte_carlo.costs import Company
 from ensemble.physics.monte_carlo.measuring.convergence import Evidence
 from ensemble.study.formulas.definitions import Definitions
 
@@ -30,8 +33,8 @@ class Labels:
 class Cost:
     """The cost of computing `lanes` realizations at once, in core-seconds and bytes.
 
-    The times hold for a kind with this `effort`. If the work `is_grouped`, it is that cheap only
-    for members of one group.
+    The times hold for a kind with this `effort`. A point that has a `company` costs less abreast of
+    other points. In a mean over the points of a sweep, the share `left` of the time then remains.
     """
 
     setup: float
@@ -39,30 +42,39 @@ class Cost:
     memory: int
     lanes: int = 1
     effort: float = 1.0
-    is_grouped: bool = False
+    company: Company | None = None
+    left: float = 1.0
 
     def seconds(self, frequencies: int) -> float:
         return self.setup + self.per_frequency * frequencies
+
+    def times(self, factor: float) -> "Cost":
+        """The cost of a point that takes so many times as long to set up and to simulate."""
+        company = self.company and self.company._replace(seconds=factor * self.company.seconds)
+        return dataclasses.replace(self, setup=factor * self.setup, company=company)
+
+    def seconds_abreast(self, points: int) -> float:
+        """The same for so many points of the same company."""
+        if not self.company or points == 1:
+            return points * self.setup
+        passes = math.ceil(points / self.company.most)
+        return passes * self.company.seconds + points * self.company.seconds_each
 
 
 @dataclasses.dataclass(frozen=True)
 class Step:
     """What a kind computes in one call: some realizations of one point, at its frequencies.
 
-    If realizations come in groups, `members_of` gives the group of each. `value_of` gives the value
-    of a swept name or a helper at the `point`. `recipe_of` may give a way to the four rates of
+    `value_of` gives the value of a swept name or a helper at the `point`. `recipe_of` may give a way to the four rates of
     some rings that is quicker than making their chains.
     """
 
     chain_of: ChainOf
     realizations: range
-    members_of: MembersOf | None
     point: Mapping[str, float]
     omega: NDArray[np.complex128]
     seed: int
     value_of: Callable[[str], float]
-    saved: Arrays | None = None
-    should_pause: Callable[[], bool] = lambda: False
     recipe_of: Callable[[range], Recipe | None] = lambda _: None
 
     @property
@@ -71,13 +83,6 @@ class Step:
 
     def chains(self) -> Iterator[Chain]:
         return map(self.chain_of, self.realizations)
-
-
-@dataclasses.dataclass(frozen=True)
-class Paused:
-    """The state of unfinished work, which a later step is given as `saved`."""
-
-    state: Arrays
 
 
 @dataclasses.dataclass(frozen=True)
@@ -145,8 +150,22 @@ class Kind(pydantic.BaseModel, abc.ABC):
         """Estimate the cost from the chain of realization 0, and if need be from others."""
 
     @abc.abstractmethod
-    def compute(self, step: Step) -> Arrays | Paused:
+    def compute(self, step: Step) -> Arrays:
         """Each variable over realization, then frequency if the kind has one, then its `dims`."""
+
+    def compute_abreast(self, steps: Sequence[tuple[Self, Step]], checkpoint: Checkpoint) -> Arrays:
+        """The same realizations at several points, each with the kind as it is there.
+
+        Each variable is over (point, realization, ...), where a frequency counts as a point. A kind
+        whose steps can be long may raise `Pause`, and later go on from the `checkpoint`.
+        """
+        ((kind, step),) = steps
+        found = kind.compute(step).items()
+        return {name: v.swapaxes(0, 1) if self.has_frequency else v[None] for name, v in found}
+
+    def shortcut(self) -> "Shortcut | None":
+        """A change of the options that might save much time."""
+        return None
 
     def review(self, averages: Averages) -> Iterable[Doubt]:
         """Yield the reasons to distrust a finished study."""
@@ -177,6 +196,14 @@ class Kind(pydantic.BaseModel, abc.ABC):
     def resolved_options(self) -> dict[str, Any]:
         """Every option, with its default filled in."""
         return {name: getattr(self, name) for name in type(self).model_fields}
+
+
+class Shortcut(NamedTuple):
+    """The `kind` with other options, the `fewest` realizations that it takes, and it in words."""
+
+    kind: Kind
+    fewest: int
+    advice: str
 
 
 def axis_names(name: str, shapes: Mapping[int, tuple[int, ...]], is_ring: bool) -> tuple[str, ...]:

@@ -207,7 +207,7 @@ class Measured(Kind):
     def protocol(self, sites: int, value_of: Callable[[str], Any] | None = None) -> Protocol:
         """A time that is "auto" stands there as 1."""
         burn_in, duration = (1.0 if is_auto(t) else t for t in (self.burn_in, self.duration))
-        return Protocol(self.measurement(sites, value_of), burn_in, duration, self.start)
+        return Protocol(self.measurement(sites, value_of), burn_in, duration)
 
     @property
     def wish(self) -> Wish:

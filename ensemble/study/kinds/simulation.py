@@ -2,33 +2,34 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from pydantic import field_validator, model_validator
+from pydantic import PrivateAttr, field_validator, model_validator
 
 from ensemble.errors import Doubt, InputError
-from ensemble.physics.chain import Arrays, Chain, Floats
+from ensemble.physics.chain import Arrays, Chain
 from ensemble.physics.model.derived_observables import DERIVED, derive_each
-from ensemble.physics.model.moves import Shape, moves_of
 from ensemble.physics.model.observables import SIMULATED, TIMED, refuse_exact_only
 from ensemble.physics.model.variables import Variable
-from ensemble.physics.monte_carlo import costs, group, groups
-from ensemble.physics.monte_carlo.attempts.clocks import FIRST_MEMBERS, Clocks
+from ensemble.physics.monte_carlo import groups
 from ensemble.physics.monte_carlo.auto import pilot
+from ensemble.physics.monte_carlo.cells import Cell, Point
+from ensemble.physics.monte_carlo.checkpoint import Checkpoint
+from ensemble.physics.monte_carlo.choice import choose
 from ensemble.physics.monte_carlo.measuring import checks, convergence, repeated
 from ensemble.physics.monte_carlo.measuring.checks import CHECKS, DRIFTS, OF_AUTO, TIME
 from ensemble.physics.monte_carlo.measuring.noise import DIAGNOSTICS, OF_CURRENT, declared_error
-from ensemble.physics.monte_carlo.measuring.schedule import Protocol, Window
-from ensemble.physics.monte_carlo.methods import KERNEL, Method, is_independent
+from ensemble.physics.monte_carlo.measuring.schedule import Window
+from ensemble.physics.monte_carlo.simulation import simulate
 from ensemble.physics.monte_carlo.starts import typical_states
 from ensemble.physics.streams import key
-from ensemble.study.kinds.base import Averages, ChainOf, Cost, Paused, Step
+from ensemble.study.formulas.definitions import Definitions
+from ensemble.study.kinds.base import Averages, ChainOf, Cost, Shortcut, Step
 from ensemble.study.kinds.measured import Measured
 
-_FIRST, _CHOSEN, _FUNCTIONS = "first run ", "chosen ", "signature of the observables"
-_Protocols = Protocol | list[Protocol]
+_FEWEST = groups.FEWEST * groups.SIZE
 
 
 class Simulation(Measured):
@@ -38,6 +39,8 @@ class Simulation(Measured):
     uses_blas: ClassVar[bool] = False
     offered: ClassVar[tuple[str, ...]] = (*SIMULATED, *DERIVED)
     incidental: ClassVar[tuple[str, ...]] = ("checkpoint_seconds", "tilts")
+
+    _is_random: bool = PrivateAttr(True)
 
     @field_validator("observables")
     @classmethod
@@ -54,14 +57,19 @@ class Simulation(Measured):
             )
         return self
 
+    def for_model(self, model: Definitions) -> Self:
+        kind = super().for_model(model)
+        kind._is_random = model.is_random
+        return kind
+
     @property
     def has_groups(self) -> bool:
         return self.share_clocks
 
     def check_realizations(self, count: int) -> None:
-        if self.share_clocks and count < (least := groups.FEWEST * groups.SIZE):
+        if self.share_clocks and count < _FEWEST:
             raise InputError(
-                f"share_clocks needs at least {least} realizations, not {count}, since an honest"
+                f"share_clocks needs at least {_FEWEST} realizations, not {count}, since an honest"
                 f" error takes {groups.FEWEST} groups of {groups.SIZE}. Raise realizations, or"
                 " remove share_clocks"
             )
@@ -98,80 +106,71 @@ class Simulation(Measured):
     def effort(self) -> float:
         return 1.0 if self._is_auto else self.protocol(2).end or 1.0
 
+    def shortcut(self) -> Shortcut | None:
+        if self.share_clocks or {*self.wanted} & {*TIMED}:
+            return None
+        advice = (
+            f"the option share_clocks = true, in a new store of at least {_FEWEST} realizations"
+        )
+        return Shortcut(self.model_copy(update={"share_clocks": True}), _FEWEST, advice)
+
+    def _point(self, chain_of: ChainOf) -> Point:
+        return Point(chain_of, self.start, self._is_random, self.share_clocks)
+
     def cost(self, chain: Chain, chain_of: ChainOf) -> Cost:
-        once = self._cost_of_run(chain, chain_of)
-        if not repeated.declared(self.wanted):
-            return once
-        # The results of the first run are kept during the second, and their difference is taken.
-        profiles = chain.species * (2 + len(self.times) * ("profile_t" in self.wanted))
-        kept = 8 * once.lanes * chain.sites * profiles
-        return dataclasses.replace(once, setup=2 * once.setup, memory=once.memory + kept)
-
-    def _cost_of_run(self, chain: Chain, chain_of: ChainOf) -> Cost:
-        protocol, model = self.protocol(chain.sites), moves_of(chain)
+        point = self._point(lambda realization: chain_of(realization) if realization else chain)
+        cell = Cell(point, 0, self.protocol(chain.sites), 0)
         if self._is_auto:
-            protocol = pilot.likely_protocol(chain_of, protocol, self.wish)
-        load, model_of = costs.Load.of(model), lambda realization: moves_of(chain_of(realization))
-        if plan := group.passage_plan(model, model_of, protocol):
-            lanes, seconds, memory = costs.of_passage(protocol, chain.sites, plan.nanoseconds)
-            return Cost(seconds, 0.0, memory, lanes, self.effort)
-        clocks, may_share = Clocks([model], model.shape), costs.may_share(protocol, load)
-        may_share &= self.share_clocks
-        if may_share and not clocks.is_even:
-            first = group.valid_models(model_of, range(FIRST_MEMBERS), range(1))
-            clocks = Clocks(first, model.shape)
-        method, varying = clocks.cheapest(may_share), None
-        protocol.check_length(clocks.steps(method))
-        if method is Method.SLICED:
-            rates = map(model.rate, clocks.row.names.values())
-            varying = sum(len(rate) > 1 or not clocks.is_even for rate in rates)
-        lanes = costs.lanes_at_once(protocol, load, varying)
-        seconds = costs.seconds(protocol, load, lanes, method, clocks.steps(method))
-        memory = costs.memory(protocol, load, lanes, varying)
-        return Cost(seconds, 0.0, memory, lanes, self.effort, is_grouped=True)
+            cell = dataclasses.replace(cell, protocol=pilot.likely_protocol(cell, self.wish))
+        sampler = choose(cell)
+        cell.protocol.check_length(sampler.cadence.steps)
+        seconds, memory, lanes, company = sampler.effort(cell)
+        if repeated.declared(self.wanted):
+            # The results of the first run are kept during the second, to take their difference.
+            kept = (
+                8
+                * chain.sites
+                * chain.species
+                * (2 + len(self.times) * ("profile_t" in self.wanted))
+            )
+            seconds, memory = 2 * seconds, memory + lanes * kept
+            company = company and company._replace(
+                seconds=2 * company.seconds, memory_each=company.memory_each + kept
+            )
+        return Cost(seconds, 0.0, memory, lanes, self.effort, company)
 
-    def compute(self, step: Step) -> Arrays | Paused:
-        protocol, saved = self.protocol(step.sites, step.value_of), step.saved or {}
-        if not protocol.measurement.functions:
-            return self._compute(step, protocol, saved)
-        # Sums that another function has begun must not be taken up.
-        signature = functools.cache(lambda: _signature(step, protocol))
-        is_same = saved and np.allclose(saved[_FUNCTIONS], signature(), 1e-9, 0, equal_nan=True)
-        found = self._compute(step, protocol, saved if is_same else {})
-        return (
-            Paused(found.state | {_FUNCTIONS: signature()}) if isinstance(found, Paused) else found
-        )
+    def compute(self, step: Step) -> Arrays:
+        found = self.compute_abreast([(self, step)], Checkpoint())
+        return {name: values[0] for name, values in found.items()}
 
-    def _compute(self, step: Step, protocol: Protocol, saved: Arrays) -> Arrays | Paused:
-        formulas, chosen = self._derivations(step), _kept(saved, _CHOSEN)
-        if self._is_auto and not chosen:
-            arguments = step.chain_of, step.members_of, step.realizations, protocol, self.wish
-            is_chosen, chosen = pilot.choose_times(*arguments, step.seed, saved, step.should_pause)
-            if not is_chosen:
-                return Paused(chosen)
-            saved = {}
-        found = self._measure(
-            step, pilot.with_times(protocol, chosen) if chosen else protocol, saved
-        )
-        if isinstance(found, Paused):
-            return Paused(found.state | _keep(chosen, _CHOSEN))
+    def compute_abreast(self, steps: Sequence[tuple[Self, Step]], checkpoint: Checkpoint) -> Arrays:
+        cells, wishes, formulas = list[Cell](), list[pilot.Wish](), []
+        for kind, step in steps:
+            point, protocol = kind._point(step.chain_of), kind.protocol(step.sites, step.value_of)
+            cells += [Cell(point, r, protocol, step.seed) for r in step.realizations]
+            wishes += [kind.wish] * len(step.realizations) if self._is_auto else []
+            formulas += kind._derivations(step)
+        if self.functions:
+            # Sums that another function has begun must not be taken up.
+            firsts = cells[:: len(steps[0][1].realizations)]
+            checkpoint.depends_on("functions", lambda: [*map(_signature, firsts)], rtol=1e-9)
+        chosen: Arrays = {}
+        if wishes:
+            choosing = functools.partial(pilot.choose_times, cells, wishes, checkpoint)
+            cells = pilot.with_times(cells, chosen := checkpoint.once("pilots", choosing, 0, 0))
+        found = self._measure(cells, checkpoint)
         found = found | derive_each(formulas, found) | chosen
-        found |= checks.passages(self.wanted, found, chosen.get("duration", protocol.duration))
-        found[groups.SHARES] = 1.0 * ~is_independent(found[KERNEL])
-        return self._as_declared(found, step.sites) | {groups.SHARES: found[groups.SHARES]}
+        found |= checks.passages(self.wanted, found, [cell.protocol.duration for cell in cells])
+        found = self._as_declared(found, steps[0][1].sites) | {groups.SHARES: found[groups.SHARES]}
+        return {name: v.reshape(len(steps), -1, *v.shape[1:]) for name, v in found.items()}
 
-    def _measure(self, step: Step, protocol: _Protocols, saved: Arrays) -> Arrays | Paused:
+    def _measure(self, cells: list[Cell], checkpoint: Checkpoint) -> Arrays:
         if not repeated.declared(self.wanted):
-            return _run(step, protocol, step.seed, saved)
-        if not (first := _kept(saved, _FIRST)):
-            found = _run(step, protocol, step.seed, saved)
-            if isinstance(found, Paused):
-                return _paused(found, {})
-            first, saved = found, {}
-        second = _run(step, protocol, key(step.seed, "second run"), saved)
-        if isinstance(second, Paused):
-            return _paused(second, first)
-        is_ring = step.chain_of(step.realizations[0]).is_ring
+            return simulate(cells, checkpoint)
+        again = [dataclasses.replace(cell, seed=key(cell.seed, "second run")) for cell in cells]
+        first = checkpoint.once("first run", lambda: simulate(cells, checkpoint), 0, 0.5)
+        second = checkpoint.once("second run", lambda: simulate(again, checkpoint), 0.5, 1)
+        is_ring = not cells[0].point.start.shape.ends
         return first | repeated.covariances(first, second["profile"], is_ring)
 
     def review(self, averages: Averages) -> Iterator[Doubt]:
@@ -193,29 +192,8 @@ class Simulation(Measured):
         )
 
 
-def _run(step: Step, protocol: _Protocols, seed: int, saved: Arrays) -> Arrays | Paused:
-    """Simulate the step's chains, with the thermal noise and initial states of a seed."""
-    is_finished, arrays = group.simulate_group(
-        step.chain_of, step.members_of, step.realizations, protocol, seed, saved, step.should_pause
-    )
-    return arrays if is_finished else Paused(arrays)
-
-
-def _signature(step: Step, protocol: Protocol) -> Floats:
-    shape = Shape.of(step.chain_of(step.realizations[0]))
-    states = typical_states(shape, protocol.initial, min(max(2**20 // shape.sites, 4), 64))
-    return np.array([function.signature(states) for function in protocol.measurement.functions])
-
-
-def _keep(results: Arrays, prefix: str) -> Arrays:
-    return {prefix + name: values for name, values in results.items()}
-
-
-def _kept(saved: Arrays, prefix: str) -> Arrays:
-    return {name.removeprefix(prefix): v for name, v in saved.items() if name.startswith(prefix)}
-
-
-def _paused(run: Paused, first: Arrays) -> Paused:
-    """The state of one of two runs, with the results of the `first` if that is finished."""
-    share = (run.state["share done"] + bool(first)) / 2
-    return Paused(run.state | _keep(first, _FIRST) | {"share done": np.array(share)})
+def _signature(cell: Cell) -> Any:
+    """Numbers by which a change of the functions that a cell measures shows."""
+    shape = cell.point.start.shape
+    states = typical_states(shape, cell.point.initial, min(max(2**20 // shape.sites, 4), 64))
+    return [function.signature(states) for function in cell.protocol.measurement.functions]

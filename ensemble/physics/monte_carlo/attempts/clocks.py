@@ -1,146 +1,93 @@
-"""How often each move is attempted, and which kernel suits a group's rates.
+"""How often each family is attempted. That follows from the cell's own rates alone.
 
-A group's clocks are set by its first members, whether or not they are asked for. That is why a
-realization has the same trajectory in a run of 100 as in a run of 1,000.
+Cells can go abreast only if they have the same clocks, so clocks are rounded up coarsely: a sweep
+then falls into few classes. A clock that makes few of the attempts is cheap to round far up.
 """
 
-import dataclasses
-import statistics
-from collections.abc import Iterable
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ensemble.physics.chain import Floats
-from ensemble.physics.model.moves import Move, MoveList, Shape, read_only
-from ensemble.physics.monte_carlo.attempts import own_noise
-from ensemble.physics.monte_carlo.attempts.blocks import NEARLY_EVEN
-from ensemble.physics.monte_carlo.attempts.own_noise import Section
-from ensemble.physics.monte_carlo.families import Family, families_of
-from ensemble.physics.monte_carlo.methods import Method
-from ensemble.physics.monte_carlo.pace import Pace, pace_of
+from ensemble.physics.model.moves import MoveList, Shape
+from ensemble.physics.monte_carlo.families import Family, completed
+from ensemble.physics.monte_carlo.pace import Pace
 
-FIRST_MEMBERS = 16
-HIGHEST_CHANCE = 63 / 64
-"""The highest chance of acceptance.
-
-A lane that accepted every attempt would have no noise of its own.
-"""
-
-_LEAST_MARGIN, _MOST_MARGIN = 1.005, 1.25
-_CHANCE_IF_ALIKE = 0.8
-"""The highest chance where lanes have the same rates and seldom gain or lose particles.
-
-With a higher one, their trajectories would fall into step.
-"""
-_FEW_LISTED = 0.03
-"""Listed attempts cost little while they are no more than this share of those on the row."""
-_MOST_LISTED_MARGIN = 3.0
+_SLOWEST = 2.0**-990
+"""The inverse of a slower clock could overflow."""
+_EVEN = 3.0
+"""A family has one clock for all places if its fastest rate is at most this many times the mean."""
+_NEGLIGIBLE = 1 / 64
+"""A family's clock is raised until it makes at least this share of the attempts of the busiest."""
 
 
-NANOSECONDS = {Method.SLICED: 0.55, Method.ALONE: 3.6, Method.EVENTS: 30.0}
-"""The cost of an attempt or an event, for one of 100 realizations."""
+class Clock(NamedTuple):
+    """A family's `least` clock, how often that is doubled at each place, and the sum over places.
 
-
-def pure_hop(model: MoveList) -> float:
-    """The rate of a hop to the right if that is the same on all bonds, and else 0."""
-    rate = model.rate("p")
-    return float(rate[0]) if len(rate) == 1 or (rate == rate[0]).all() else 0.0
-
-
-class Clocks:
-    """The `largest` rate of each move in any of some chains, and what follows from it.
-
-    The busiest family makes the `row`, whose attempts are cheapest, and all `others` are listed.
-    `tasep` is the hopping rate if all the chains have the bonds of one pure TASEP, and else 0.
+    The `doublings` are bytes, of which there are none if all places have the same clock.
     """
 
-    def __init__(self, models: Iterable[MoveList], shape: Shape) -> None:
-        self.shape, moves, paces, hops = shape, dict[str, Move](), [], set()
-        self._peaks: list[dict[str, float]] = []
-        for model in models:
-            paces.append(pace_of(model))
-            hops.add(pure_hop(model))
-            self._peaks.append({move.name: float(move.rate.max()) for move in model})
-            moves |= {move.name: _faster(move, moves.get(move.name, move)) for move in model}
-            del model
-        self.largest = MoveList(shape, moves)
-        self.pace = Pace(*(sum(column) / len(paces) for column in zip(*paces, strict=True)))
-        busy = {family: self._per_site(family) for family in families_of(self.largest)}
-        in_bulk = [family for family in busy if not family.is_at_end]
-        self.row = max(in_bulk, key=busy.__getitem__, default=Family(range(shape.bonds), {}, {}))
-        self.others = [family for family in busy if family is not self.row]
-        self.mean = sum(busy.values())
-        self._on_row = busy.get(self.row, 0.0) * shape.sites / len(self.row.places)
-        self.peak = max(self._peaks_of(self.row.names.values()))
-        self.is_even = self.peak <= NEARLY_EVEN * self._on_row
-        self.tasep = hops.pop() if len(hops) == 1 and self._has_only_hops_on_bonds() else 0.0
+    least: float
+    doublings: bytes
+    total: float
 
-    def _per_site(self, family: Family) -> float:
-        return float(family.largest(self.largest).mean()) * len(family.places) / self.shape.sites
+    @classmethod
+    def even(cls, rate: float, family: Family) -> "Clock":
+        return cls(rate, b"", rate * len(family.places))
 
-    def _peaks_of(self, names: Iterable[str]) -> list[float]:
-        """For each chain, the largest rate of these moves."""
-        return [max((peaks.get(name, 0.0) for name in names), default=0.0) for peaks in self._peaks]
-
-    def _has_only_hops_on_bonds(self) -> bool:
-        on_sites = all(family.only_flips and family.span == 1 for family in self.others)
-        is_plain = self.shape.species == self.shape.size == 1
-        return is_plain and on_sites and [*self.row.names.values()] == ["p"]
-
-    def steps(self, method: Method) -> float:
-        """Attempts or events for each site and unit of time."""
-        if method is Method.SLICED:
-            return self.mean
-        return self.pace.fastest if method is Method.ALONE else self.pace.activity
-
-    def cheapest(self, may_share: bool) -> Method:
-        methods = list(NANOSECONDS) if may_share else [Method.ALONE, Method.EVENTS]
-        return min(methods, key=lambda method: NANOSECONDS[method] * self.steps(method))
-
-    def own(self) -> tuple[Floats, list[Section]]:
-        """The clocks of the row, and the list, for a realization that runs alone."""
-        places = len(self.row.places)
-        on_row = np.full(places, self.peak) if self.is_even else self.row.largest(self.largest)
-        sections = []
-        for family in self.others:
-            # The moves at an end are listed one by one, since one may be slow and another fast.
-            for columns in zip(family.rules) if family.is_at_end else [tuple(family.rules)]:
-                sections.append(Section(family, columns, family.largest(self.largest, columns)))
-        return on_row, sections
-
-    def shared(self) -> tuple[Floats, list[Section]]:
-        """The same for a group, with room for its later members and for each lane's own noise."""
-        clock, sections = self.own()
-        attempts = len(clock) * (self.peak if self.is_even else self._on_row)
-        sections = [self._with_room(section, attempts) for section in sections]
-        sections = own_noise.of_group(self.largest, self.row, sections, attempts)
-        clock *= 2 if self.tasep else self._margin(float(clock.mean()))
-        return clock, sections
-
-    def _margin(self, mean_clock: float) -> float:
-        if not self.peak:
-            return 1.0
-        # Later members may outdo the fastest so far by about as much as it outdoes the others.
-        typical = statistics.median(self._peaks_of(self.row.names.values()))
-        margin = 2 - typical / self.peak if self.is_even else 1
-        factor = min(max(margin, _LEAST_MARGIN), _MOST_MARGIN) / HIGHEST_CHANCE
-        if self.pace.fastest > 0.99 * self.mean and self.pace.exchange < 0.1 * self.pace.fastest:
-            return max(factor, self._on_row / (_CHANCE_IF_ALIKE * mean_clock))
-        return factor
-
-    def _with_room(self, section: Section, attempts: float) -> Section:
-        """Where listed moves are rare, a wide margin for later members costs little."""
-        clock, cheap = section.rate, _FEW_LISTED * attempts / section.count
-        peak = clock.max()
-        is_even = peak <= NEARLY_EVEN * clock.mean()
-        clock = np.maximum(clock, peak if is_even else min(peak, cheap / _MOST_LISTED_MARGIN))
-        margin = own_noise.MARGIN
-        if len({*self._peaks_of([section.family.names[k] for k in section.columns])}) > 1:
-            margin = min(max(cheap / clock.mean(), _MOST_MARGIN), _MOST_LISTED_MARGIN)
-        return dataclasses.replace(section, rate=clock, margin=margin)
+    def levels(self) -> tuple[Any, Any]:
+        """The rates that it may have, and which it has at each place, or at all."""
+        doublings = np.frombuffer(self.doublings or b"\0", np.uint8)
+        return np.ldexp(self.least, np.arange(int(doublings.max()) + 1)), doublings
 
 
-def _faster(one: Move, other: Move) -> Move:
-    if one.rate is other.rate:
-        return one
-    return one._replace(rate=read_only(np.maximum(one.rate, other.rate)))
+class Clocks(NamedTuple):
+    """The clock of `each` of the `families`."""
+
+    shape: Shape
+    families: tuple[Family, ...]
+    each: tuple[Clock, ...]
+
+    @property
+    def attempts(self) -> float:
+        """The rate of all attempts, for each site."""
+        return sum(clock.total for clock in self.each) / self.shape.sites
+
+
+def power_of_two(number: float) -> float:
+    """The least power of two that is no smaller than a number. 0 stays 0."""
+    if not 0 < number <= 2.0**1023:
+        return number and math.inf
+    fraction, exponent = math.frexp(max(number, _SLOWEST))
+    return math.ldexp(1.0, exponent - (fraction == 0.5))
+
+
+def rounded_up(number: float) -> float:
+    """The same among the powers of two and three quarters of each."""
+    power = power_of_two(number)
+    return 0.75 * power if number <= 0.75 * power else power
+
+
+def clocks_of(model: MoveList, pace: Pace) -> Clocks:
+    largest = pace.largest
+    in_bulk = {f: _own_clock(model, f, *rates) for f, rates in largest.items() if not f.is_at_end}
+    busiest = max(in_bulk.values(), key=lambda clock: clock.total, default=Clock(0.0, b"", 0.0))
+    families, each = completed(tuple(largest), model.shape), []
+    for family, given in families.items():
+        peak = largest[given].peak if given else 0.0
+        floor = _NEGLIGIBLE * busiest.total / len(family.places)
+        if given in in_bulk and peak > floor:
+            each.append(in_bulk[given])
+        else:
+            floor = max(floor, busiest.least * family.is_at_end)
+            each.append(Clock.even(power_of_two(max(peak, floor)), family))
+    return Clocks(model.shape, tuple(families), tuple(each))
+
+
+def _own_clock(model: MoveList, family: Family, peak: float, mean: float) -> Clock:
+    if peak <= _EVEN * mean or not mean:
+        return Clock.even(rounded_up(peak), family)
+    least = power_of_two(mean / 4)
+    fraction, exponent = np.frexp(np.maximum(family.largest(model) / least, 1))
+    doublings = (exponent - (fraction == 0.5)).astype(np.uint8)
+    return Clock(least, doublings.tobytes(), float(np.ldexp(least, doublings).sum()))

@@ -8,6 +8,9 @@ from ensemble.physics.compiling import simd
 from ensemble.physics.compiling.jit import tight, tight_call
 from ensemble.physics.monte_carlo.measuring.counting import BUFFER_WORDS, add_bits
 
+OF_FLIPS = np.array([[[1, -1, 1, -1]]])
+"""The displacement for a log that has only the hops to the right and to the left, in turn."""
+
 
 class HopLog(NamedTuple):
     """Family f has `filled[f]` of the `words` from f BUFFER_WORDS on, a column after another.
@@ -45,6 +48,13 @@ def settle(log: HopLog, hops: Any) -> None:
             add_bits(words, log.filled[family], weights, hops[log.sums[k, 1]])
     for family in range(len(log.filled)):
         log.filled[family] = 0
+
+
+@tight
+def enter(log: HopLog, family: Any, made: Any) -> None:
+    """Log the lanes that have made each of a family's moves."""
+    simd.store(log.words, BUFFER_WORDS * np.int64(family) + log.filled[family], made)
+    log.filled[family] += len(made)
 
 
 @tight

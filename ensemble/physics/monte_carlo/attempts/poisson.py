@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 
 from ensemble.physics.compiling.jit import tight_call
+from ensemble.physics.monte_carlo.generators import next_uniform
 
 
 @tight_call
-def poisson(rng: Any, mean: float) -> int:
+def poisson(counters: Any, stream: int, mean: float) -> int:
     """By inversion for small means, else by transformed rejection (Hörmann, 1993)."""
     if mean < 10:
         count, term = 0, math.exp(-mean)
-        left = rng.random() - term
+        left = next_uniform(counters, stream) - term
         while left > 0 and term > 0:
             count += 1
             term *= mean / count
@@ -22,7 +23,7 @@ def poisson(rng: Any, mean: float) -> int:
     b = 0.931 + 2.53 * math.sqrt(mean)
     a = 0.02483 * b - 0.059
     while True:
-        u, v = rng.random() - 0.5, rng.random()
+        u, v = next_uniform(counters, stream) - 0.5, next_uniform(counters, stream)
         edge = 0.5 - abs(u)
         k = np.floor((2 * a / edge + b) * u + mean + 0.43)
         if edge >= 0.07 and v <= 0.9277 - 3.6224 / (b - 2):

@@ -3,25 +3,25 @@
 That is exact, because the number of attempts is Poisson. The chain is cut into blocks that
 fit the cache. A block runs on its own until the clock of the cut at one of its ends rings, and then
 both neighbours are brought to that moment. This changes only the order of attempts that commute.
+Each part has random streams of its own, so that order changes no result.
 
 A long chain is taken through several stops at once, so that a block makes many sweeps while its
 tables are in the cache. Each block copies its sites into a frame as it passes a stop, and the
 frames are measured afterwards.
+
+The tables of a kernel have `blocks`, `programs` and a `counter`. The module that defines their type
+also defines `attempt`, `fetch` and `count_hops` for them.
 """
 
+import sys
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ensemble.physics.chain import Floats
-from ensemble.physics.compiling import simd
 from ensemble.physics.compiling.jit import by_type, kernel, pasted, tight, tight_call
-from ensemble.physics.monte_carlo.attempts import alone, sliced
-from ensemble.physics.monte_carlo.attempts.chances import RARE, accepted_rarely
-from ensemble.physics.monte_carlo.attempts.listed import pick_listed, redirect, some_lanes
-from ensemble.physics.monte_carlo.attempts.picks import BATCH, GENERATOR_WORDS, Batch, pick_places
 from ensemble.physics.monte_carlo.attempts.poisson import poisson
-from ensemble.physics.monte_carlo.measuring.crossings import count_made
+from ensemble.physics.monte_carlo.generators import GENERATOR_WORDS, next_uniform, next_word, seed
 from ensemble.physics.monte_carlo.measuring.tally import (
     SAMPLE,
     Scratch,
@@ -30,13 +30,9 @@ from ensemble.physics.monte_carlo.measuring.tally import (
     copy,
     observe,
 )
-from ensemble.physics.monte_carlo.programs import add_hops, apply
 
-Tables = sliced.Sliced | alone.Alone
-
-_COUNTDOWN = GENERATOR_WORDS
-"""The place of the word that counts the attempts up to and including the next rare one."""
-_SLICE_SWEEPS = 16
+SLICE_SWEEPS = 16
+"""A longer wait between two stops is cut into equal slices."""
 FRAMES = 7
 _FRAMES_FROM_BLOCKS = 4
 """Frames are used from this many blocks on.
@@ -44,10 +40,16 @@ _FRAMES_FROM_BLOCKS = 4
 The tables of a shorter chain stay in the cache anyway.
 """
 
-_MODULES: dict[type, Any] = {sliced.Sliced: sliced, alone.Alone: alone}
-_attempt = by_type(lambda tables: _MODULES[tables.instance_class].attempt)
-_fetch = by_type(lambda tables: _MODULES[tables.instance_class].fetch)
-_count_hops = by_type(lambda tables: _MODULES[tables.instance_class].count_hops)
+_attempt = by_type(lambda tables: sys.modules[tables.instance_class.__module__].attempt)
+_fetch = by_type(lambda tables: sys.modules[tables.instance_class.__module__].fetch)
+_count_hops = by_type(lambda tables: sys.modules[tables.instance_class.__module__].count_hops)
+
+
+class Noise(NamedTuple):
+    """For each part, the state of its stream of single words, and that of its eight generators."""
+
+    counters: Any
+    words: Any
 
 
 class _Work(NamedTuple):
@@ -56,49 +58,13 @@ class _Work(NamedTuple):
     Each block has `reached` a time and `passed` some of the stops, and its right cut next `rings`.
     """
 
-    words: Any
-    batch: Batch
+    noise: Noise
     slice_time: float
     times: Floats
     frames: Any
     reached: Floats
     passed: Any
     rings: Floats
-
-
-@pasted
-def _attempt_rarely(t: Tables, tally: Tally, rng: Any, words: Any, batch: Batch) -> None:
-    low, row, mask = t.low, np.int64(batch.left[0]), ~np.uint64(0)
-    batch.family[0] = 0
-    if batch.chosen_count[0]:
-        low, row = t.listed_low, np.int64(redirect(t.listed, batch, np.int64(0))[1])
-        mask = some_lanes(t.listed.ways[row], np.uint64(64 * rng.random()))
-    accepted = accepted_rarely(low, row, tally.lanes, words) & mask
-    made = apply(t.programs, tally.sites, batch.family[0], batch.left[0], accepted)
-    for slot in range(len(tally.lanes)):
-        add_hops(t.programs, batch.family[0], made, tally.lanes[slot], tally.hops)
-    if t.counter.bonds:
-        simd.store(t.counter.made, 0, made)
-        count_made(t.counter, np.int64(batch.family[0]), np.int64(batch.left[0]))
-
-
-@pasted
-def _try(t: Tables, tally: Tally, rng: Any, work: _Work, part: int, attempts: int) -> None:
-    """Make attempts within a block, or on a cut."""
-    words, batch = work.words, work.batch
-    while attempts:
-        if not words[_COUNTDOWN]:
-            # Each attempt is a rare one by the same small chance, so the wait for one is geometric.
-            words[_COUNTDOWN] = 1 + int(rng.standard_exponential() / np.log1p(RARE))
-        count = min(attempts, BATCH, max(int(np.int64(words[_COUNTDOWN])) - 1, 1))
-        pick_places(t.blocks, part, count, words, batch)
-        pick_listed(t.listed, part, count, rng, batch)
-        words[_COUNTDOWN] -= np.uint64(count)
-        if words[_COUNTDOWN]:
-            _attempt(t, tally, words, batch, count)
-        else:
-            _attempt_rarely(t, tally, rng, words, batch)
-        attempts -= count
 
 
 @tight_call
@@ -109,8 +75,9 @@ def _keep_frame(edges: Any, block: int, sites: Any, frame: Any) -> None:
 
 
 @tight
-def _wait(rng: Any, rate: float) -> float:
-    return rng.standard_exponential() / (rate * (1 + RARE)) if rate else np.inf
+def _wait(noise: Noise, rate: Floats, cut: int) -> float:
+    part = 2 * cut + 1
+    return -np.log(next_uniform(noise.counters, part)) / rate[part] if rate[part] else np.inf
 
 
 @tight
@@ -128,11 +95,9 @@ def _first_to_ring(rings: Floats, cut: int) -> Any:
 
 
 @pasted
-def _advance(t: Tables, tally: Tally, rng: Any, work: _Work, frames: int) -> None:
+def _advance(t: Any, tally: Tally, work: _Work, frames: int) -> None:
     """Take the whole chain through a slice, finishing the blocks from left to right."""
     rings, rate, span = work.rings, t.blocks.rate, work.times[frames]
-    for b in range(len(rings)):
-        work.reached[b], work.passed[b], rings[b] = 0.0, 0, _wait(rng, rate[2 * b + 1])
     b = 0
     while b < len(rings):
         is_last = not (rings[b - 1] < span or rings[b] < span)
@@ -142,14 +107,14 @@ def _advance(t: Tables, tally: Tally, rng: Any, work: _Work, frames: int) -> Non
         turn, time = 0, min(rings[cut], span)
         while turn < (1 if is_last else 3):
             block = after if turn == 1 else cut
-            frame = work.passed[block]
+            frame, part = work.passed[block], 2 * block + (turn == 2)
             is_at_frame = frame < frames and work.times[frame] <= time
             until = work.times[frame] if is_at_frame else time
-            mean = rate[2 * block] * (1 + RARE) * (until - work.reached[block])
+            mean = rate[2 * block] * (until - work.reached[block])
             if mean > 0 and not work.reached[block] and len(work.frames):
                 _fetch(t, 2 * block)
-            attempts = 1 if turn == 2 else poisson(rng, mean) if mean > 0 else 0
-            _try(t, tally, rng, work, 2 * block + (turn == 2), attempts)
+            count = 1 if turn == 2 else poisson(work.noise.counters, part, mean) if mean > 0 else 0
+            _attempt(t, tally, work.noise, part, count)
             work.reached[block] = until
             if is_at_frame:
                 _keep_frame(t.blocks.sites, block, tally.sites, work.frames[frame])
@@ -159,7 +124,9 @@ def _advance(t: Tables, tally: Tally, rng: Any, work: _Work, frames: int) -> Non
         if is_last:
             b += 1
         else:
-            rings[cut] += _wait(rng, rate[2 * cut + 1])
+            rings[cut] += _wait(work.noise, rate, cut)
+    for b in range(len(rings)):
+        work.reached[b], work.passed[b], rings[b] = 0.0, 0, rings[b] - span
 
 
 @tight
@@ -175,14 +142,19 @@ def _frames_from(stops: Stops, k: int, work: _Work) -> int:
 
 
 @tight
-def _run(t: Tables, tally: Tally, scratch: Scratch, rng: Any, work: _Work, stops: Stops) -> None:
+def _run(t: Any, tally: Tally, scratch: Scratch, work: _Work, stops: Stops, stream: Any) -> None:
+    seed(work.noise.counters, stream)
+    for part in range(len(work.noise.counters)):
+        seed(work.noise.words[part], next_word(work.noise.counters, part))
+    for cut in range(len(work.rings)):
+        work.rings[cut] = _wait(work.noise, t.blocks.rate, cut)
     k = 0
     while k < len(stops.wait):
         frames = _frames_from(stops, k, work)
         slices = max(int(np.ceil(work.times[0] / work.slice_time)), 1)
         work.times[0] /= slices
         for _ in range(slices):
-            _advance(t, tally, rng, work, frames)
+            _advance(t, tally, work, frames)
         if stops.action[k + frames] < SAMPLE:
             _count_hops(t, tally)
         for frame in range(frames + 1):
@@ -192,26 +164,27 @@ def _run(t: Tables, tally: Tally, scratch: Scratch, rng: Any, work: _Work, stops
 
 
 @kernel
-def _carry(t: Tables, tally: Tally, scratch: Scratch, rng: Any, work: _Work, stops: Stops) -> None:
-    _run(t, tally, scratch, rng, work, stops)
+def _carry(t: Any, tally: Tally, scratch: Scratch, work: _Work, stops: Stops, stream: Any) -> None:
+    _run(t, tally, scratch, work, stops, stream)
 
 
 class Runner:
     """Carries trajectories through their stops."""
 
-    def __init__(self, tables: Tables, word: Any) -> None:
-        self.tables, (_, species, _) = tables, tables.programs.displacement.shape
-        sites, count = tables.programs.sites, len(tables.blocks.rate) // 2
-        total = float(tables.blocks.rate.sum())
-        self.room: dict[str, Any] = {
-            "batch": Batch.empty(),
-            "slice_time": _SLICE_SWEEPS * sites / total if total else np.inf,
-            "times": np.empty(FRAMES + 1),
-            "frames": np.empty((FRAMES * (count >= _FRAMES_FROM_BLOCKS), species * sites), word),
-            "reached": np.empty(count),
-            "passed": np.empty(count, np.int64),
-            "rings": np.empty(count),
-        }
+    def __init__(self, tables: Any, is_alone: bool) -> None:
+        self.tables, self.counter = tables, tables.counter
+        sites, (_, species, _) = tables.programs.sites, tables.programs.displacement.shape
+        parts, total = len(tables.blocks.rate), float(tables.blocks.rate.sum())
+        count, word = parts // 2, np.uint8 if is_alone else np.uint64
+        self.work = _Work(
+            Noise(np.empty(parts, np.uint64), np.empty((parts, GENERATOR_WORDS), np.uint64)),
+            slice_time=SLICE_SWEEPS * sites / total if total else np.inf,
+            times=np.empty(FRAMES + 1),
+            frames=np.empty((FRAMES * (count >= _FRAMES_FROM_BLOCKS), species * sites), word),
+            reached=np.zeros(count),
+            passed=np.zeros(count, np.int64),
+            rings=np.empty(count),
+        )
 
-    def __call__(self, tally: Tally, scratch: Scratch, words: Any, rng: Any, stops: Stops) -> None:
-        _carry(self.tables, tally, scratch, rng, _Work(words, **self.room), stops)
+    def __call__(self, tally: Tally, scratch: Scratch, stops: Stops, stream: int) -> None:
+        _carry(self.tables, tally, scratch, self.work, stops, np.uint64(stream))

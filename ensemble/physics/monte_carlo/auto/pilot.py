@@ -2,25 +2,31 @@
 
 The times follow from the correlation time that it has then measured. The run itself starts afresh,
 with noise of its own, so it is exactly a run with fixed times, and their choice cannot bias it.
+
+Each cell has a pilot of its own, unless its sampler runs many realizations for the price of one.
 """
 
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ensemble.errors import InputError
-from ensemble.physics.chain import Arrays, Chain
+from ensemble.physics.chain import Arrays
 from ensemble.physics.model.observables import Measurement
-from ensemble.physics.monte_carlo.auto.cohorts import Cohort, Cohorts
-from ensemble.physics.monte_carlo.auto.time_scales import least_time
-from ensemble.physics.monte_carlo.group import STATES, ChainOf, MembersOf, simulate_group
+from ensemble.physics.monte_carlo.attempts.clocks import power_of_two
+from ensemble.physics.monte_carlo.auto.time_scales import least_time, likely_time
+from ensemble.physics.monte_carlo.cells import Cell
+from ensemble.physics.monte_carlo.checkpoint import Checkpoint
+from ensemble.physics.monte_carlo.choice import choose
 from ensemble.physics.monte_carlo.measuring import checks
-from ensemble.physics.monte_carlo.measuring.schedule import LOOKS, Protocol
-from ensemble.physics.monte_carlo.methods import Method
+from ensemble.physics.monte_carlo.measuring.schedule import LOOKS, MAX_SWEEPS, Protocol
+from ensemble.physics.monte_carlo.pace import pace_of
+from ensemble.physics.monte_carlo.sampler import Sampler
+from ensemble.physics.monte_carlo.simulation import STATES, simulate
 from ensemble.physics.streams import key
 
 AUTO = "auto"
@@ -34,7 +40,11 @@ _DRIFT = 3.5
 """The largest mean drift that passes for noise, in units of its error."""
 _SHARING = 2.5
 """About this many pilots on shared clocks are worth one that is independent."""
-_RUN = "run "
+_LIKELY_LENGTH, _LIKELY_LENGTH_ALONE = 120, 260
+"""The pilot and the run itself take about this many correlation times."""
+
+_MOST_STEPS, _LEAST_SWEEPS = 1e10, 1e4
+"""The default ceiling is the time that so many attempts or hops take, or so many on each site."""
 
 
 def is_auto(value: Any) -> bool:
@@ -72,117 +82,112 @@ class Times(NamedTuple):
 
 
 def choose_times(
-    chain_of: ChainOf,
-    members_of: MembersOf | None,
-    wanted: range,
-    protocol: Protocol,
-    wish: Wish,
-    seed: int,
-    saved: Arrays | None = None,
-    should_pause: Callable[[], bool] = lambda: False,
-) -> tuple[bool, Arrays]:
-    """Return whether the times are chosen, and arrays, as `simulate_group` does.
-
-    If they are, the arrays are `burn_in`, `duration` and the check of the ceiling.
-    """
-    saved, cohorts = saved or {}, Cohorts(chain_of, members_of, protocol, wanted)
-    times = saved.get("times", np.full((len(wanted), len(Times._fields)), np.nan)).copy()
-    places: dict[Cohort, list[int]] = {}
-    for place in np.flatnonzero(np.isnan(times[:, 0])).tolist():
-        places.setdefault(cohorts.of(wanted[place]), []).append(place)
-    for cohort, some in places.items():
-        found = _Pilot(chain_of, cohorts, cohort, protocol, wish, seed).run(saved, should_pause)
-        saved = {} if isinstance(found, Times) else found
-        if isinstance(found, Times):
-            times[some] = found
-        if saved or (should_pause() and np.isnan(times).any()):
-            return False, saved | {"times": times, "share done": np.array(0.0)}
-    return True, dict(zip(("burn_in", "duration", checks.CEILING), times.T, strict=True))
+    cells: Sequence[Cell], wishes: Sequence[Wish], checkpoint: Checkpoint | None = None
+) -> Arrays:
+    """The `burn_in` and the `duration` of each cell, and the check of the ceiling."""
+    checkpoint, pilots, of_cells = checkpoint or Checkpoint(), dict[Any, _Pilot](), []
+    for cell, wish in zip(cells, wishes, strict=True):
+        sampler = choose(likely := _in_a_long_run(cell))
+        if (cohort := (cell.point, sampler.cohort(likely), type(sampler))) not in pilots:
+            pilots[cohort] = _Pilot(cell, cohort[1], sampler, wish)
+        of_cells.append(pilots[cohort])
+    rounds = 0
+    while going := [pilot for pilot in pilots.values() if not pilot.times]:
+        # The youngest go first, so that those that come to the same age can go abreast.
+        youngest = min(pilot.half for pilot in going)
+        stages = {pilot: pilot.next_stage() for pilot in going if pilot.half == youngest}
+        together = [cell for stage in stages.values() for cell in stage]
+        work = functools.partial(simulate, together, checkpoint)
+        found, first, rounds = checkpoint.once(f"round {rounds}", work, 0, 0), 0, rounds + 1
+        for pilot, stage in stages.items():
+            own = slice(first, first := first + len(stage))
+            pilot.take({name: values[own] for name, values in found.items()})
+    times = np.array([pilot.times for pilot in of_cells], float)
+    return dict(zip(("burn_in", "duration", checks.CEILING), times.T, strict=True))
 
 
-def likely_protocol(chain_of: ChainOf, protocol: Protocol, wish: Wish) -> Protocol:
-    """One run that is about as long as the pilot and the run itself will be, for planning."""
-    cohorts = Cohorts(chain_of, None, protocol, range(1))
-    length = min(cohorts.likely_length, 3 * (wish.max_time or cohorts.of(0).ceiling))
-    burn_in = length / 2 + (0 if wish.burn_in else protocol.burn_in)
-    duration = length / 2 if wish.duration else protocol.duration
-    return dataclasses.replace(protocol, burn_in=burn_in, duration=duration)
+def _in_a_long_run(cell: Cell) -> Cell:
+    """The cell in one run that is about as long as a pilot and the run itself are likely to be."""
+
+    def protocol() -> Protocol:
+        first = cell.point.model_of(0)
+        longest = MAX_SWEEPS / 100 / (pace_of(first).fastest or 1.0)
+        length = min(_LIKELY_LENGTH * likely_time(first), longest) or 1.0
+        return dataclasses.replace(cell.protocol, burn_in=0.0, duration=length)
+
+    return dataclasses.replace(cell, protocol=cell.point.once("a long run", protocol))
 
 
-def with_times(protocol: Protocol, chosen: Arrays) -> list[Protocol]:
-    """The protocol of each realization. Those with the same times have the same object."""
+def _ceiling(sampler: Sampler, wish: Wish) -> float:
+    sweeps = max(_MOST_STEPS / sampler.shape.sites, _LEAST_SWEEPS)
+    return wish.max_time or _rounded(sweeps / (sampler.cadence.steps or 1.0))
 
-    @functools.cache
-    def made(burn_in: float, duration: float) -> Protocol:
-        return dataclasses.replace(protocol, burn_in=burn_in, duration=duration, looks=LOOKS)
 
-    return [*map(made, chosen["burn_in"].tolist(), chosen["duration"].tolist())]
+def likely_protocol(cell: Cell, wish: Wish) -> Protocol:
+    """One run that costs about as much as the pilot and the run itself will, for planning."""
+    sampler, given = choose(likely := _in_a_long_run(cell)), cell.protocol
+    factor = _LIKELY_LENGTH_ALONE / _LIKELY_LENGTH if len(sampler.cohort(likely)) == 1 else 1
+    length = min(factor * likely.protocol.duration, 3 * _ceiling(sampler, wish))
+    length = power_of_two(length) if sampler.goes_abreast else length
+    burn_in = length / 2 + (0 if wish.burn_in else given.burn_in)
+    duration = length / 2 if wish.duration else given.duration
+    return dataclasses.replace(given, burn_in=burn_in, duration=duration)
+
+
+def with_times(cells: Sequence[Cell], chosen: Arrays) -> list[Cell]:
+    """The cells with the times that were chosen for them."""
+
+    def timed(cell: Cell, burn_in: float, duration: float) -> Cell:
+        times: Any = {"burn_in": burn_in, "duration": duration, "looks": LOOKS}
+        protocol = functools.partial(dataclasses.replace, cell.protocol, **times)
+        return dataclasses.replace(cell, protocol=cell.point.once((burn_in, duration), protocol))
+
+    return [*map(timed, cells, chosen["burn_in"].tolist(), chosen["duration"].tolist())]
 
 
 class _Pilot:
-    def __init__(
-        self,
-        chain_of: ChainOf,
-        cohorts: Cohorts,
-        cohort: Cohort,
-        protocol: Protocol,
-        wish: Wish,
-        seed: int,
-    ) -> None:
-        self.chain_of, self.protocol, self.wish = chain_of, protocol, wish
-        self.seed = key(seed, cohort.pilots.start, cohort.pilots.step, "pilot")
-        self.ceiling = wish.max_time or _rounded(cohort.ceiling)
+    """The pilot of a `cohort` of realizations. Its next stage watches for the time `half`."""
+
+    def __init__(self, cell: Cell, cohort: range, sampler: Sampler, wish: Wish) -> None:
+        self.point, self.protocol, self.wish = cell.point, cell.protocol, wish
+        self.seed, self.ceiling = key(cell.seed, cohort.start, "pilot"), _ceiling(sampler, wish)
+        self.is_coarse = sampler.goes_abreast
         self.members, self.least, self.starts_steady = list[int](), 0.0, True
-        least_of = functools.lru_cache(1)(least_time)
-        for realization, model in cohorts.models(cohort.pilots):
+        for realization, model in self.point.valid(cohort):
             self.members.append(realization)
-            self.least = max(self.least, least_of(model))
-            self.starts_steady &= checks.starts_steady(model, protocol.initial)
-        sharing = _SHARING if cohort.method is Method.SLICED else 1
-        self.worth = max(len(self.members) / sharing, 1)
+            name = "least time", realization * self.point.is_random
+            self.least = max(
+                self.least, self.point.once(name, functools.partial(least_time, model))
+            )
+            self.starts_steady &= checks.starts_steady(model, self.point.initial)
+        self.worth = max(len(self.members) / (_SHARING if sampler.shares_clocks else 1), 1)
         self.watched = _WATCHED + (_WATCHED_ALONE - _WATCHED) / self.worth**2
+        half = 1.01 * self.watched * self.least
+        self.half = min(power_of_two(half) if self.is_coarse else half, self.ceiling / 2)
+        self.age, self.states = 0.0, [None] * len(self.members)
+        is_idle = not self.least or (self.starts_steady and not wish.duration)
+        self.times = self._times(0.0, 1.0) if is_idle else None
 
-    def run(self, saved: Arrays, should_pause: Callable[[], bool]) -> Times | Arrays:
-        """The times, or else the state at a pause."""
-        if not self.least or (self.starts_steady and not self.wish.duration):
-            return self._times(0.0, 1.0)
-        age, states = float(saved.get("age", 0)), saved.get(STATES)
-        state = {n.removeprefix(_RUN): v for n, v in saved.items() if n.startswith(_RUN)}
-        while True:
-            stage = self._stage(age)
-            is_finished, found = self._simulate(stage, age, states, state, should_pause)
-            state = {} if is_finished else found
-            if is_finished:
-                age, states = age + stage.end, found[STATES]
-                if times := self._verdict(found, age, stage.duration):
-                    return times
-            if state or should_pause():
-                kept = {"age": np.array(age)} | ({} if states is None else {STATES: states})
-                return kept | {_RUN + name: values for name, values in state.items()}
-
-    def _stage(self, age: float) -> Protocol:
-        """The protocol that doubles the pilot's age, and watches the later half."""
-        half = age or min(1.01 * self.watched * self.least, self.ceiling / 2)
+    def next_stage(self) -> list[Cell]:
+        """The cells that double the pilot's age, and watch the later half."""
         measurement = Measurement(functions=self.protocol.measurement.functions)
         # Looks much closer than those of the run itself would let fast modes hide slow ones.
         looks = min(round(3 * self.watched), LOOKS)
-        return Protocol(measurement, half - age, half, self.protocol.initial, looks, is_pilot=True)
+        stage = Protocol(measurement, self.half - self.age, self.half, looks, is_pilot=True)
+        seed, members = (
+            key(self.seed, f"{self.age:.3g}"),
+            zip(self.members, self.states, strict=True),
+        )
+        return [
+            Cell(self.point, realization, stage, seed, states) for realization, states in members
+        ]
 
-    def _simulate(
-        self, stage: Protocol, age: float, states: Any, saved: Arrays, pause: Callable[[], bool]
-    ) -> tuple[bool, Arrays]:
-        # The pilots are numbered from 1 on, since realization 0 of a long chain would run alone.
-        count = len(self.members)
-        lanes, seed = range(1, count + 1), key(self.seed, f"{age:.3g}")
-
-        def chain_of(lane: int) -> Chain:
-            return self.chain_of(self.members[(lane - 1) % count])
-
-        members_of = (lambda _: lanes) if count > 1 else None
-        return simulate_group(chain_of, members_of, lanes, stage, seed, saved, pause, states)
+    def take(self, found: Arrays) -> None:
+        """Take the results of a stage. They settle the `times`, or else the pilot must go on."""
+        self.age, self.states = 2 * self.half, found[STATES]
+        self.times, self.half = self._verdict(found, self.age, self.half), self.age
 
     def _verdict(self, found: Arrays, age: float, watched: float) -> Times | None:
-        """The times, or None if the pilot must go on."""
         if not found[checks.TIME].any():
             # Nothing can move any more in any of the pilots.
             return self._times(2 * age, age)
@@ -194,6 +199,9 @@ class _Pilot:
         drift = max(abs(found[name].mean(axis=0)).max() for name in drifts)
         is_steady = drift * self.worth**0.5 < _DRIFT and found[checks.STUCK].mean() < 0.25
         if is_steady and watched >= self.watched * time:
+            if self.is_coarse:
+                # Cells go abreast only if their times are the same, so these follow from the age.
+                time = watched / self.watched
             return self._times(max(0.6 * age, _BURN_IN * time), _DURATION * time)
         is_last = age >= self.ceiling / 2**0.5
         return self._times(math.inf, math.inf) if is_last else None

@@ -5,19 +5,21 @@ whichever is longer. The looks follow everything that is averaged: the density, 
 pairs of neighbours, the longest wave of the profile, and the sites changed since the last look.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
-from ensemble.physics.chain import Floats
+from ensemble.physics.chain import Arrays, Floats
 from ensemble.physics.model.initial import Filling, Initial
 from ensemble.physics.model.moves import MoveList
 from ensemble.physics.model.variables import Variable
+from ensemble.physics.monte_carlo.cells import Cell
 from ensemble.physics.monte_carlo.measuring import noise
+from ensemble.physics.monte_carlo.measuring.estimates import along_species
 from ensemble.physics.monte_carlo.measuring.schedule import LOOKS, Protocol
+from ensemble.physics.monte_carlo.measuring.snapshots import BATCHES
 from ensemble.physics.monte_carlo.measuring.tally import HOPS, KEPT, PAIRS, QUARTERS
-from ensemble.physics.monte_carlo.measuring.trajectory import Trajectory, along_species
 from ensemble.physics.monte_carlo.pace import Pace, pace_of
 
 DRIFTS = {
@@ -85,43 +87,41 @@ def _drift_of(function: str) -> str:
     return f"check_drift_of_{function}"
 
 
-def of(
-    trajectory: Trajectory, paces: list[Pace], model_of: Callable[[int], MoveList], seed: int
-) -> dict[str, Floats]:
-    """The `CHECKS` of each realization of a finished trajectory, which has a pace for each.
+def of(sums: Arrays, cells: Sequence[Cell], paces: Sequence[Pace]) -> dict[str, Floats]:
+    """The `CHECKS` of each of a batch of cells, from their sums and their paces.
 
     The check for being stuck is 1 if almost nothing has moved although something could. Otherwise
     it is the share of sites that slow bonds hold in their initial state. The correlation time is 0
     if the chain is known to be steady, because it started so or because nothing can move.
     """
-    protocol, tally = trajectory.protocol, trajectory.tally
-    looks = tally.looks.take(tally.lanes, axis=-1)
+    protocol, shape, looks = cells[0].protocol, cells[0].point.start.shape, sums["looks"]
     of_species, times, changed = zip(
         *(_from_looks(one, protocol.watched) for one in looks), strict=True
     )
     changes = np.sum(changed, axis=0)
     # Particles can pass a nearly empty chain between two looks, each changing its ends twice.
-    passed = abs(np.diff(looks[:, :, HOPS], axis=1)).sum(axis=(0, 1)) / trajectory.shape.bonds
+    passed = abs(np.diff(looks[:, :, HOPS], axis=1)).sum(axis=(0, 1)) / shape.bonds
     time, found = np.max([*times, [*map(_least_time, paces)]], axis=0), along_species([*of_species])
-    for name, series in trajectory.snapshots.batches.items():
+    for name in (function.name for function in protocol.measurement.functions):
+        series = sums[BATCHES + name]
         found[_drift_of(name)], seen = _drift_and_time(series)
         # The fewer the snapshots, the longer are the times that their noise gives.
         is_seen = seen > _SHORTEST_SEEN * (LOOKS / len(series)) ** 0.5
         time = np.maximum(time, is_seen * seen * protocol.duration / len(series))
     stuck = 1.0 * (np.maximum(changes.sum(axis=0), 2 * passed) < _FEW_CHANGES)
     absorbed = np.zeros(len(paces))
-    for k, (realization, pace) in enumerate(zip(trajectory.lanes, paces, strict=True)):
-        may_start_steady = not (pace.exchange or trajectory.shape.ends or protocol.is_pilot)
+    for k, (cell, pace) in enumerate(zip(cells, paces, strict=True)):
+        may_start_steady = not (pace.exchange or shape.ends or protocol.is_pilot)
         has_slow_sites = pace.slowness * _MANY_EVENTS > protocol.burn_in and not protocol.is_pilot
         has_slow_sites &= pace.slowness * pace.fastest > _FAR_SLOWER
-        may_be_at_rest = stuck[k] or not changes[-1, k]
-        if may_be_at_rest and not model_of(realization).can_leave(trajectory.states(realization)):
+        may_be_at_rest, states = stuck[k] or not changes[-1, k], sums["states"][:, k]
+        if may_be_at_rest and not cell.model.can_leave(states):
             time[k] = stuck[k] = 0.0
-            absorbed[k] = trajectory.has_left_its_start(realization, seed)
-        elif may_start_steady and starts_steady(model_of(realization), protocol.initial):
+            absorbed[k] = (states != cell.point.start.states(cell.seed, cell.realization)).any()
+        elif may_start_steady and starts_steady(cell.model, cell.point.initial):
             time[k] = 0.0
         elif has_slow_sites and not stuck[k]:
-            stuck[k] = _untouched(model_of(realization), protocol)
+            stuck[k] = _untouched(cell.model, protocol)
     return found | {TIME: time, STUCK: stuck, ABSORBED: absorbed}
 
 

@@ -78,7 +78,6 @@ def add_bits(words: Any, count: int, weights: Any, totals: Any) -> None:
 
 @tight
 def _count_in_words(a: Any, b: Any, buffer: Any, counts: Any) -> None:
-    simd.store(counts, 0, simd.splat(0, LANES))
     for start in range(0, len(a), BUFFER_WORDS):
         size = min(BUFFER_WORDS, len(a) - start)
         for k in range(0, size - 15, 16):
@@ -93,8 +92,8 @@ def _count_in_bytes(a: Any, b: Any, buffer: Any, counts: Any) -> None:
     total = np.uint32(0)
     for k in range(len(a)):
         total = np.uint32(total + (a[k] & b[k]))
-    counts[0] = total
+    counts[0] += total
 
 
 count_both = by_type(lambda a: _count_in_bytes if a.dtype == types.uint8 else _count_in_words)
-"""Write into `counts` how many of the sites of `a` are occupied in `b` too, for each lane."""
+"""Add to `counts` how many of the sites of `a` are occupied in `b` too, for each lane."""

@@ -20,7 +20,7 @@ from ensemble.physics.monte_carlo.measuring.schedule import Protocol
 from ensemble.physics.monte_carlo.programs import anchor
 
 BYTES_PER_BOND = 5 * LANES + 1
-"""The size of a group's `Counter`, for each species."""
+"""The size of a `Counter` for 64 lanes, for each species."""
 
 
 class Counter(NamedTuple):
@@ -28,7 +28,7 @@ class Counter(NamedTuple):
 
     Family f has the `rows` from edges[f] on, each for one particle that passes one bond. A row has
     the column of the move, the bond counted from the move's anchor, the first row of the species in
-    `total`, and the direction. `total` has a column for each lane. The latest hops of a group wait
+    `total`, and the direction. `total` has a column for each lane. The latest hops of 64 lanes wait
     in `recent`, in bytes, which have had `uses` additions. `made` is room for one attempt's moves.
     """
 
@@ -167,8 +167,10 @@ class Bonds:
         words = planes[:, None, : self.shape.bonds].astype(np.uint64).view(np.int64)
         return (words >> self.lanes[:, None]) & 1
 
-    def crossings(self, species: int) -> Any:
-        return (self.at_times[species, :, 1:] - self.at_times[species, :, :1]) / self.shape.bonds
-
-    def currents(self, species: int) -> Any:
-        return self.in_window[species] / (self.shape.bonds * self.protocol.duration)
+    def sums(self) -> Arrays:
+        """The hops times the number of bonds, over (species, time or bond, lane)."""
+        found = {
+            "crossings": self.at_times[..., 1:] - self.at_times[..., :1],
+            "bonds": self.in_window,
+        }
+        return {name: hops.swapaxes(1, 2) for name, hops in found.items()}

@@ -63,7 +63,9 @@ def error_of_sum(series: Floats) -> Floats:
 
 def mean_of(series: Floats) -> Floats:
     """The mean along the first axis, added in order so that its bits are each lane's own."""
-    return _total(series.reshape(len(series), -1)).reshape(series.shape[1:]) / len(series)
+    return _total(np.ascontiguousarray(series).reshape(len(series), -1)).reshape(
+        series.shape[1:]
+    ) / len(series)
 
 
 def correlation_time(error_squared: Floats, variance: Floats, samples: int) -> Floats:

@@ -1,28 +1,25 @@
 """When a trajectory is measured. Its time is cut into epochs, between which it can be saved."""
 
 import dataclasses
+import functools
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ensemble.errors import InputError
-from ensemble.physics.model.initial import Initial
 from ensemble.physics.model.moves import Shape
 from ensemble.physics.model.observables import TIMED, Measurement
 from ensemble.physics.monte_carlo.measuring import tally
-from ensemble.physics.monte_carlo.methods import Method
 
 MAX_SWEEPS = 1e14
 _BATCHES = 256
 _LEAST_SAMPLES = 16
-_EPOCH_ATTEMPTS = 2**22
+_EPOCH_ATTEMPTS = 2**24
 _EPOCH_SWEEPS = 2**14
 _ORIGINS = 16
 _FEWEST_LOOKS, LOOKS = 32, 128
 _KEPT_WORDS, _MOST_KEPT = 2**21, 2048
-_STEPS_PER_SNAPSHOT = {Method.SLICED: 40, Method.PASSAGE: 12, Method.ALONE: 2, Method.EVENTS: 1}
-"""A kernel takes as long for so many steps on a site as a cheap function takes to measure it."""
 
 
 class Window(NamedTuple):
@@ -39,7 +36,7 @@ class Window(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Protocol:
-    """Start from `initial`, wait for `burn_in`, then take time averages over `duration`.
+    """Wait for `burn_in`, then take time averages over `duration`.
 
     The checks of convergence take so many `looks`, or else as many as are cheap. A run that
     `is_pilot` gives its last state too, and its checks assume nothing about its first.
@@ -48,7 +45,6 @@ class Protocol:
     measurement: Measurement
     burn_in: float
     duration: float
-    initial: Initial
     looks: int | None = None
     is_pilot: bool = False
 
@@ -57,6 +53,13 @@ class Protocol:
             raise InputError("burn_in must be finite and not negative")
         if not 0 < self.duration < math.inf:
             raise InputError("duration must be finite and positive")
+
+    @functools.cached_property
+    def timing(self) -> str:
+        """All of it but what its functions compute. Cells that agree in this can run together."""
+        names = [function.name for function in self.measurement.functions]
+        times = float(self.burn_in), float(self.duration), self.looks, self.is_pilot
+        return repr((vars(self.measurement) | {"functions": names}, times))
 
     def wants(self, *names: str) -> bool:
         return any(name in self.measurement.observables for name in names)
@@ -124,27 +127,30 @@ class Cadence(NamedTuple):
     is_integrated: bool = False
     snapshots: float = 0.0
 
-    def with_snapshots(self, method: Method, sites: int) -> "Cadence":
-        """With as many snapshots as a cheap function can take in less time than the kernel."""
+    def with_snapshots(self, steps: float, sites: int) -> "Cadence":
+        """With as many snapshots as a cheap function can take in less time than the kernel.
+
+        The kernel takes as long for so many `steps` on a site as the function takes to measure it.
+        """
         # Each snapshot also has a fixed cost, which is about that of 25 sites.
-        return self._replace(snapshots=self.steps / _STEPS_PER_SNAPSHOT[method] / (1 + 25 / sites))
+        return self._replace(snapshots=self.steps / steps / (1 + 25 / sites))
 
     @classmethod
-    def by_sweeps(cls, pace: float, sites: int) -> "Cadence":
+    def by_sweeps(cls, pace: float, sites: float) -> "Cadence":
         """One sample for each sweep, at `pace` sweeps in a unit of time."""
         sweeps = min(max(_EPOCH_ATTEMPTS // sites, 32), _EPOCH_SWEEPS)
         return cls(pace, pace, pace, sweeps / pace if pace else math.inf)
 
 
 class Schedule:
-    """Samples lie on a grid with a random `offset` in [0, 1).
+    """Samples lie on a grid, which each trajectory shifts by a random *offset* in [0, 1).
 
     The offset makes their mean an unbiased estimate of the integral over time, transients too.
     """
 
-    def __init__(self, protocol: Protocol, cadence: Cadence, offset: float) -> None:
+    def __init__(self, protocol: Protocol, cadence: Cadence) -> None:
         protocol.check_length(cadence.steps)
-        self.protocol, self.offset = protocol, offset
+        self.protocol, self.is_integrated = protocol, cadence.is_integrated
         needs_samples = protocol.wants("density", "profile") and not cadence.is_integrated
         self.is_sampled = needs_samples or protocol.wants("pair")
         wanted = max(_LEAST_SAMPLES, math.ceil(protocol.duration * cadence.samples))
@@ -166,6 +172,7 @@ class Schedule:
         self.snapshot_batches = wanted // in_a_batch
         self.snapshots = in_a_batch * self.snapshot_batches
         self.epochs = max(1, math.ceil(protocol.end / cadence.epoch))
+        self._kept: tuple[Any, tally.Stops] | None = None
 
     @property
     def moments(self) -> int:
@@ -177,11 +184,18 @@ class Schedule:
         steady += self.snapshots * bool(protocol.measurement.functions)
         return len(protocol.times) + steady * protocol.measurement.is_steady
 
-    def stops(self, epoch: int) -> tally.Stops:
+    def stops(self, epoch: int, offset: float) -> tally.Stops:
+        """The stops of an epoch. They are made only once for trajectories that agree in them."""
+        has_grid = self.is_sampled or self.protocol.lags or self.protocol.measurement.functions
+        if not (self._kept and self._kept[0] == (epoch, has_grid and offset)):
+            self._kept = (epoch, has_grid and offset), self._stops(epoch, offset)
+        return self._kept[1]
+
+    def _stops(self, epoch: int, offset: float) -> tally.Stops:
         protocol = self.protocol
         start, end = (protocol.end * (k / self.epochs) for k in (epoch, epoch + 1))
         span = start, math.inf if epoch + 1 == self.epochs else end
-        parts = self._steady(span) if protocol.measurement.is_steady else []
+        parts = self._steady(span, offset) if protocol.measurement.is_steady else []
         actions = [tally.SNAPSHOT] + [tally.TRANSPORT] * protocol.wants("transport_t")
         parts += [(np.array(protocol.times), a, np.arange(len(protocol.times))) for a in actions]
         moments = np.array(protocol.bond_moments)
@@ -200,10 +214,11 @@ class Schedule:
             (edges[:-1] >= protocol.burn_in) & (edges[1:] <= closing),
         )
 
-    def _steady(self, span: tuple[float, float]) -> list[tuple[Any, int, Any]]:
+    def _steady(self, span: tuple[float, float], offset: float) -> list[tuple[Any, int, Any]]:
         protocol, nowhere = self.protocol, np.zeros(1, np.int64)
         closing, looks = protocol.burn_in + protocol.duration, np.arange(self.looks + 1)
-        k, time = self._grid(self.samples, 0.0, span) if self.is_sampled else (looks[:0], looks[:0])
+        grid = functools.partial(self._grid, span, offset)
+        k, time = grid(self.samples, 0.0) if self.is_sampled else (looks[:0], looks[:0])
         marks = closing - protocol.duration * (1 - looks / self.looks)
         parts = [
             (np.array([protocol.burn_in]), tally.OPEN, nowhere),
@@ -213,20 +228,22 @@ class Schedule:
             (closing - protocol.watched * (1 - looks / self.looks), tally.LOOK, looks),
         ]
         if protocol.measurement.functions:
-            k, time = self._grid(self.snapshots, 0.0, span)
+            k, time = grid(self.snapshots, 0.0)
             batch = k // (self.snapshots // self.snapshot_batches)
             parts.append((np.minimum(time, closing), tally.FOR_FUNCTIONS, batch))
         if protocol.lags:
-            k, time = self._grid(self.origins, 0.0, span)
+            k, time = grid(self.origins, 0.0)
             parts.append((time, tally.ORIGIN, k % self.slots))
         for number, lag in enumerate(protocol.lags):
-            k, time = self._grid(self.origins, lag, span)
+            k, time = grid(self.origins, lag)
             parts.append((time, tally.LAG, number * self.slots + k % self.slots))
         return parts
 
-    def _grid(self, count: int, lag: float, span: tuple[float, float]) -> tuple[Any, Any]:
+    def _grid(
+        self, span: tuple[float, float], offset: float, count: int, lag: float
+    ) -> tuple[Any, Any]:
         """The numbers and times of the grid points in the span, and of a few on either side."""
         first, step = self.protocol.burn_in + lag, self.protocol.duration / count
         low, high = (min(max((t - first) / step, -2), count) for t in span)
         k = np.arange(max(int(low) - 2, 0), min(int(high) + 2, count))
-        return k, first + (k + self.offset) * step
+        return k, first + (k + offset) * step

@@ -1,4 +1,4 @@
-"""The state of a group's trajectories, and what has been measured on them so far."""
+"""The state of the trajectories in some lanes, and what has been measured on them so far."""
 
 from typing import Any, NamedTuple
 
@@ -42,15 +42,38 @@ class Stops(NamedTuple):
         return Stops(*map(np.append, columns, (0.0, PAUSE, 0, False)))
 
 
+class Pages(NamedTuple):
+    """The chain in pages of `size` sites. No particle has been on any but those that are in use.
+
+    The first `count[0]` of the `listed` pages are in use. Only they are measured, so that a few
+    particles cost little on a long chain.
+    """
+
+    size: int
+    count: Any
+    listed: Any
+    is_listed: Any
+
+    @classmethod
+    def none(cls, sites: int, size: int) -> "Pages":
+        pages = -(-sites // size)
+        return cls(size, np.zeros(1, np.int64), np.zeros(pages, np.int64), np.zeros(pages, bool))
+
+    def use(self, pages: Any) -> None:
+        """Start with these pages, which must all be different."""
+        self.count[0], self.listed[: len(pages)], self.is_listed[pages] = len(pages), pages, True
+
+
 class Tally(NamedTuple):
     """Bit k of a word is lane k. Arrays that are not wanted are empty.
 
-    Those that are `BY_SPECIES` have that as their first axis, before the axes that are named here.
+    From `hops` to `kept_hops`, the first axis is the species, before the axes that are named here.
     """
 
     sites: Any  # the planes of all species, and a word that stays 0
     lanes: Any  # the lanes in use
     is_ring: bool
+    pages: Pages
     hops: Any  # by lane: the net displacement to the right since time 0
     marked_hops: Any  # by mark and lane
     samples: Any  # how many samples have been taken
@@ -77,9 +100,6 @@ class Tally(NamedTuple):
     marked_number: Floats  # by mark and lane
 
 
-BY_SPECIES = Tally._fields[Tally._fields.index("hops") : Tally._fields.index("stay")]
-
-
 class Scratch(NamedTuple):
     buffer: Any
     counts: Any
@@ -91,40 +111,72 @@ def copy(target: Any, source: Any) -> None:
         target[i] = source[i]
 
 
+@tight
+def page_of(pages: Pages, number: int, length: int) -> Any:
+    """The first site of one of the pages in use, and the site after its last."""
+    first = pages.listed[np.uint64(number)] * pages.size
+    return first, min(first + pages.size, length)
+
+
 @tight_call
-def _add_count(s: Scratch, a: Any, b: Any, sums: Floats) -> None:
-    """Add to `sums` the sites of `a` that are occupied in `b` too, and leave that in `s.counts`."""
-    count_both(a, b, s.buffer, s.counts)
+def _copy_sites(pages: Pages, target: Any, sites: Any) -> None:
+    for number in range(pages.count[0]):
+        first, stop = page_of(pages, number, len(sites))
+        copy(target[first:stop], sites[first:stop])
+
+
+@tight_call
+def _add_count(pages: Pages, s: Scratch, a: Any, b: Any, span: Any, sums: Floats) -> None:
+    """Add to `sums` the sites that are occupied in `a` and in `b`, and leave that in `s.counts`.
+
+    The `span` has the first site of `a` that counts, the one after the last, and how far ahead the
+    site of `b` is.
+    """
+    for lane in range(len(sums)):
+        s.counts[lane] = 0
+    for number in range(pages.count[0]):
+        first, stop = page_of(pages, number, span[1])
+        first = max(first, span[0])
+        if first < stop:
+            count_both(a[first:stop], b[first + span[2] :], s.buffer, s.counts)
     for lane in range(len(sums)):
         sums[lane] += np.int32(s.counts[lane])
+
+
+@tight
+def _span(first: int, stop: int, ahead: int) -> Any:
+    return np.int64(first), np.int64(stop), np.int64(ahead)
 
 
 @pasted
 def _sample(t: Tally, s: Scratch, species: int, sites: Any, batch: int) -> None:
     length = len(sites)
-    _add_count(s, sites, sites, t.batches[species, batch])
+    _add_count(t.pages, s, sites, sites, _span(0, length, 0), t.batches[species, batch])
     for lane in range(t.squares.shape[1]):
         t.squares[species, lane] += np.float64(np.int32(s.counts[lane])) ** 2
     for distance in range(1, t.pair.shape[1] + 1):
-        _add_count(s, sites[distance:], sites, t.pair[species, distance - 1])
+        sums, seam = t.pair[species, distance - 1], length - distance
+        _add_count(t.pages, s, sites, sites, _span(0, seam, distance), sums)
         if t.is_ring:
-            _add_count(s, sites[length - distance :], sites, t.pair[species, distance - 1])
+            _add_count(t.pages, s, sites, sites, _span(seam, length, -seam), sums)
     t.samples[species] += 1
-    if t.profile.shape[1]:
-        _add_to_profile(sites, t.recent_profile[species], t.profile[species])
+    for number in range(t.pages.count[0] if t.profile.shape[1] else 0):
+        first, stop = page_of(t.pages, number, length)
+        _add_to_profile(sites[first:stop], first, t.recent_profile[species], t.profile[species])
 
 
 @tight
-def _add_words(sites: Any, recent: Any, profile: Floats) -> None:
+def _add_words(sites: Any, first: int, recent: Any, profile: Floats) -> None:
     for i in range(len(sites)):
-        occupied = simd.convert(simd.from_bits(sites[i], LANES), np.uint8)
-        simd.store(recent, i * LANES, simd.load(recent, i * LANES, LANES) + occupied)
+        occupied, at = simd.convert(simd.from_bits(sites[i], LANES), np.uint8), (first + i) * LANES
+        simd.store(recent, at, simd.load(recent, at, LANES) + occupied)
 
 
 @tight
-def _add_bytes(sites: Any, recent: Any, profile: Floats) -> None:
+def _add_bytes(sites: Any, first: int, recent: Any, profile: Floats) -> None:
+    sums = profile[0, first:]
     for i in range(len(sites)):
-        profile[0, i] += sites[i]
+        sums[i] += sites[i]
 
 
 _add_to_profile = by_type(lambda sites: _add_bytes if sites.dtype == types.uint8 else _add_words)
@@ -143,18 +195,19 @@ def _look(t: Tally, s: Scratch, species: int, sites: Any, sums: Floats) -> None:
     length = len(sites)
     for lane in range(sums.shape[1]):
         sums[HOPS, lane] = t.hops[species, lane]
-    _add_count(s, sites[1:], sites, sums[PAIRS])
-    _add_count(s, sites, t.last_look[species], sums[KEPT])
+    _add_count(t.pages, s, sites, sites, _span(0, length - 1, 1), sums[PAIRS])
+    _add_count(t.pages, s, sites, t.last_look[species], _span(0, length, 0), sums[KEPT])
     for k in range(4):
-        quarter = sites[k * length // 4 : (k + 1) * length // 4]
-        _add_count(s, quarter, quarter, sums[QUARTERS + k])
-    copy(t.last_look[species], sites)
+        quarter = _span(k * length // 4, (k + 1) * length // 4, 0)
+        _add_count(t.pages, s, sites, sites, quarter, sums[QUARTERS + k])
+    _copy_sites(t.pages, t.last_look[species], sites)
 
 
 @pasted
 def observe(t: Tally, s: Scratch, planes: Any, action: int, slot: int) -> None:
     """Measure each species in `planes`, which is the state at the time of the stop."""
-    length = t.last_look.shape[1]
+    length = (len(t.sites) - 1) // len(t.hops)
+    whole = _span(0, length, 0)
     for k in range(len(t.hops)):
         sites = planes[k * length : (k + 1) * length]
         if action == SAMPLE:
@@ -166,16 +219,16 @@ def observe(t: Tally, s: Scratch, planes: Any, action: int, slot: int) -> None:
         elif action == TRANSPORT:
             copy(t.hops_t[k, slot], t.hops[k])
         elif FOR_BONDS <= action <= FOR_FUNCTIONS:
-            copy(t.kept[k, slot], sites)
+            _copy_sites(t.pages, t.kept[k, slot], sites)
             copy(t.kept_hops[k, slot], t.hops[k])
         elif action == ORIGIN:
-            copy(t.origins[k, slot], sites)
+            _copy_sites(t.pages, t.origins[k, slot], sites)
         elif action == LAG:
             lag, origin = divmod(slot, t.origins.shape[1])
-            _add_count(s, sites, t.origins[k, origin], t.overlap[k, lag])
+            _add_count(t.pages, s, sites, t.origins[k, origin], whole, t.overlap[k, lag])
         elif action == SNAPSHOT:
-            _add_count(s, sites, sites, t.number_t[k, slot])
+            _add_count(t.pages, s, sites, sites, whole, t.number_t[k, slot])
             if t.sites_t.shape[1]:
-                copy(t.sites_t[k, slot], sites)
+                _copy_sites(t.pages, t.sites_t[k, slot], sites)
         if action == CLOSE or (action == SAMPLE and t.samples[k] % 255 == 0):
             _empty_into(t.recent_profile[k], t.lanes, t.profile[k])

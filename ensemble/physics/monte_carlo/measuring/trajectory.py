@@ -1,43 +1,44 @@
-"""One group's trajectories, or a single one, from the initial state to the observables."""
+"""The trajectories of one pass, from their initial states to their sums."""
 
 import itertools
-import json
-from collections.abc import Callable, Iterator
+import typing
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from ensemble.physics.chain import Arrays, Floats
+from ensemble.physics.chain import Arrays
 from ensemble.physics.compiling import simd
 from ensemble.physics.model.moves import Shape
-from ensemble.physics.monte_carlo import starts
-from ensemble.physics.monte_carlo.attempts.picks import GENERATOR_WORDS
-from ensemble.physics.monte_carlo.measuring import noise
+from ensemble.physics.monte_carlo.cells import Cell
+from ensemble.physics.monte_carlo.checkpoint import Checkpoint
 from ensemble.physics.monte_carlo.measuring.counting import BUFFER_WORDS, LANES
 from ensemble.physics.monte_carlo.measuring.crossings import Bonds, Counter
-from ensemble.physics.monte_carlo.measuring.schedule import Cadence, Protocol, Schedule
-from ensemble.physics.monte_carlo.measuring.snapshots import Snapshots
+from ensemble.physics.monte_carlo.measuring.schedule import Schedule
+from ensemble.physics.monte_carlo.measuring.snapshots import Snapshots, states_in
 from ensemble.physics.monte_carlo.measuring.tally import (
-    BY_SPECIES,
     FOR_BONDS,
     FOR_FUNCTIONS,
     LOOKED_AT,
+    Pages,
     Scratch,
     Stops,
     Tally,
 )
+from ensemble.physics.monte_carlo.starts import Start
+from ensemble.physics.streams import key
 
-Kernel = Callable[[Tally, Scratch, Any, np.random.Generator, Stops], None]
-
-_ROUNDING = 1e-9
-"""A mean number of particles within this share of a whole number seen is taken to be that."""
+_BY_LANE = "marked_hops", "batches", "squares", "pair", "overlap", "number_t", "hops_t", "looks"
 
 
-def along_species(found: list[Arrays]) -> Arrays:
-    """The results of each species joined along the second axis, or those of the only one."""
-    if len(found) == 1:
-        return found[0]
-    return {name: np.stack([results[name] for results in found], axis=1) for name in found[0]}
+class Runner(typing.Protocol):
+    """A kernel with its tables. It keeps nothing from one call to the next but its `counter`."""
+
+    @property
+    def counter(self) -> Counter | None: ...
+
+    def __call__(self, tally: Tally, scratch: Scratch, stops: Stops, stream: int) -> None:
+        """Go through the stops, with the noise that `stream` keys."""
 
 
 def _keeping(stops: Stops) -> Any:
@@ -45,64 +46,50 @@ def _keeping(stops: Stops) -> Any:
 
 
 class Trajectory:
-    """The state of a simulation, with its schedule of measurements.
+    """The state of the `cells` in some lanes, with their schedule of measurements.
 
-    `stream` keys the thermal noise, and `lanes` gives the lane of each realization. One that runs
-    alone has a byte for each site in place of a word, and is in lane 0. `counter` is the kernel's.
+    `stream` keys the thermal noise. A cell that runs alone has a byte for each site in place of a
+    word, and is in lane 0. If the size of a `page` is given, the runner lists the pages it uses.
     """
 
     def __init__(
         self,
         shape: Shape,
-        protocol: Protocol,
-        cadence: Cadence,
+        schedule: Schedule,
+        cells: dict[int, Cell],
         stream: int,
-        lanes: dict[int, int],
+        runner: Runner,
         is_alone: bool,
-        counter: Counter | None = None,
+        page: int | None = None,
     ) -> None:
-        self.shape, self.protocol, self.lanes = shape, protocol, lanes
-        self.rng = np.random.Generator(np.random.SFC64(stream))
-        self.words = np.append(self.rng.bit_generator.random_raw(GENERATOR_WORDS), np.uint64(0))
-        self.schedule = Schedule(protocol, cadence, self.rng.random())
-        self.is_integrated = cadence.is_integrated
-        self.epoch = 0
-        self.tally = self._empty_tally(is_alone)
-        self.bonds = Bonds(shape, protocol, self.tally.lanes, counter)
-        self.snapshots = Snapshots(self.schedule, self.tally.lanes)
+        self.shape, self.schedule, self.protocol = shape, schedule, schedule.protocol
+        self.cells, self.stream, self.runner, self.epoch = cells, stream, runner, 0
+        self.tally = self._empty_tally(is_alone, page or shape.sites)
+        self.bonds = Bonds(shape, self.protocol, self.tally.lanes, runner.counter)
+        functions = [cell.protocol.measurement.functions for cell in cells.values()]
+        self.snapshots = Snapshots(schedule, self.tally.lanes, functions)
 
-    @property
-    def planes(self) -> Any:
-        """The present state, over (species, site)."""
-        return self.tally.sites[:-1].reshape(self.shape.species, -1)
-
-    def start(self, seed: int) -> None:
-        """Put each lane into its initial state."""
-        starts.put_in(self.planes, self.protocol.initial, self.shape, self.lanes, seed)
-
-    def go_on_from(self, realization: int, states: Any) -> None:
-        """In place of that, give one lane these `states`."""
-        for species, plane in enumerate(self.planes, 1):
-            plane |= (states == species).astype(plane.dtype) << self.lanes[realization]
-
-    def _empty_tally(self, is_alone: bool) -> Tally:
+    def _empty_tally(self, is_alone: bool, page: int) -> Tally:
         sites, protocol, wants = self.shape.sites, self.protocol, self.protocol.wants
-        word, width = np.uint8 if is_alone else np.uint64, max(self.lanes.values()) + 1
-        profiles, marks = len(self.lanes) * wants("profile"), self.schedule.looks + 1
-        sampled, integrated = (0, profiles) if self.is_integrated else (profiles, 0)
+        word, width = np.uint8 if is_alone else np.uint64, max(self.cells) + 1
+        profiles, is_integrated = len(self.cells) * wants("profile"), self.schedule.is_integrated
+        sampled, integrated = (0, profiles) if is_integrated else (profiles, 0)
+        is_steady, hop_lanes = protocol.measurement.is_steady, 1 if is_alone else LANES
+        marks = (self.schedule.looks + 1) * is_steady
 
         def by_species(*sizes: int, dtype: Any = np.float64) -> Any:
             return np.zeros((self.shape.species, *sizes), dtype)
 
         return Tally(
             sites=np.zeros(self.shape.species * sites + 1, word),
-            lanes=np.array([*self.lanes.values()]),
+            lanes=np.array([*self.cells]),
             is_ring=not self.shape.ends,
-            hops=by_species(LANES, dtype=np.int64),
-            marked_hops=by_species(marks, LANES, dtype=np.int64),
+            pages=Pages.none(sites, page),
+            hops=by_species(hop_lanes, dtype=np.int64),
+            marked_hops=by_species(marks, hop_lanes, dtype=np.int64),
             samples=by_species(dtype=np.int64),
-            batches=by_species(self.schedule.batches, width),
-            squares=by_species(width),
+            batches=by_species(self.schedule.batches * self.schedule.is_sampled, width),
+            squares=by_species(width * self.schedule.is_sampled),
             recent_profile=by_species(sites * (sampled and not is_alone), LANES, dtype=np.uint8),
             profile=by_species(sampled, sites),
             pair=by_species(protocol.measurement.max_distance * wants("pair"), width),
@@ -110,142 +97,115 @@ class Trajectory:
             overlap=by_species(len(protocol.lags), width),
             number_t=by_species(len(protocol.times), width),
             sites_t=by_species(len(protocol.times) * wants("profile_t"), sites, dtype=word),
-            hops_t=by_species(len(protocol.times) * wants("transport_t"), LANES, dtype=np.int64),
+            hops_t=by_species(
+                len(protocol.times) * wants("transport_t"), hop_lanes, dtype=np.int64
+            ),
             looks=by_species(marks, LOOKED_AT, width),
-            last_look=by_species(sites, dtype=word),
+            last_look=by_species(sites * is_steady, dtype=word),
             kept=by_species(protocol.frames(sites), sites, dtype=word),
-            kept_hops=by_species(protocol.frames(sites), LANES, dtype=np.int64),
+            kept_hops=by_species(protocol.frames(sites), hop_lanes, dtype=np.int64),
             stay=np.zeros((integrated, sites)),
             stayed=np.zeros(1),
             integral=np.zeros(width + 1),
-            marked_integral=np.zeros((marks * self.is_integrated, width + 1)),
-            marked_number=np.zeros((marks * self.is_integrated, width)),
+            marked_integral=np.zeros((marks * is_integrated, width + 1)),
+            marked_number=np.zeros((marks * is_integrated, width)),
         )
 
-    def run(self, kernel: Kernel, should_pause: Callable[[], bool]) -> bool:
-        """Run for at least one epoch, and return whether the trajectory has ended."""
-        scratch = Scratch(
-            simd.aligned((BUFFER_WORDS,), np.uint64), simd.aligned((LANES,), np.int64)
-        )
+    def run(self, checkpoint: Checkpoint) -> Arrays:
+        """Run to the end, unless the checkpoint pauses, and return the `sums`."""
+        if saved := checkpoint.take_state():
+            self._restore(saved)
+        else:
+            self._start()
+        scratch = Scratch(simd.aligned((BUFFER_WORDS,), np.uint64), np.zeros(LANES, np.int64))
+        offset = key(self.stream, "offset") // 2**11 / 2**53
         while self.epoch < self.schedule.epochs:
-            stops = self.schedule.stops(self.epoch)
+            checkpoint.pause_if_due(self._save, self.epoch / self.schedule.epochs)
+            stops = self.schedule.stops(self.epoch, offset)
             if self.tally.kept.size:
-                for part in self._parts(stops):
-                    self._run_and_measure(kernel, scratch, part)
+                for number, part in enumerate(self._parts(stops)):
+                    self._run_and_measure(scratch, part, key(self.stream, self.epoch, number))
             else:
-                kernel(self.tally, scratch, self.words, self.rng, stops)
+                self.runner(self.tally, scratch, stops, key(self.stream, self.epoch, 0))
             self.epoch += 1
-            if should_pause():
-                break
-        return self.epoch == self.schedule.epochs
+        return self.sums()
+
+    def _start(self) -> None:
+        planes, pages = self.tally.sites[:-1].reshape(self.shape.species, -1), self.tally.pages
+        starts: dict[Start, dict[int, tuple[int, int]]] = {}
+        for lane, cell in self.cells.items():
+            if cell.states is None:
+                starts.setdefault(cell.point.start, {})[lane] = cell.seed, cell.realization
+            for species, plane in enumerate(planes if cell.states is not None else (), 1):
+                plane |= (cell.states == species).astype(plane.dtype) << lane
+        for start, lanes in starts.items():
+            start.put_in(planes, lanes)
+        if len(pages.listed) == 1:
+            pages.use([0])
+        else:
+            certain = next(iter(starts)).certain if starts else None
+            occupied = np.flatnonzero(planes.any(axis=0)) if certain is None else certain
+            pages.use(np.unique(occupied // pages.size))
 
     def _parts(self, stops: Stops) -> Iterator[Stops]:
-        """Cut the stops where the room for states is full, and where a counter must be read."""
+        """Cut the stops where the room for states is full, and where a counter may have to be read.
+
+        A lane has the same parts whether or not another lane needs a counter.
+        """
         keeping, room = _keeping(stops), self.tally.kept.shape[1]
         ends = {*keeping[room - 1 : -1 : room] + 1, len(stops.wait)}
-        if self.bonds.counter:
+        if not self.schedule.is_integrated:
             ends |= {*np.flatnonzero(stops.action == FOR_BONDS) + 1}
         return itertools.starmap(stops.part, itertools.pairwise([0, *sorted(ends)]))
 
-    def _run_and_measure(self, kernel: Kernel, scratch: Scratch, stops: Stops) -> None:
-        t, keeping = self.tally, _keeping(stops)
+    def _run_and_measure(self, scratch: Scratch, stops: Stops, stream: int) -> None:
+        t, keeping, frames = self.tally, _keeping(stops), stops.slot.copy()
         slots, is_for_bonds = stops.slot[keeping], stops.action[keeping] == FOR_BONDS
-        stops.slot[keeping] = np.arange(len(keeping))
-        kernel(t, scratch, self.words, self.rng, stops)
+        frames[keeping] = np.arange(len(keeping))
+        self.runner(t, scratch, stops._replace(slot=frames), stream)
         self.bonds.collect()
         for frame in np.flatnonzero(is_for_bonds):
             self.bonds.note(slots[frame], t.kept[:, frame], t.kept_hops[:, frame])
         self.snapshots.add(t.kept, np.flatnonzero(~is_for_bonds), slots[~is_for_bonds])
 
-    @property
-    def share_done(self) -> float:
-        return self.epoch / self.schedule.epochs
-
     def _arrays(self) -> Arrays:
         """All that the run carries from one epoch to the next in arrays of a fixed size."""
-        fields = self.tally._asdict() | self.bonds.arrays() | {"words": self.words}
+        pages = {f"pages {name}": values for name, values in self.tally.pages._asdict().items()}
+        fields = self.tally._asdict() | pages | self.bonds.arrays()
         del fields["kept"], fields["kept_hops"]
         return {n: v for n, v in fields.items() if isinstance(v, np.ndarray) and v.size}
 
-    def save(self) -> Arrays:
-        generator = json.dumps(self.rng.bit_generator.state, default=np.ndarray.tolist)
-        place = {"epoch": np.array(self.epoch), "generator": np.array(generator)}
-        return self._arrays() | self.snapshots.save() | place
+    def _save(self) -> Arrays:
+        return self._arrays() | self.snapshots.save() | {"epoch": np.array(self.epoch)}
 
-    def restore(self, saved: Arrays) -> None:
+    def _restore(self, saved: Arrays) -> None:
         for name, array in self._arrays().items():
             array[...] = saved[name]
         self.snapshots.restore(saved)
         self.epoch = int(saved["epoch"])
-        self.rng.bit_generator.state = json.loads(str(saved["generator"]))
 
-    def states(self, realization: int) -> Any:
-        """The present state of each site in one realization: 0 if it is empty, or its species."""
-        bits = (self.planes >> self.lanes[realization]).astype(np.uint8) & 1
-        return np.arange(1, len(bits) + 1, dtype=np.uint8) @ bits
+    def sums(self) -> Arrays:
+        """What has been measured, with the cells along the last axis. Empty arrays are left out.
 
-    def has_left_its_start(self, realization: int, seed: int) -> bool:
-        first = np.zeros(self.planes.shape, np.uint8)
-        starts.put_in(first, self.protocol.initial, self.shape, {realization: 0}, seed)
-        return bool((first != (self.planes >> self.lanes[realization]) & 1).any())
-
-    def results(self) -> Arrays:
-        """Each observable over the realizations, then the species if there are several."""
-        of_species = along_species([*map(self._results_of, range(self.shape.species))])
-        return of_species | self.snapshots.results()
-
-    def _results_of(self, species: int) -> Arrays:
-        shape, schedule, t = self.shape, self.schedule, self.tally
-        t = t._replace(**{name: getattr(t, name)[species] for name in BY_SPECIES})
-        lanes = t.lanes
-        pairs = shape.sites - np.arange(1, len(t.pair) + 1) * shape.ends
-        hops = np.diff(t.marked_hops[:, lanes], axis=0)
-        bond_time = shape.bonds * self.protocol.duration
-        everything: dict[str, Callable[[], Any]] = {
-            "current": lambda: hops.sum(axis=0) / bond_time,
-            "profile": lambda: self._profile(t),
-            "pair": lambda: t.pair.T[lanes] / (schedule.samples * pairs),
-            "autocorrelation": lambda: t.overlap.T[lanes] / (schedule.origins * shape.sites),
-            "density_t": lambda: t.number_t.T[lanes] / shape.sites,
-            "profile_t": lambda: self._snapshots(t),
-            "transport_t": lambda: t.hops_t.T[lanes] / shape.bonds,
-            "bond_current": lambda: self.bonds.currents(species),
-            "crossings_t": lambda: self.bonds.crossings(species),
-        }
-        wanted = self.protocol.measurement.observables
-        results = {name: everything[name]() for name in wanted if name != "density"}
-        if "density" in wanted:
-            density, diagnostics = self._integrated(t) if self.is_integrated else self._sampled(t)
-            results = dict.fromkeys(wanted) | results | {"density": density} | diagnostics
-        if "current" in results:
-            results[noise.error_name("current")] = noise.error_of_sum(1.0 * hops) / bond_time
-        return results
-
-    def _sampled(self, t: Tally) -> tuple[Floats, Arrays]:
-        """The density and its diagnostics, from samples."""
-        sites, schedule = self.shape.sites, self.schedule
-        density = t.batches.sum(axis=0)[t.lanes] / (schedule.samples * sites)
-        means = t.batches.take(t.lanes, axis=1) / (schedule.per_batch * sites)
-        variance = t.squares[t.lanes] / (schedule.samples * float(sites) ** 2) - density**2
-        return density, noise.of_samples(means, variance, schedule.step, schedule.samples)
-
-    def _integrated(self, t: Tally) -> tuple[Floats, Arrays]:
-        """The density and its diagnostics, from integrals between the marks."""
-        duration, numbers = self.protocol.duration, t.marked_number[1:]
-        integrals, lengths = np.split(np.diff(t.marked_integral, axis=0), [-1], axis=1)
-        # A number of particles that never changes should not gain noise from rounding.
-        has_changed = abs(integrals - numbers * lengths) > _ROUNDING * numbers * lengths
-        means = np.divide(integrals, lengths, out=numbers.copy(), where=has_changed)
-        found = noise.of_integrals(means, numbers, duration, self.shape.sites)
-        return noise.mean_of(means) / self.shape.sites, found
-
-    def _profile(self, t: Tally) -> Floats:
-        if self.is_integrated:
-            return np.minimum(t.stay / t.stayed[0], 1.0)
-        return t.profile / self.schedule.samples
-
-    def _snapshots(self, t: Tally) -> Any:
-        values = np.empty((len(self.lanes), *t.sites_t.shape))
-        for k, lane in enumerate(self.lanes.values()):
-            values[k] = (t.sites_t >> lane) & 1
-        return values
+        Those of the tally keep their names, and all but the last `states`, the integrals and the
+        sums of functions have the species first. A `profile` is already a mean.
+        """
+        t, lanes = self.tally, self.tally.lanes
+        found = {name: sums.take(lanes, -1) for name in _BY_LANE if (sums := getattr(t, name)).size}
+        if t.profile.size:
+            found["profile"] = (t.profile / self.schedule.samples).swapaxes(1, 2)
+        if t.stay.size:
+            found["profile"] = np.minimum(t.stay / t.stayed[0], 1.0).T[None]
+        if t.marked_number.size:
+            found["marked_number"] = t.marked_number
+            found["integral"], length = np.split(np.diff(t.marked_integral, axis=0), [-1], axis=1)
+            found["length"] = np.broadcast_to(length, found["integral"].shape)
+        if t.sites_t.size:
+            snapshots = [(t.sites_t >> lane).astype(np.uint8) & 1 for lane in self.cells]
+            found["sites_t"] = np.moveaxis(np.array(snapshots), 0, -1)
+        if self.protocol.measurement.is_steady:
+            planes = t.sites[:-1].reshape(self.shape.species, 1, -1)
+            found["states"] = states_in(planes, np.zeros_like(lanes), lanes).T
+        if t.kept.size:
+            found |= {name: sums for name, sums in self.bonds.sums().items() if sums.size}
+        return found | self.snapshots.sums()

@@ -1,28 +1,19 @@
-"""Whether passage times suit a chain, and how a run by them is paced."""
+"""The chains that passage times can take, how a run by them is paced, and what it costs."""
 
-import dataclasses
-import itertools
 import math
-from collections.abc import Iterable
 
 import numpy as np
 
 from ensemble.physics.chain import Floats
 from ensemble.physics.model.moves import MoveList, Shape
-from ensemble.physics.monte_carlo.attempts.clocks import NANOSECONDS
 from ensemble.physics.monte_carlo.measuring.counting import LANES
 from ensemble.physics.monte_carlo.measuring.schedule import Cadence, Protocol, Schedule
-from ensemble.physics.monte_carlo.methods import Method
-from ensemble.physics.monte_carlo.pace import pace_of
 
 RECORD_WORDS = 2**22
 """The most words that the record of one leg takes."""
 
 _HOP_NANOSECONDS, _SEARCH_NANOSECONDS = 0.7, 11.0
-_HANDLING_NANOSECONDS = 1e5
-"""A realization takes about this long to draw and to store, so less than this is no cost."""
-_INFLATION = 3.0
-"""It takes about this many realizations on shared clocks to equal an independent one."""
+_HOPS_PER_SNAPSHOT = 12
 _EPOCH_HOPS = 2**22, 2**32
 _ROWS_PER_SITE = 8
 """A leg starts with a row for each particle on the chain, so it should have many more rows."""
@@ -52,44 +43,7 @@ def moments_per_leg(sites: int) -> int:
     return max(RECORD_WORDS // (sites + 3 * LANES), 2)
 
 
-@dataclasses.dataclass(frozen=True)
-class Plan:
-    """How all realizations of a point are run. `nanoseconds` is a guess at the cost of each."""
-
-    direction: int
-    cadence: Cadence
-    nanoseconds: float
-
-
-def plan_for(chain: MoveList, protocol: Protocol, others: Iterable[MoveList] = ()) -> Plan | None:
-    """The plan that follows from a point's first chain, or None if other kernels suit it better.
-
-    They do if the run is short against the time that a particle takes to pass the chain. A few
-    `others` help to set the pace, since a defect in the first would make checkpoints too rare.
-    """
-    if not (possible := directions(chain)):
-        return None
-    pace, direction = pace_of(chain), max(possible)
-
-    def at(current: float) -> Plan:
-        cadence = _cadence(chain.shape.sites, current, pace.fastest, protocol)
-        return Plan(direction, cadence, _nanoseconds(chain.shape, protocol, cadence))
-
-    rival = min(
-        _INFLATION * NANOSECONDS[Method.SLICED] * pace.fastest,
-        NANOSECONDS[Method.EVENTS] * pace.activity,
-    )
-    if not is_quicker(at(_current(chain, direction)), rival * chain.shape.sites * protocol.end):
-        return None
-    distinct = (some for some, _ in itertools.groupby(itertools.chain([chain], others)))
-    return at(max(_current(some, direction) for some in distinct))
-
-
-def is_quicker(plan: Plan, rival_nanoseconds: float) -> bool:
-    return plan.nanoseconds <= rival_nanoseconds + _HANDLING_NANOSECONDS
-
-
-def _current(chain: MoveList, direction: int) -> float:
+def likely_current(chain: MoveList, direction: int) -> float:
     """A guess at the current, as if there were no bonds of rate zero."""
     rates = rates_along(chain, direction)
     if not len(rates := rates[rates > 0]):
@@ -100,16 +54,17 @@ def _current(chain: MoveList, direction: int) -> float:
     return float(rates.min() / max(resistance * np.mean(rates.min() / rates), 1))
 
 
-def _cadence(sites: int, current: float, sweeps: float, protocol: Protocol) -> Cadence:
+def cadence_for(sites: int, current: float, sweeps: float, protocol: Protocol) -> Cadence:
     hops = min(max(_ROWS_PER_SITE * sites**2, _EPOCH_HOPS[0]), _EPOCH_HOPS[1])
     samples = max(current, min(sweeps, _ENOUGH_SAMPLES / protocol.duration))
     epoch = hops / sites / current if current else math.inf
     cadence = Cadence(current, sweeps, samples, epoch, is_integrated=True)
-    return cadence.with_snapshots(Method.PASSAGE, sites)
+    return cadence.with_snapshots(_HOPS_PER_SNAPSHOT, sites)
 
 
-def _nanoseconds(shape: Shape, protocol: Protocol, cadence: Cadence) -> float:
-    schedule, sites = Schedule(protocol, cadence, 0.0), shape.sites
+def nanoseconds(shape: Shape, protocol: Protocol, cadence: Cadence) -> float:
+    """A guess at the cost of one realization."""
+    schedule, sites = Schedule(protocol, cadence), shape.sites
     particles = sites / (shape.size + math.sqrt(shape.size))
     legs = schedule.epochs + protocol.measurement.is_steady
     legs += schedule.moments // moments_per_leg(sites)

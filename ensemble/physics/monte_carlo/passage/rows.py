@@ -18,7 +18,7 @@ import numpy as np
 from ensemble.physics.chain import Floats
 from ensemble.physics.compiling import simd
 from ensemble.physics.compiling.jit import kernel, tight, tight_call
-from ensemble.physics.monte_carlo.passage.waits import WIDTH, draw, exponential, spawn
+from ensemble.physics.monte_carlo.waits import WIDTH, draw, exponential, spawn
 
 
 class Bundle(NamedTuple):

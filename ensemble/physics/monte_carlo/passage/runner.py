@@ -14,8 +14,8 @@ from ensemble.physics.monte_carlo.measuring.counting import LANES
 from ensemble.physics.monte_carlo.measuring.tally import MARK, Scratch, Stops, Tally, copy, observe
 from ensemble.physics.monte_carlo.passage.plan import moments_per_leg, rates_along
 from ensemble.physics.monte_carlo.passage.rows import Bundle, Record, Work, run_leg
-from ensemble.physics.monte_carlo.passage.waits import WIDTH
-from ensemble.physics.streams import mixed
+from ensemble.physics.monte_carlo.waits import WIDTH
+from ensemble.physics.streams import GOLDEN, mixed
 
 _SHORTEST_WAIT = 1e-25
 """As a share of the whole run. It keeps every wait within the range of single precision."""
@@ -26,6 +26,8 @@ class Runner:
 
     Times are counted in a `unit`, which should be about the length of the run.
     """
+
+    counter = None
 
     def __init__(
         self,
@@ -50,17 +52,17 @@ class Runner:
                     self.mean_waits[lane // WIDTH, ..., lane % WIDTH] = waits[1:]
         self.work = Work.empty(shape.sites, shape.size)
 
-    def __call__(self, tally: Tally, scratch: Scratch, words: Any, rng: Any, stops: Stops) -> None:
-        for leg in _legs(stops, moments_per_leg(self.shape.sites)):
+    def __call__(self, tally: Tally, scratch: Scratch, stops: Stops, stream: int) -> None:
+        for number, leg in enumerate(_legs(stops, moments_per_leg(self.shape.sites))):
             is_later = leg.wait > 0
             moments = np.append(0.0, np.cumsum(leg.wait[is_later]))
             is_in_window = bool(leg.is_in_window[is_later].any())
-            record = self._run(tally, moments, rng, is_in_window)
+            record = self._run(tally, moments, self._generators(stream, number), is_in_window)
             moment_of = np.cumsum(is_later)
             _add_integrals(tally, record, leg, moment_of, is_in_window)
             _replay(tally, scratch, record, leg, moment_of)
 
-    def _run(self, tally: Tally, moments: Floats, rng: Any, is_in_window: bool) -> Record:
+    def _run(self, tally: Tally, moments: Floats, generators: Any, is_in_window: bool) -> Record:
         """Run one leg, and return its record with the chain's own sites and unit of time."""
         sites, is_ring = self.shape.sites, not self.shape.ends
         hops, number = np.zeros((2, len(moments), LANES), np.int64)
@@ -70,7 +72,7 @@ class Runner:
         )
         start = np.ascontiguousarray(tally.sites[:-1][:: self.direction])
         wants_stay = is_in_window and len(tally.stay) > 0
-        for k, words in enumerate(self._generators(rng)):
+        for k, words in enumerate(generators):
             waits, first = self.mean_waits[k].reshape(-1, WIDTH), k * WIDTH
             stay = simd.aligned((len(waits) * wants_stay, WIDTH), np.float64)
             stay[:] = 0
@@ -88,9 +90,9 @@ class Runner:
             moments, frames, tally.hops + self.direction * hops, number, integral * self.unit
         )
 
-    def _generators(self, rng: Any) -> Any:
+    def _generators(self, stream: int, leg: int) -> Any:
         """Fresh states over (bundle, word, lane), each of which depends on its own stream alone."""
-        salt = rng.bit_generator.random_raw((4, 1))
+        salt = mixed(np.arange(4 * leg, 4 * leg + 4, dtype=np.uint64)[:, None] * GOLDEN + stream)
         return (mixed(self.streams + salt) >> np.uint64(32)).astype(np.uint32)
 
 

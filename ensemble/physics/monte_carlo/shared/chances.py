@@ -12,8 +12,8 @@ import numpy as np
 from ensemble.physics.chain import Floats
 from ensemble.physics.compiling import simd
 from ensemble.physics.compiling.jit import kernel, tight
-from ensemble.physics.monte_carlo.attempts.picks import generator, next_bits
 from ensemble.physics.monte_carlo.families import COLUMNS, Rates
+from ensemble.physics.monte_carlo.generators import generator, next_bits
 
 RARE = 2.0**-16
 

@@ -10,17 +10,31 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ensemble.physics.compiling import simd
-from ensemble.physics.compiling.jit import kernel, tight, tight_call
-from ensemble.physics.monte_carlo.attempts.blocks import Blocks
-from ensemble.physics.monte_carlo.attempts.hop_log import HopLog, log_for, make_room, settle
-from ensemble.physics.monte_carlo.attempts.listed import Listed, redirect, some_lanes
-from ensemble.physics.monte_carlo.attempts.picks import BATCH, Batch, generator, locate, next_bits
-from ensemble.physics.monte_carlo.attempts.tables import Attempts
+from ensemble.physics.compiling.jit import kernel, pasted, tight, tight_call
+from ensemble.physics.monte_carlo.attempts.hop_log import (
+    OF_FLIPS,
+    HopLog,
+    enter,
+    log_for,
+    make_room,
+    settle,
+)
 from ensemble.physics.monte_carlo.families import COLUMNS
+from ensemble.physics.monte_carlo.generators import generator, next_bits, next_uniform, next_word
 from ensemble.physics.monte_carlo.measuring.counting import BUFFER_WORDS, LANES
-from ensemble.physics.monte_carlo.measuring.crossings import Counter, count_moves, counter_for
+from ensemble.physics.monte_carlo.measuring.crossings import (
+    Counter,
+    count_made,
+    count_moves,
+    counter_for,
+)
 from ensemble.physics.monte_carlo.measuring.tally import Tally, copy
-from ensemble.physics.monte_carlo.programs import Programs, apply
+from ensemble.physics.monte_carlo.programs import Programs, add_hops, apply, flip
+from ensemble.physics.monte_carlo.shared.alias import Blocks
+from ensemble.physics.monte_carlo.shared.chances import RARE, accepted_rarely
+from ensemble.physics.monte_carlo.shared.listed import Listed, pick_listed, redirect, some_lanes
+from ensemble.physics.monte_carlo.shared.picks import BATCH, Batch, locate, pick_places
+from ensemble.physics.monte_carlo.shared.tables import Group
 
 _LINES = 9
 """The number of cache lines for each row of the table.
@@ -59,9 +73,10 @@ class Sliced(NamedTuple):
     log: HopLog
     loop: int
     counter: Counter
+    batch: Batch
 
 
-def tables(a: Attempts, lanes: list[int], is_tasep: bool, bonds: range) -> Sliced:
+def tables(a: Group, lanes: list[int], is_tasep: bool, bonds: range) -> Sliced:
     """The tables for these `lanes`, with which the hops over some `bonds` can be told apart."""
     rows, spare = a.on_row.rows, BATCH * bool(a.sections)
     digits = simd.aligned((_LINES, rows + a.on_list.rows + spare, 2, COLUMNS), np.uint64)
@@ -69,10 +84,11 @@ def tables(a: Attempts, lanes: list[int], is_tasep: bool, bonds: range) -> Slice
     _slice(a.on_list.high, np.array(lanes), rows, a.on_list.rows, digits)
     loop = _TASEP if is_tasep else _FLIPS if a.only_flips else _ANY
     # The loops for flips keep one log, of the hops to the right or of those to both sides.
-    steps = a.programs.displacement if loop == _ANY else np.resize([1, -1][:loop], (1, 1, COLUMNS))
+    steps = {_TASEP: abs(OF_FLIPS), _FLIPS: OF_FLIPS, _ANY: a.programs.displacement}[loop]
     lows, log = (a.on_row.low, a.on_list.low), log_for(steps)
     counter = counter_for(a.families, a.shape, bonds, LANES)
-    return Sliced(a.programs, a.blocks, a.listed, *lows, digits, rows, log, loop, counter)
+    rest: Any = digits, rows, log, loop, counter, Batch.empty()
+    return Sliced(a.programs, a.blocks, a.listed, *lows, *rest)
 
 
 @kernel
@@ -175,28 +191,16 @@ def _attempt_any(p: Programs, digits: Any, log: HopLog, sites: Any, b: Batch, co
         simd.prefetch(digits, b.number[ahead])
         family, first, second = b.family[k], b.coins[k + k], b.coins[k + k + np.uint64(1)]
         accepted = _accepted(digits, b.row[k], b.number[k], first, second)
-        made = apply(p, sites, family, b.left[k], accepted)
-        simd.store(log.words, BUFFER_WORDS * family + log.filled[family], made)
-        log.filled[family] += COLUMNS
+        enter(log, family, apply(p, sites, family, b.left[k], accepted))
 
 
 @tight
 def _attempt_flips(t: Sliced, sites: Any, batch: Batch, count: int) -> None:
-    ones, log = simd.splat(~np.uint64(0), 4), np.uint64(t.log.filled[0])
-    left_empty = simd.where(simd.from_bits(0b0110, 4), ones, 0)
-    right_empty = simd.where(simd.from_bits(0b0101, 4), ones, 0)
+    log = np.uint64(t.log.filled[0])
     for k in range(np.uint64(count)):
-        l, m = batch.left[k], batch.right[k]
-        a, b = simd.splat(sites[l], 4), simd.splat(sites[m], 4)
         first, second = batch.coins[k + k], batch.coins[k + k + np.uint64(1)]
         accepted = _accepted(t.digits, batch.row[k], batch.number[k], first, second)
-        accepted &= (a ^ left_empty) & (b ^ right_empty)
-        hops = simd.part(accepted, 0, 2)
-        simd.store(t.log.words, log + k + k, hops)
-        flips = hops | simd.part(accepted, 2, 2)
-        flips |= simd.reverse(flips)
-        sites[l] = simd.lane(simd.part(a, 0, 2) ^ flips, 0)
-        sites[m] = simd.lane(simd.part(b, 0, 2) ^ flips, 0)
+        simd.store(t.log.words, log + k + k, flip(sites, batch.left[k], batch.right[k], accepted))
     t.log.filled[0] += 2 * count
 
 
@@ -234,7 +238,7 @@ def _count_crossings(c: Counter, log: HopLog, loop: int, batch: Batch, count: in
 
 
 @tight
-def attempt(t: Sliced, tally: Tally, words: Any, batch: Batch, count: int) -> None:
+def _attempt_batch(t: Sliced, tally: Tally, words: Any, batch: Batch, count: int) -> None:
     """Try the first `count` moves of the batch in all lanes."""
     _toss(t, words, batch, count)
     make_room(t.log, t.loop * count, tally.hops)
@@ -250,6 +254,45 @@ def attempt(t: Sliced, tally: Tally, words: Any, batch: Batch, count: int) -> No
         _attempt_any(t.programs, t.digits, t.log, tally.sites, batch, count)
     if t.counter.bonds:
         _count_crossings(t.counter, t.log, t.loop, batch, count)
+
+
+@pasted
+def _attempt_rarely(t: Sliced, tally: Tally, words: Any, batch: Batch, bits: Any) -> None:
+    low, row, mask = t.low, np.int64(batch.left[0]), ~np.uint64(0)
+    batch.family[0] = 0
+    if batch.chosen_count[0]:
+        low, row = t.listed_low, np.int64(redirect(t.listed, batch, np.int64(0))[1])
+        mask = some_lanes(t.listed.ways[row], bits)
+    accepted = accepted_rarely(low, row, tally.lanes, words) & mask
+    made = apply(t.programs, tally.sites, batch.family[0], batch.left[0], accepted)
+    for slot in range(len(tally.lanes)):
+        add_hops(t.programs, batch.family[0], made, tally.lanes[slot], tally.hops)
+    if t.counter.bonds:
+        simd.store(t.counter.made, 0, made)
+        count_made(t.counter, np.int64(batch.family[0]), np.int64(batch.left[0]))
+
+
+@tight
+def _before_a_rare_one(counters: Any, part: int, most: int) -> int:
+    """How many ordinary attempts come next, up to a limit. That number is geometric."""
+    chance = next_uniform(counters, part)
+    return most if chance > most * RARE else min(int(-np.log1p(-chance) / np.log1p(RARE)), most)
+
+
+@tight
+def attempt(t: Sliced, tally: Tally, noise: Any, part: int, attempts: int) -> None:
+    """Make so many attempts within a block, or on a cut, in all lanes."""
+    words, is_rare = noise.words[part], False
+    while attempts:
+        most = min(attempts, BATCH)
+        count = 1 if is_rare else _before_a_rare_one(noise.counters, part, most)
+        pick_places(t.blocks, part, count, words, t.batch)
+        pick_listed(t.listed, part, count, noise.counters, t.batch)
+        if is_rare:
+            _attempt_rarely(t, tally, words, t.batch, next_word(noise.counters, part))
+        else:
+            _attempt_batch(t, tally, words, t.batch, count)
+        attempts, is_rare = attempts - count, count < most and not is_rare
 
 
 @tight

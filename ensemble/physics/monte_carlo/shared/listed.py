@@ -15,11 +15,13 @@ from ensemble.physics.chain import Floats
 from ensemble.physics.compiling import simd
 from ensemble.physics.compiling.jit import kernel, tight, tight_call
 from ensemble.physics.model.moves import Shape
-from ensemble.physics.monte_carlo.attempts.blocks import Blocks, alias_table, edges_of
-from ensemble.physics.monte_carlo.attempts.own_noise import Section
-from ensemble.physics.monte_carlo.attempts.picks import Batch
+from ensemble.physics.monte_carlo.attempts.blocks import edges_of
 from ensemble.physics.monte_carlo.families import Family
+from ensemble.physics.monte_carlo.generators import next_uniform
 from ensemble.physics.monte_carlo.programs import anchor
+from ensemble.physics.monte_carlo.shared.alias import Blocks, alias_table
+from ensemble.physics.monte_carlo.shared.own_noise import Section
+from ensemble.physics.monte_carlo.shared.picks import Batch
 
 LEFT, RIGHT, FAMILY, ROW, OTHER = range(5)
 
@@ -90,27 +92,29 @@ def _fill(edges: Any, clock: Floats, moves: Any, keep: Floats, rate: Floats) -> 
 
 
 @tight
-def pick_listed(listed: Listed, part: int, count: int, rng: Any, batch: Batch) -> None:
+def pick_listed(listed: Listed, part: int, count: int, counters: Any, batch: Batch) -> None:
     """Choose which of `count` attempts are on the list, and on which of its moves."""
     batch.chosen_count[0] = 0
     if listed.gap[part] < np.inf:
         span, gap = (listed.edges[part], listed.edges[part + 1]), listed.gap[part]
         batch.chosen_count[0] = _pick(
-            span, gap, listed.moves, listed.keep, count, rng, batch.chosen
+            span, gap, listed.moves, listed.keep, count, counters[part:], batch.chosen
         )
 
 
 @tight_call
-def _pick(span: Any, gap: float, moves: Any, keep: Floats, count: int, rng: Any, out: Any) -> int:
+def _pick(
+    span: Any, gap: float, moves: Any, keep: Floats, count: int, counter: Any, out: Any
+) -> int:
     first, stop = span
-    k, found = np.floor(gap * rng.standard_exponential()), 0
+    k, found = np.floor(-gap * np.log(next_uniform(counter, 0))), 0
     while k < count:
         # The whole part picks the move, and the fraction decides whether it stays.
-        pick = rng.random() * (stop - first)
+        pick = next_uniform(counter, 0) * (stop - first)
         move = np.uint64(first + int(pick))
         move = simd.pick(pick - int(pick) < keep[move], move, moves[move, OTHER])
         out[found, 0], out[found, 1] = int(k), move
-        k, found = k + 1 + np.floor(gap * rng.standard_exponential()), found + 1
+        k, found = k + 1 + np.floor(-gap * np.log(next_uniform(counter, 0))), found + 1
     return found
 
 

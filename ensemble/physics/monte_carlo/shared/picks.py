@@ -1,4 +1,4 @@
-"""Random bits in bulk, and the places that they pick for a batch of attempts."""
+"""The places that random bits pick for a batch of attempts."""
 
 from typing import Any, NamedTuple
 
@@ -6,13 +6,11 @@ import numpy as np
 
 from ensemble.physics.compiling import simd
 from ensemble.physics.compiling.jit import tight
-from ensemble.physics.monte_carlo.attempts.blocks import Blocks
+from ensemble.physics.monte_carlo.generators import generator, next_bits
+from ensemble.physics.monte_carlo.shared.alias import Blocks
 
 BATCH = 256
 """The most attempts that are prepared at a time."""
-
-GENERATOR_WORDS = 32
-"""The number of words that hold the states of the eight generators."""
 
 
 class Batch(NamedTuple):
@@ -37,24 +35,6 @@ class Batch(NamedTuple):
         left, right, family, row, number = simd.aligned((5, BATCH), np.uint32)
         coins, chosen = simd.aligned((2 * BATCH,), np.uint64), np.zeros((BATCH, 2), np.uint32)
         return cls(left, right, family, row, number, coins, chosen, np.zeros(1, np.int64))
-
-
-@tight
-def generator(words: Any) -> Any:
-    """Load the state of the generators into registers.
-
-    It must be stored back into `words` after use.
-    """
-    like = simd.load(words, 0, 8)
-    return simd.load_like(words, 0, (like, like, like, like))
-
-
-@tight
-def next_bits(state: Any) -> Any:
-    """512 bits from eight SFC64 generators (Doty-Humphrey), which need no multiplication."""
-    a, b, c, counter = state
-    bits = a + b + counter
-    return (b ^ (b >> 11), c + (c << 3), ((c << 24) | (c >> 40)) + bits, counter + 1), bits
 
 
 @tight

@@ -4,6 +4,9 @@ A *spot* is one family at one of its places, and its rate is that of the move th
 any does. Spots are kept in classes by the power of two of that rate. A class is chosen by its size
 and its top rate, then one of its spots, which fires with a chance of more than a half (Slepoy,
 Thompson and Plimpton, 2008). The cost of an event does not grow with the chain.
+
+Between two calls, the tables are those of an empty chain. Each call enters the particles and takes
+them out again, so it costs nothing for the empty sites either.
 """
 
 import collections
@@ -15,18 +18,28 @@ import numpy as np
 
 from ensemble.physics.chain import Floats
 from ensemble.physics.compiling import simd
-from ensemble.physics.compiling.jit import kernel, tight
+from ensemble.physics.compiling.jit import kernel, tight, tight_call
 from ensemble.physics.model.moves import MoveList, Shape
-from ensemble.physics.monte_carlo import programs
-from ensemble.physics.monte_carlo.attempts.picks import generator, next_bits
+from ensemble.physics.monte_carlo import programs, waits
 from ensemble.physics.monte_carlo.families import COLUMNS, Family, families_of
+from ensemble.physics.monte_carlo.generators import GENERATOR_WORDS, generator, next_bits, seed
 from ensemble.physics.monte_carlo.measuring.crossings import Counter, count_made, counter_for
-from ensemble.physics.monte_carlo.measuring.tally import Scratch, Stops, Tally, observe
-from ensemble.physics.monte_carlo.programs import Programs, agreeing
+from ensemble.physics.monte_carlo.measuring.tally import (
+    Pages,
+    Scratch,
+    Stops,
+    Tally,
+    observe,
+    page_of,
+)
+
+_PAGE_BITS = 9
+PAGE = 2**_PAGE_BITS
+"""The sites in a page of the chain, which is measured only once a particle has been on it."""
 
 _EXPONENTS = 2048
 _DRAWN = 64
-"""So many uniform numbers are drawn at a time."""
+"""So many uniform numbers are drawn at a time, and half as many exponential ones."""
 _FIELD = 16
 """The bits that each column has in a spot's words."""
 UNMET, CLASSES = range(2)
@@ -39,12 +52,14 @@ class Effects(NamedTuple):
     Move m has the `rows` from edges[2 m] on for the words that it flips, and from edges[2 m + 1] on
     for the spots that it affects. A row has the distance from the move's place, then the first
     word of the plane or the first spot of the family, their number, and what is added to a spot's
-    UNMET. `made` counts each move since the last stop.
+    UNMET. After the moves come two for each species, which put a particle on a site and take it
+    off. `made` counts each move since the last stop, and `displacement` is over (move, species).
     """
 
     edges: Any
     rows: Any
     made: Any
+    displacement: Any
 
 
 class Classes(NamedTuple):
@@ -53,8 +68,9 @@ class Classes(NamedTuple):
     `table` has the rates over (spot, column). A row of `words` has a field for each column in its
     UNMET, which counts the conditions that now fail, and in its CLASSES, which has the class of the
     rate. `home` and `place` say in which class, and where in `members`, a spot now is. `family` has
-    that of each spot. A row of `origins` has a family's first spot, its anchor, and 1 in the UNMET
-    of each column that has no move. `uniforms` is room for random numbers.
+    that of each spot. A row of `origins` has a family's first spot and its anchor. The spots that
+    can fire on an empty chain are `waiting`, with their places. A ring has the length `lap`. The
+    rest is room for random numbers.
     """
 
     table: Floats
@@ -67,13 +83,16 @@ class Classes(NamedTuple):
     place: Any
     family: Any
     origins: Any
-    programs: Programs
+    waiting: Any
+    lap: int
     effects: Effects
-    uniforms: Floats
     counter: Counter
+    generators: Any
+    uniforms: Floats
+    exponentials: Any
 
 
-def classes(model: MoveList, bonds: range) -> Classes:
+def _classes(model: MoveList, bonds: range) -> Classes:
     """The tables, with which the hops over some `bonds` can be told apart."""
     families = families_of(model)
     table = np.concatenate([np.zeros((0, COLUMNS)), *(_table(f, model) for f in families)])
@@ -86,10 +105,11 @@ def classes(model: MoveList, bonds: range) -> Classes:
     class_of[used], room[0] = np.arange(len(used)), size
     words[:, CLASSES] = class_of[exponents].view(np.int64).ravel()
     room = np.minimum(room[used], size)
-    idle = [sum(1 << _FIELD * k for k in range(COLUMNS) if k not in f.rules) for f in families]
-    origins = np.cumsum([0, *counts])[:-1], [*map(programs.anchor, families)], idle
-    made = np.zeros(COLUMNS * len(families), np.int64)
-    return Classes(
+    origins = np.cumsum([0, *counts])[:-1], [*map(programs.anchor, families)]
+    words[:, UNMET] = np.repeat([_unmet_if_empty(family) for family in families], counts)
+    steps = programs.programs_of(families, model.shape).displacement.swapaxes(1, 2)
+    steps = np.ascontiguousarray(steps).reshape(-1, model.shape.species)
+    c = Classes(
         table=table,
         words=words,
         top=top[used],
@@ -100,11 +120,23 @@ def classes(model: MoveList, bonds: range) -> Classes:
         place=np.empty(size, np.uint32),
         family=np.repeat(np.arange(len(families), dtype=np.uint16), counts),
         origins=np.column_stack(origins).astype(np.int64),
-        programs=programs.programs_of(families, model.shape),
-        effects=Effects(*_effects(families, model.shape), made),
-        uniforms=np.empty(_DRAWN),
+        waiting=np.empty((2, 0), np.uint32),
+        lap=2**62 if model.shape.ends else model.shape.sites,
+        effects=Effects(*_effects(families, model.shape), np.zeros(len(steps), np.int64), steps),
         counter=counter_for(families, model.shape, bonds, 1),
+        generators=np.empty(GENERATOR_WORDS, np.uint64),
+        uniforms=np.empty(_DRAWN),
+        exponentials=np.empty(_DRAWN // 2, np.float32),
     )
+    _enter_all(c)
+    waiting = np.flatnonzero(c.home)
+    return c._replace(waiting=np.array([waiting, c.place[waiting]], np.uint32))
+
+
+def _unmet_if_empty(family: Family) -> int:
+    """A column that has no move counts as failing one condition."""
+    needed = {k: sum(state in "123" for state in rule.before) for k, rule in family.rules.items()}
+    return sum(needed.get(column, 1) << _FIELD * column for column in range(COLUMNS))
 
 
 def _table(family: Family, model: MoveList) -> Floats:
@@ -124,16 +156,20 @@ def _effects(families: tuple[Family, ...], shape: Shape) -> tuple[Any, Any]:
                 spots = first, len(other.places)
                 readers[plane].append((other.places.start + site, spots, column, needed))
         first += len(other.places)
+    moves = [
+        (family.places.start, programs.changes(family.rules[own]) if own in family.rules else {})
+        for family, own in itertools.product(families, range(COLUMNS))
+    ]
+    moves += [(0, {(plane, 0): bit}) for plane in range(shape.species) for bit in (True, False)]
     edges, rows = [0], list[tuple[int, ...]]()
-    for family, own in itertools.product(families, range(COLUMNS)):
+    for start, changed in moves:
         steps: dict[Any, int] = collections.defaultdict(int)
-        changed = programs.changes(family.rules[own]) if own in family.rules else {}
         for plane, site in changed:
-            rows.append((wrapped(family.places.start + site), plane * shape.sites, shape.sites, 0))
+            rows.append((wrapped(start + site), plane * shape.sites, shape.sites, 0))
         edges.append(len(rows))
         for (plane, site), bit in changed.items():
             for read, spots, column, needed in readers[plane]:
-                distance = wrapped(family.places.start + site - read)
+                distance = wrapped(start + site - read)
                 steps[distance, *spots] += (-1 if bit == needed else 1) << _FIELD * column
         rows += [(*spots, step) for spots, step in steps.items() if step]
         edges.append(len(rows))
@@ -170,6 +206,12 @@ def _enter(c: Classes, spot: int, unmet: int, classes: int) -> None:
     c.count[home] += 1
 
 
+@kernel
+def _enter_all(c: Classes) -> None:
+    for spot in range(len(c.table)):
+        _enter(c, spot, c.words[spot, UNMET], c.words[spot, CLASSES])
+
+
 @tight
 def _refile(c: Classes, spot: int, step: int) -> None:
     """Add a step to a spot's UNMET, and file it anew. The last of its old class fills the gap."""
@@ -183,27 +225,38 @@ def _refile(c: Classes, spot: int, step: int) -> None:
 
 
 @tight
-def _effect(c: Classes, k: Any, place: int, lap: int) -> Any:
-    """A row of the effects, with its distance turned into a place. A ring has the length `lap`."""
+def _effect(c: Classes, k: Any, place: int) -> Any:
+    """A row of the effects, with its distance turned into a place."""
     like = place, place, place, place
     distance, first, count, step = simd.load_like(c.effects.rows, np.uint64(4) * k, like)
     there = place + distance
-    return np.uint64(there - lap if there >= lap else there), first, np.uint64(count), step
+    return np.uint64(there - c.lap if there >= c.lap else there), first, np.uint64(count), step
 
 
 @tight
-def _fire(c: Classes, sites: Any, spot: int, column: Any, lap: int) -> None:
-    """Make a column's move at a spot, and file again all the spots that this affects."""
-    family, edges = c.family[np.uint64(spot)], c.effects.edges
-    place, move = spot - c.origins[family, 0], np.uint64(COLUMNS * family) + column
-    flips, spots, stop = simd.load_like(edges, move + move, (move, move, move))
+def _refile_around(c: Classes, move: Any, place: int) -> None:
+    """File again all the spots that a move at a place affects."""
+    spots, stop = simd.load_like(c.effects.edges, move + move + np.uint64(1), (move, move))
     for k in range(spots, stop):
-        there, first, count, step = _effect(c, k, place, lap)
+        there, first, count, step = _effect(c, k, place)
         if there < count:
             _refile(c, first + np.int64(there), step)
-    for k in range(flips, spots):
-        site, plane, _, _ = _effect(c, k, place, lap)
+
+
+@tight
+def _fire(c: Classes, sites: Any, pages: Pages, spot: int, column: Any) -> None:
+    """Make a column's move at a spot."""
+    family = c.family[np.uint64(spot)]
+    place, move = spot - c.origins[family, 0], np.uint64(COLUMNS * family) + column
+    _refile_around(c, move, place)
+    flips, stop = simd.load_like(c.effects.edges, move + move, (move, move))
+    for k in range(flips, stop):
+        site, plane, _, _ = _effect(c, k, place)
         sites[np.uint64(plane) + site] ^= 1
+        page = site >> np.uint64(_PAGE_BITS)
+        if not pages.is_listed[page]:
+            pages.is_listed[page], pages.listed[pages.count[0]] = True, page
+            pages.count[0] += 1
     c.effects.made[move] += 1
     if c.counter.bonds:
         simd.store(c.counter.made, 0, simd.splat(np.uint64(0), COLUMNS))
@@ -212,20 +265,23 @@ def _fire(c: Classes, sites: Any, spot: int, column: Any, lap: int) -> None:
 
 
 @tight
-def _count_hops(c: Classes, hops: Any) -> None:
-    for move in range(len(c.effects.made)):
+def _count_hops(effects: Effects, hops: Any) -> None:
+    for move in range(len(effects.made)):
         for species in range(len(hops)):
-            step = c.programs.displacement[move // COLUMNS, species, move % COLUMNS]
-            hops[species, 0] += step * c.effects.made[move]
-        c.effects.made[move] = 0
+            hops[species, 0] += effects.displacement[move, species] * effects.made[move]
+        effects.made[move] = 0
 
 
-@tight
-def _draw(words: Any, uniforms: Floats) -> None:
+@tight_call
+def _draw(words: Any, uniforms: Floats, exponentials: Any) -> None:
     state = generator(words)
     for k in range(0, _DRAWN, 8):
         state, bits = next_bits(state)
         simd.store(uniforms, k, simd.reinterpret((bits >> 12) | (1023 << 52), np.float64) - 1)
+    for k in range(0, _DRAWN // 2, 16):
+        state, bits = next_bits(state)
+        fraction = waits.reduced(simd.reinterpret(bits, np.uint32))
+        simd.store(exponentials, k, waits.exponential(fraction))
     simd.store(words, 0, state)
 
 
@@ -240,54 +296,70 @@ def _choose(c: Classes, target: float) -> int:
 
 
 @tight
-def _advance(c: Classes, sites: Any, words: Any, rng: Any, span: float) -> None:
-    lap, used = c.programs.sites if c.programs.is_ring else 2**62, _DRAWN
+def _advance(c: Classes, sites: Any, pages: Pages, span: float, used: int) -> int:
+    """Let some time pass. `used` counts the uniform numbers in hand that are spent."""
     while True:
         if used == _DRAWN:
-            _draw(words, c.uniforms)
+            _draw(c.generators, c.uniforms, c.exponentials)
             used = 0
         total = 0.0
         for k in range(1, len(c.top)):
             total += c.count[k] * c.top[k]
-        span -= rng.standard_exponential() / total
-        if not span > 0:
-            return
+        span -= c.exponentials[np.uint64(used >> 1)] / total
         share, pick = simd.load_like(c.uniforms, used, (span, span))
-        home, used = np.uint64(_choose(c, share * total)), used + 2
+        used += 2
+        if not span > 0:
+            return used
+        home = np.uint64(_choose(c, share * total))
         # The whole part picks the spot, and the fraction decides whether it fires.
         pick *= c.count[home]
         if pick < c.count[home]:
             spot = np.int64(c.members[np.uint64(c.start[home] + int(pick))])
             column = _top_field(_fitting(c.words[np.uint64(spot), UNMET]) * _NUMBERS)
             if (pick - int(pick)) * c.top[home] < c.table[np.uint64(spot), column]:
-                _fire(c, sites, spot, column, lap)
+                _fire(c, sites, pages, spot, column)
+
+
+@tight_call
+def _file_particles(c: Classes, sites: Any, pages: Pages, species: int, is_leaving: bool) -> None:
+    """Bring the tables from an empty chain to these sites, or back."""
+    length = (len(sites) - 1) // species
+    for plane in range(species):
+        move = np.uint64(len(c.effects.made) + 2 * plane + is_leaving)
+        for number in range(pages.count[0]):
+            first, stop = page_of(pages, number, length)
+            for site in range(first, stop):
+                if sites[np.uint64(plane * length + site)]:
+                    _refile_around(c, move, site)
 
 
 @tight
-def _count_unmet(c: Classes, sites: Any, spot: int) -> None:
-    family, unmet = c.family[spot], simd.splat(np.uint64(0), COLUMNS)
-    site = spot - c.origins[family, 0] + c.origins[family, 1]
-    for term in range(c.programs.edges[family, 0], c.programs.edges[family, 1]):
-        unmet += ~agreeing(c.programs, sites, term, site, np.bool_(False)) & 1
-    fields = simd.reinterpret(simd.convert(unmet, np.uint16), np.int64)
-    c.words[spot, UNMET] = simd.lane(fields, 0) + c.origins[family, 2]
-
-
-@tight
-def _run(c: Classes, tally: Tally, scratch: Scratch, words: Any, rng: Any, stops: Stops) -> None:
-    # Sorting afresh makes the order in a class depend on nothing that a checkpoint lacks.
-    for k in range(len(c.count)):
-        c.count[k] = 0
-    for spot in range(len(c.table)):
-        _count_unmet(c, tally.sites, spot)
-        _enter(c, spot, c.words[spot, UNMET], c.words[spot, CLASSES])
+def _run(c: Classes, tally: Tally, scratch: Scratch, stops: Stops, stream: Any) -> None:
+    seed(c.generators, stream)
+    # The order within a class must depend on nothing that a checkpoint lacks.
+    for k in range(c.waiting.shape[1]):
+        spot, place = c.waiting[0, k], c.waiting[1, k]
+        c.members[place], c.place[spot] = spot, place
+    _file_particles(c, tally.sites, tally.pages, len(tally.hops), np.bool_(False))
+    used = _DRAWN
     for k in range(len(stops.wait)):
-        _advance(c, tally.sites, words, rng, stops.wait[k])
-        _count_hops(c, tally.hops)
+        used = _advance(c, tally.sites, tally.pages, stops.wait[k], used)
+        _count_hops(c.effects, tally.hops)
         observe(tally, scratch, tally.sites, stops.action[k], stops.slot[k])
+    _file_particles(c, tally.sites, tally.pages, len(tally.hops), np.bool_(True))
 
 
 @kernel
-def run(c: Classes, tally: Tally, scratch: Scratch, words: Any, rng: Any, stops: Stops) -> None:
-    """Carry one trajectory through the stops."""
-    _run(c, tally, scratch, words, rng, stops)
+def _carry(c: Classes, tally: Tally, scratch: Scratch, stops: Stops, stream: Any) -> None:
+    _run(c, tally, scratch, stops, stream)
+
+
+class Runner:
+    """Carries one trajectory after another through its stops, on the same chain."""
+
+    def __init__(self, model: MoveList, bonds: range) -> None:
+        self.classes = _classes(model, bonds)
+        self.counter = self.classes.counter
+
+    def __call__(self, tally: Tally, scratch: Scratch, stops: Stops, stream: int) -> None:
+        _carry(self.classes, tally, scratch, stops, np.uint64(stream))

@@ -1,19 +1,19 @@
-"""What both kernels of attempts are made from: the blocks, and the chances of each lane."""
+"""What the tables of a group are made from: the blocks, and the chances of each lane."""
 
 import numpy as np
 
 from ensemble.physics.chain import Floats
 from ensemble.physics.model.moves import MoveList
-from ensemble.physics.monte_carlo.attempts.blocks import cut_into_blocks
-from ensemble.physics.monte_carlo.attempts.chances import Chances
-from ensemble.physics.monte_carlo.attempts.clocks import Clocks
-from ensemble.physics.monte_carlo.attempts.listed import add_to_blocks
-from ensemble.physics.monte_carlo.attempts.own_noise import Section, split
 from ensemble.physics.monte_carlo.families import only_flips
 from ensemble.physics.monte_carlo.programs import programs_of
+from ensemble.physics.monte_carlo.shared.alias import cut_into_blocks
+from ensemble.physics.monte_carlo.shared.chances import RARE, Chances
+from ensemble.physics.monte_carlo.shared.clocks import Clocks
+from ensemble.physics.monte_carlo.shared.listed import add_to_blocks
+from ensemble.physics.monte_carlo.shared.own_noise import Section, split
 
 
-class Attempts:
+class Group:
     """The blocks and the tables of chances, with room for `slots` chains under these clocks.
 
     The `clock` of the row is raised in place to the rates at which attempts are really made. The
@@ -27,6 +27,7 @@ class Attempts:
         self.programs = programs_of(self.families, self.shape)
         self.blocks = cut_into_blocks(clock, self.families, self.shape)
         self.listed = add_to_blocks(self.blocks, sections, self.families, self.shape)
+        self.blocks.rate[:] *= 1 + RARE
         self._lengths = {move.name: len(move.rate) for move in clocks.largest}
         on_row, on_list = split(clocks.largest, self.row, sections)
         is_even = clock.min() == clock.max()

@@ -1,0 +1,1 @@
+"""Monte Carlo by Gillespie's method, for chains on which most attempts would fail."""
