@@ -23,7 +23,8 @@ RESULT_BYTES = 2**21
 
 _BAND_POINTS = 4096
 """Points go abreast within a band of regions that has about this many."""
-_STEP_SECONDS = 0.1
+_STEP_SECONDS, _ABREAST_SECONDS = 0.1, 0.5
+"""A step is longer if it has many points, since each of them has to be set up in every step."""
 _LONG_CELLS_SECONDS = 2.0
 _SHORTEST_TASK = 0.05
 _TASKS_A_SECOND = 100
@@ -179,8 +180,8 @@ class Plan:
         unit = cost.seconds_abreast(count) if len(places) > 1 else cost.seconds(count)
         unit *= study.kind_at(point).effort / cost.effort if study.model.options else 1
         size, lanes = count * self.layout.cell_bytes(int(point["sites"])), cost.lanes
-        lanes = 1 if len(places) > 1 else lanes
-        stride = max(1, min(int(_STEP_SECONDS / unit), RESULT_BYTES // size))
+        lanes, step = (1, _ABREAST_SECONDS) if len(places) > 1 else (lanes, _STEP_SECONDS)
+        stride = max(1, min(int(step / unit), RESULT_BYTES // size))
         stride = lanes if lanes > 1 and study.kind.has_noise else 2 ** (stride.bit_length() - 1)
         return Piece(
             tuple(places), span, stride, unit * math.ceil(len(span) / lanes), size * len(span)

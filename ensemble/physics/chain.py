@@ -169,6 +169,12 @@ class Chain:
                 total = getattr(self.boundary, name) + rate.item()
                 self.boundary = dataclasses.replace(self.boundary, **{name: total})
 
+    @property
+    def rate_names(self) -> tuple[str, ...]:
+        """The names of the rates that may be other than 0."""
+        has_monomers = self._monomers[0] is not _ZERO or self._monomers[1] is not _ZERO
+        return RATES + MONOMERS * has_monomers + ENDS * (not self.is_ring)
+
     def named_rate(self, name: str) -> Floats:
         """The rate that has this name, with one number for each bond or site, or for an end."""
         if name in RATES or name in MONOMERS:

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 import scipy.stats
 import xarray as xr
-from ensemble.physics.monte_carlo.methods import KERNEL, PARTS, Method
 
 import ensemble
 from ensemble import average, jackknife, spread

@@ -93,8 +93,7 @@ def test_every_inner_loop_has_the_bits_of_a_plain_loop(name, block, monkeypatch)
             assert np.array_equal(alone[what][0], values), (seed, what)
             assert np.array_equal(abreast[what][lane], values), (seed, what)
         has_moved += np.ptp(1 * expected["profile_t"], axis=-2).any()
-        layout = footprints.footprints_of(spots_of(clocks), clocks.families, clocks.shape)
-        loops.add(layout.words.shape[1])
+        loops.add(footprints.Layout(clocks).width)
     assert has_moved >= 8
     assert (
         loops == {footprints.FLIPS}
@@ -125,7 +124,10 @@ def test_each_place_is_attempted_at_the_rate_that_its_chances_assume(name, seed,
     for part in np.flatnonzero(spots.rate)[:3]:
         own = slice(*spots.edges[part : part + 2])
         # A product of two single-precision numbers is exact here, as in a fused operation.
-        lines = (numbers * slope + start for slope, start in spots.lines[part, : spots.tiers[part]])
+        lines = (
+            numbers * slope + start
+            for slope, start in spots.lines[part].reshape(-1, 2)[: spots.tiers[part]]
+        )
         picked = np.max([*lines], axis=0).astype(np.float32).astype(int)
         counts = np.bincount(picked)[: own.stop - own.start - 1]
         np.testing.assert_allclose(

@@ -229,6 +229,22 @@ def pick(context: Any, builder: Any, sig: Any, condition: Any, a: Any, b: Any) -
     return chosen
 
 
+@_operation(lambda condition: types.boolean)
+def seldom(context: Any, builder: Any, sig: Any, condition: Any) -> Any:
+    """The condition itself, with a hint that its branch is to be kept out of the way."""
+    signature = ir.FunctionType(condition.type, [condition.type] * 2)
+    function = cgutils.get_or_insert_function(builder.module, signature, "llvm.expect.i1")
+    return builder.call(function, [condition, condition.type(0)])
+
+
+@_operation(lambda vector: vector.dtype)
+def total(context: Any, builder: Any, sig: Any, vector: Any) -> Any:
+    """The sum of integer lanes."""
+    signature = ir.FunctionType(vector.type.element, [vector.type])
+    name = f"llvm.vector.reduce.add.v{vector.type.count}{vector.type.element}"
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), [vector])
+
+
 @_operation(lambda a, b, c: types.float64 if {a, b, c} == {types.float64} else _first(a, b, c))
 def fma(context: Any, builder: Any, sig: Any, *values: Any) -> Any:
     """a * b + c with one rounding, for vectors or for three scalars."""

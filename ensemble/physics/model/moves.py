@@ -4,6 +4,7 @@ The four rates, the boundary, the monomers, the size of the particles and the ru
 """
 
 import dataclasses
+import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -56,6 +57,11 @@ class MoveList:
     def __iter__(self) -> Iterator[Move]:
         return iter(self.moves.values())
 
+    @functools.cached_property
+    def pattern(self) -> tuple[tuple[str, Rule, range], ...]:
+        """The moves without their rates."""
+        return tuple(move[:3] for move in self)
+
     def has_only(self, *names: str) -> bool:
         return self.moves.keys() <= {*names}
 
@@ -85,17 +91,26 @@ def read_only(rate: Floats) -> Floats:
 NEVER = read_only(np.zeros(1))
 
 
+@functools.lru_cache(64)
+def _named_moves(shape: Shape) -> dict[str, tuple[Rule, range, int]]:
+    """For each rate that has a name: its rule, its places, and how far a ring turns its rates."""
+    found = {}
+    for name, (rule, lead) in named_rules(shape.size).items():
+        # The rate belongs to the first of the sites that the move changes.
+        count = 1 if rule.side else shape.bonds if len(rule.changed) == 2 else shape.sites
+        first = (shape.sites - 1) * (rule.side == "right") - lead
+        start, turn = (first, 0) if shape.ends else (0, first)
+        found[name] = rule, range(start, start + count), turn
+    return found
+
+
 def moves_of(chain: Chain) -> MoveList:
     shape, moves = Shape.of(chain), []
-    for name, (rule, lead) in named_rules(shape.size).items():
-        rate = _compact(chain.named_rate(name))
-        if _is_ever_positive(rate):
-            # The rate belongs to the first of the sites that the move changes.
-            count = 1 if rule.side else shape.bonds if len(rule.changed) == 2 else shape.sites
-            first = (shape.sites - 1) * (rule.side == "right") - lead
-            if first and not shape.ends:
-                first, rate = 0, read_only(np.roll(rate, first))
-            moves.append(Move(name, rule, range(first, first + count), rate))
+    named = _named_moves(shape)
+    for name in chain.rate_names:
+        if _is_ever_positive(rate := _compact(chain.named_rate(name))):
+            rule, places, turn = named[name]
+            moves.append(Move(name, rule, places, read_only(np.roll(rate, turn)) if turn else rate))
     for rule, rate in chain.other_rules.items():
         if _is_ever_positive(rate := _compact(rate)):
             moves.append(Move(str(rule), rule, rule.places(shape.sites, chain.is_ring), rate))

@@ -5,13 +5,13 @@ The answer never depends on which other cells are wanted, so neither does the ce
 
 import functools
 
-from ensemble.physics.model.moves import MoveList
 from ensemble.physics.model.rules import ANY
 from ensemble.physics.monte_carlo import groups
 from ensemble.physics.monte_carlo.attempts.clocks import clocks_of
 from ensemble.physics.monte_carlo.attempts.sampler import Attempts
 from ensemble.physics.monte_carlo.cells import Cell
 from ensemble.physics.monte_carlo.events.sampler import EVENT_NANOSECONDS, Events
+from ensemble.physics.monte_carlo.families import Family, families_of
 from ensemble.physics.monte_carlo.passage.plan import directions
 from ensemble.physics.monte_carlo.passage.sampler import Passage
 from ensemble.physics.monte_carlo.sampler import Sampler
@@ -93,20 +93,19 @@ def _share_in_use(cell: Cell) -> float:
     few is then the safer one, since events cost little more than a plain loop even if they do not.
     """
     model, protocol = cell.model, cell.protocol
-    is_filled, multiplies, at_ends = _ways_to_gain(model)
+    is_filled, multiplies, entries = _ways_to_gain(families_of(model))
     if is_filled or (multiplies and protocol.measurement.is_steady):
         return 1.0
-    particles = max(cell.point.start.particles + at_ends * protocol.end / 2, 1)
+    entering = sum(model.rate(name)[0] for name in entries)
+    particles = max(cell.point.start.particles + entering * protocol.end / 2, 1)
     return min(2 * particles / model.shape.sites, 1.0)
 
 
-def _ways_to_gain(model: MoveList) -> tuple[bool, bool, float]:
-    """Whether the bulk can gain particles where it is empty, or at all; and the ends' rate."""
-    multiplies, at_ends = False, 0.0
-    for move in model:
-        before, after, side = move.rule
-        if after.count("0") < before.count("0"):
-            if not side and not before.strip("0" + ANY):
-                return True, True, 0.0
-            multiplies, at_ends = multiplies or not side, at_ends + bool(side) * move.rate[0]
-    return False, multiplies, at_ends
+@functools.lru_cache(64)
+def _ways_to_gain(families: tuple[Family, ...]) -> tuple[bool, bool, list[str]]:
+    """Whether the bulk can gain particles where it is empty, or at all; and the ends' ways in."""
+    rules = {f.names[column]: rule for f in families for column, rule in f.rules.items()}
+    gains = {name: r for name, r in rules.items() if r.after.count("0") < r.before.count("0")}
+    in_bulk = [rule for rule in gains.values() if not rule.side]
+    is_filled = any(not rule.before.strip("0" + ANY) for rule in in_bulk)
+    return is_filled, bool(in_bulk), [name for name, rule in gains.items() if rule.side]

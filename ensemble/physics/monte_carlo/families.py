@@ -76,7 +76,7 @@ def only_flips(families: Iterable[Family], shape: Shape) -> bool:
 
 
 def families_of(model: MoveList) -> tuple[Family, ...]:
-    return _grouped(tuple((move.name, move.rule, move.places) for move in model))
+    return _grouped(model.pattern)
 
 
 @functools.lru_cache(64)

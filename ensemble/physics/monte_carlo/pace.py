@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ensemble.physics.chain import Floats
+from ensemble.physics.compiling import simd
 from ensemble.physics.compiling.jit import kernel, tight
 from ensemble.physics.model.moves import MoveList
 from ensemble.physics.monte_carlo.families import COLUMNS, Family, Rates, families_of
@@ -84,40 +85,66 @@ def _traits(family: Family) -> _Traits:
 
 
 @tight
-def _at(rates: Rates, place: int) -> Any:
-    a, b, c, d = rates
-    return (
-        a[np.uint64(min(place, len(a) - 1))],
-        b[np.uint64(min(place, len(b) - 1))],
-        c[np.uint64(min(place, len(c) - 1))],
-        d[np.uint64(min(place, len(d) - 1))],
-    )
+def _eight(rate: Floats, first: int, places: int) -> Any:
+    """A rate at eight places, with 0 beyond the last."""
+    if first + 8 <= places:
+        return simd.load(rate, first, 8) if len(rate) > 1 else simd.splat(rate[0], 8)
+    values = simd.splat(0.0, 8)
+    for k in range(places - first):
+        values = simd.where(simd.from_bits(1 << k, 8), rate[min(first + k, len(rate) - 1)], values)
+    return values
 
 
 @tight
-def _add_up(rates: Rates, t: _Traits, attempts: Floats) -> Any:
-    total = undone = passed_on = exchanged = peak = 0.0
-    share, u, x = 1 / len(attempts), t.undoes, t.exchanges
-    before = max(_at(rates, t.places - 1))
-    a, b, c, d = _at(rates, 0)
-    for place in range(t.places):
-        after, fastest = _at(rates, place + 1 if place + 1 < t.places else 0), max(a, b, c, d)
-        total, peak = total + fastest * share, max(peak, fastest)
-        with_first = u[0] * min(a, b) + u[1] * min(a, c) + u[2] * min(a, d)
-        undone += (with_first + u[3] * min(b, c) + u[4] * min(b, d) + u[5] * min(c, d)) * share
-        passed_on += min(fastest, before, max(after)) * share
-        exchanged += max(x[0] * a, x[1] * b, x[2] * c, x[3] * d) * share
-        for k in range(len(t.changed)):
-            site = place + t.changed[k]
-            attempts[np.uint64(site - len(attempts) * (site >= len(attempts)))] += fastest
-        before = fastest
-        a, b, c, d = after
-    return total, undone, passed_on * t.has_neighbours, exchanged, peak
+def _min(a: Any, b: Any) -> Any:
+    return simd.where(a < b, a, b)
+
+
+@tight
+def _max(a: Any, b: Any) -> Any:
+    return simd.where(a > b, a, b)
+
+
+@tight
+def _add_up(rates: Rates, t: _Traits, largest: Floats, share: float) -> Any:
+    """The sums over places, eight at a time. `largest` gets the largest rate, from its element 1."""
+    total = undone = passed_on = exchanged = peak = simd.splat(0.0, 8)
+    u, x, places = t.undoes, t.exchanges, t.places
+    for first in range(0, places, 8):
+        a, b = _eight(rates[0], first, places), _eight(rates[1], first, places)
+        c, d = _eight(rates[2], first, places), _eight(rates[3], first, places)
+        fastest = _max(_max(a, b), _max(c, d))
+        simd.store(largest, first + 1, fastest)
+        total, peak = total + fastest * share, _max(peak, fastest)
+        with_first = u[0] * _min(a, b) + u[1] * _min(a, c) + u[2] * _min(a, d)
+        undone += (with_first + u[3] * _min(b, c) + u[4] * _min(b, d) + u[5] * _min(c, d)) * share
+        exchanged += _max(_max(x[0] * a, x[1] * b), _max(x[2] * c, x[3] * d)) * share
+    largest[0], largest[places + 1] = largest[places], largest[1]
+    for first in range(0, places * t.has_neighbours, 8):
+        around = _min(simd.load(largest, first, 8), simd.load(largest, first + 2, 8))
+        passed_on += _min(around, simd.load(largest, first + 1, 8)) * share
+    return total, undone, passed_on, exchanged, peak
+
+
+@tight
+def _add_to(attempts: Floats, largest: Floats) -> None:
+    for k in range(np.uint64(min(len(attempts), len(largest)))):
+        attempts[k] += largest[k]
 
 
 @kernel
 def _measure(rates: Rates, traits: _Traits, attempts: Floats) -> Any:
-    return _add_up(rates, traits, attempts)
+    largest, found = np.zeros(traits.places + 10), np.zeros(5)
+    sums = _add_up(rates, traits, largest, 1 / len(attempts))
+    for k in range(8):
+        for which in range(4):
+            found[which] += simd.lane(sums[which], k)
+        found[4] = max(found[4], simd.lane(sums[4], k))
+    for site in traits.changed:
+        own = largest[1 : traits.places + 1]
+        _add_to(attempts[site:], own)
+        _add_to(attempts, own[len(attempts) - site :])
+    return found[0], found[1], found[2], found[3], found[4]
 
 
 def _longest_wait(attempts: Floats) -> float:

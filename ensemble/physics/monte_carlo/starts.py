@@ -41,7 +41,8 @@ class Start:
         Each lane has its seed and its realization.
         """
         if self.certain is not None:
-            planes[0, self.certain] |= sum(1 << lane for lane in lanes)
+            if self.particles:
+                planes[0, self.certain] |= sum(1 << lane for lane in lanes)
             return
         streams = {lane: key(*cell, "initial state") for lane, cell in lanes.items()}
         if isinstance(self.initial, Filling):

@@ -8,7 +8,7 @@ from ensemble.physics.compiling import simd
 from ensemble.physics.compiling.jit import kernel, tight, tight_call
 from ensemble.physics.monte_carlo.attempts import hop_log, stream
 from ensemble.physics.monte_carlo.attempts.digits import DIGITS, Rates, digits_of, source, tabled
-from ensemble.physics.monte_carlo.attempts.footprints import ANY, FEW, FLIPS, Footprints
+from ensemble.physics.monte_carlo.attempts.footprints import ANY, FEW, FLIPS, Footprints, Layout
 from ensemble.physics.monte_carlo.attempts.hop_log import HopLog
 from ensemble.physics.monte_carlo.attempts.spots import Spots
 from ensemble.physics.monte_carlo.attempts.stream import BATCH, Batch
@@ -39,14 +39,13 @@ class Abreast(NamedTuple):
     log: HopLog
 
 
-def tables(
-    spots: Spots, footprints: Footprints, programs: Programs, counter: Counter, rates: Rates
-) -> Abreast:
-    loop = ANY if counter.bonds else footprints.words.shape[1]
+def tables(layout: Layout, counter: Counter, rates: Rates) -> Abreast:
+    spots, programs, loop = layout.spots, layout.programs, ANY if counter.bonds else layout.width
     digits = simd.aligned((DIGITS * len(spots.site) + BATCH, COLUMNS), np.uint64)
     _fill(spots, rates, np.zeros((COLUMNS, _STRETCH, LANES), np.uint16), digits)
     log = hop_log.log_for(hop_log.OF_FLIPS if loop == FLIPS else programs.displacement)
-    return Abreast(spots, footprints, programs, counter, rates, loop, Batch.empty(), digits, log)
+    rest = counter, rates, loop, Batch.empty(), digits, log
+    return Abreast(spots, layout.footprints(loop), programs, *rest)
 
 
 @tight
@@ -156,7 +155,7 @@ def attempt(t: Abreast, tally: Tally, noise: Any, part: int, attempts: int) -> N
     """Make so many attempts within a block, or on a cut, in all lanes."""
     for first in range(0, attempts, BATCH):
         count = min(attempts - first, BATCH)
-        if stream.draw_in(t.blocks, part, noise.words, t.batch, count):
+        if stream.draw(t.blocks, part, noise.words, t.batch, count):
             _decide_late(t, part, noise.counters, count)
         if len(t.blocks.site) > _CACHED_SPOTS:
             for k in range(np.uint64(count)):

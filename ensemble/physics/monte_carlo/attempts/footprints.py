@@ -3,7 +3,6 @@
 With them listed in advance, an inner loop needs to know nothing of the chain's ends or its seam.
 """
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +10,8 @@ import numpy as np
 from ensemble.physics.compiling import simd
 from ensemble.physics.model.moves import Shape
 from ensemble.physics.monte_carlo import programs
-from ensemble.physics.monte_carlo.attempts.spots import Spots
+from ensemble.physics.monte_carlo.attempts.clocks import Clocks
+from ensemble.physics.monte_carlo.attempts.spots import spots_of
 from ensemble.physics.monte_carlo.families import COLUMNS, Family, only_flips
 
 ANY, FLIPS, FEW = 0, 2, 4
@@ -41,21 +41,37 @@ class Footprints(NamedTuple):
     outcomes: Any
 
 
-def footprints_of(spots: Spots, families: Sequence[Family], shape: Shape) -> Footprints:
-    touched = [_touched(family, shape) for family in families]
-    width = FLIPS if only_flips(families, shape) else FEW * (max(map(len, touched)) <= FEW)
-    masks = simd.aligned((len(families) * (width == FEW), 3 * FEW, COLUMNS), np.uint64)
-    outcomes = np.empty((len(masks), 2**FEW), np.int64)
-    for k in range(len(masks)):
-        masks[k], outcomes[k] = _tables(families[k], touched[k], shape)
-    words = np.empty((len(spots.site), width), np.uint32)
-    for k in range(width):
-        # A family with fewer words reads its last one again, and leaves it as it is.
-        planes, offsets = np.array([own[min(k, len(own) - 1)] for own in touched], np.int32).T
-        offsets += [family.places.start - programs.anchor(family) for family in families]
-        sites = spots.site.view(np.int32) + offsets[spots.family]
-        words[:, k] = _word(sites, planes[spots.family], shape)
-    return Footprints(words, masks, outcomes)
+class Layout:
+    """What the tables of all cells that have the same clocks have in common."""
+
+    def __init__(self, clocks: Clocks) -> None:
+        self.shape, self.families, self.spots = clocks.shape, clocks.families, spots_of(clocks)
+        self.programs = programs.programs_of(self.families, self.shape)
+        self._touched = [_touched(family, self.shape) for family in self.families]
+        has_few = max(map(len, self._touched)) <= FEW
+        self.width = FLIPS if only_flips(self.families, self.shape) else FEW if has_few else ANY
+        self._footprints: dict[int, Footprints] = {}
+
+    def footprints(self, width: int) -> Footprints:
+        """The footprints with the layout's `width`, or empty ones for a loop that needs none."""
+        if width not in self._footprints:
+            masks = simd.aligned((len(self.families) * (width == FEW), 3 * FEW, COLUMNS), np.uint64)
+            outcomes = np.empty((len(masks), 2**FEW), np.int64)
+            for k in range(len(masks)):
+                masks[k], outcomes[k] = _tables(self.families[k], self._touched[k], self.shape)
+            self._footprints[width] = Footprints(self._words(width), masks, outcomes)
+        return self._footprints[width]
+
+    def _words(self, width: int) -> Any:
+        words, family = np.empty((len(self.spots.site), width), np.uint32), self.spots.family
+        for k in range(width):
+            # A family with fewer words reads its last one again, and leaves it as it is.
+            own = [touched[min(k, len(touched) - 1)] for touched in self._touched]
+            planes, offsets = np.array(own, np.int32).T
+            offsets += [one.places.start - programs.anchor(one) for one in self.families]
+            sites = self.spots.site.view(np.int32) + offsets[family]
+            words[:, k] = _word(sites, planes[family], self.shape)
+        return words
 
 
 def _touched(family: Family, shape: Shape) -> list[programs.Word]:

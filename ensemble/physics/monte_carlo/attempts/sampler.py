@@ -9,8 +9,7 @@ from ensemble.physics.monte_carlo import costs
 from ensemble.physics.monte_carlo.attempts import abreast, alone, uniformization
 from ensemble.physics.monte_carlo.attempts.clocks import Clocks
 from ensemble.physics.monte_carlo.attempts.digits import rates_of
-from ensemble.physics.monte_carlo.attempts.footprints import Footprints, footprints_of
-from ensemble.physics.monte_carlo.attempts.spots import Spots, spots_of
+from ensemble.physics.monte_carlo.attempts.footprints import Layout
 from ensemble.physics.monte_carlo.cells import Cell
 from ensemble.physics.monte_carlo.costs import Company, Effort, Load
 from ensemble.physics.monte_carlo.measuring.counting import LANES
@@ -18,11 +17,8 @@ from ensemble.physics.monte_carlo.measuring.crossings import counter_for
 from ensemble.physics.monte_carlo.measuring.schedule import Cadence, Protocol, Schedule
 from ensemble.physics.monte_carlo.measuring.trajectory import Trajectory
 from ensemble.physics.monte_carlo.pace import Pace
-from ensemble.physics.monte_carlo.programs import Programs, programs_of
 from ensemble.physics.monte_carlo.sampler import Pass, Sampler, batched
 from ensemble.physics.streams import key
-
-_Layout = tuple[Spots, Footprints, Programs]
 
 _SHORT = 4096
 """The tables of 64 lanes always fit in memory for a chain of this many sites."""
@@ -51,16 +47,12 @@ class Attempts(Sampler):
         return cls(clocks.shape, cadence, clocks)
 
     def passes(self, cells: Sequence[Cell], schedule: Schedule) -> Iterator[Pass]:
-        width, layout = self._most_abreast(cells[0]), functools.cache(self._layout)
+        width, layout = self._most_abreast(cells[0]), functools.cache(lambda: Layout(self.clocks))
         for some in batched(cells, lambda cell: (cell.seed, cell.realization), width):
             yield Pass(some, functools.partial(self._begin, some, schedule, layout))
 
-    def _layout(self) -> _Layout:
-        spots, families = spots_of(self.clocks), self.clocks.families
-        return spots, footprints_of(spots, families, self.shape), programs_of(families, self.shape)
-
     def _begin(
-        self, cells: Sequence[Cell], schedule: Schedule, layout: Callable[[], _Layout]
+        self, cells: Sequence[Cell], schedule: Schedule, layout: Callable[[], Layout]
     ) -> Trajectory:
         is_alone, families = len(cells) == 1, self.clocks.families
         models, bonds = [cell.model for cell in cells], schedule.protocol.bonds(self.shape)
@@ -69,7 +61,7 @@ class Attempts(Sampler):
         in_use = [family.only(names) for family in families] if bonds else []
         counter = counter_for(in_use, self.shape, bonds, 1 if is_alone else LANES)
         tables = (alone if is_alone else abreast).tables(
-            *layout(), counter, rates_of(models, families)
+            layout(), counter, rates_of(models, families)
         )
         stream = key(cells[0].seed, cells[0].realization, "attempts")
         runner = uniformization.Runner(tables, is_alone)

@@ -18,14 +18,19 @@ from ensemble.physics.monte_carlo.programs import anchor
 
 NUMBERS = 2**20
 
+_NEARLY_ALL = 0.97
+
 
 class Spots(NamedTuple):
     """Block b has the `sites` from sites[b] on, and part k the spots from edges[k] on.
 
-    Part k is attempted at the `rate` rate[k]. It has tiers[k] of the `lines`, which are over
-    (part, tier, slope or intercept). Each spot has its `family`, the `site` that its moves are
+    Part k is attempted at the `rate` rate[k]. Its row of `lines` starts with the slope and the
+    intercept of each of its `tiers`. Each spot has its `family`, the `site` that its moves are
     anchored on, and the inverse of its clock, which is the mean `wait` for an attempt. The last
     spot of a part takes the numbers that are left over. It has the wait 0, and so never moves.
+
+    If nearly all attempts of a part fall on spots on consecutive sites, short of the last of the chain, its row
+    of `runs` has the first of them and their number.
     """
 
     sites: Any
@@ -33,6 +38,7 @@ class Spots(NamedTuple):
     edges: Any
     tiers: Any
     lines: Any
+    runs: Any
     family: Any
     site: Any
     wait: Floats
@@ -63,8 +69,9 @@ def spots_of(clocks: Clocks) -> Spots:
     families = _Families(edges, np.array([*map(anchor, clocks.families)]), sources, levels)
     counts = np.diff(edges).sum(axis=0)
     first = np.append(0, np.cumsum(counts + (counts > 0)))
-    lines = np.zeros((len(counts), len(distinct), 2), np.float32)
-    of_parts = np.zeros(len(counts)), first, np.zeros(len(counts), np.int64), lines
+    lines = np.zeros((len(counts), 2 * len(distinct)), np.float32)
+    runs = np.zeros((len(counts), 2), np.uint64)
+    of_parts = np.zeros(len(counts)), first, np.zeros(len(counts), np.int64), lines, runs
     of_spots = (np.zeros(first[-1], dtype) for dtype in (np.uint8, np.uint32, np.float64))
     spots = Spots(sites, *of_parts, *of_spots)
     _fill(spots, families, -distinct, np.empty(len(distinct), np.int64), np.empty(len(distinct)))
@@ -88,7 +95,7 @@ def _share_out(s: Spots, part: int, clocks: Floats, counts: Any, waits: Floats) 
     for level in range(len(clocks)):
         count, counts[level] = counts[level], s.edges[part] + spot
         if count:
-            each, line = int(clocks[level] / unit) + 1, s.lines[part, s.tiers[part]]
+            each, line = int(clocks[level] / unit) + 1, s.lines[part, 2 * s.tiers[part] :]
             # The half keeps each value well away from a whole number, in single precision too.
             line[0], line[1] = 1 / each, spot + (0.5 - number) / each
             waits[level], spot, number = 1 / (each * unit), spot + count, number + count * each
@@ -113,8 +120,21 @@ def _fill_part(s: Spots, f: _Families, part: int, clocks: Floats, room: Any, wai
     s.family[last], s.site[last] = s.family[last - 1], s.site[last - 1]
 
 
+@tight
+def _find_run(s: Spots, part: int) -> None:
+    start, stop, clocks = s.edges[part], s.edges[part + 1] - 1, 0.0
+    for spot in range(start + 1, stop + 1):
+        if spot == stop or s.site[spot] != s.site[spot - 1] + 1 or s.site[spot] == s.sites[-1] - 1:
+            if clocks >= _NEARLY_ALL * s.rate[part]:
+                s.runs[part, 0], s.runs[part, 1] = start, spot - start
+            start, clocks = spot, 0.0
+        else:
+            clocks += 1 / s.wait[spot]
+
+
 @kernel
 def _fill(spots: Spots, families: _Families, clocks: Floats, room: Any, waits: Floats) -> None:
     for part in range(len(spots.rate)):
         if spots.edges[part] < spots.edges[part + 1]:
             _fill_part(spots, families, part, clocks, room, waits)
+            _find_run(spots, part)

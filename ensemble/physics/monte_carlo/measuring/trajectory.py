@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 
 from ensemble.physics.chain import Arrays
-from ensemble.physics.compiling import simd
 from ensemble.physics.model.moves import Shape
 from ensemble.physics.monte_carlo.cells import Cell
 from ensemble.physics.monte_carlo.checkpoint import Checkpoint
-from ensemble.physics.monte_carlo.measuring.counting import BUFFER_WORDS, LANES
+from ensemble.physics.monte_carlo.measuring.counting import LANES
 from ensemble.physics.monte_carlo.measuring.crossings import Bonds, Counter
 from ensemble.physics.monte_carlo.measuring.schedule import Schedule
 from ensemble.physics.monte_carlo.measuring.snapshots import Snapshots, states_in
@@ -117,7 +116,7 @@ class Trajectory:
             self._restore(saved)
         else:
             self._start()
-        scratch = Scratch(simd.aligned((BUFFER_WORDS,), np.uint64), np.zeros(LANES, np.int64))
+        scratch = Scratch(np.empty(LANES, np.uint64), np.zeros(LANES, np.int64))
         offset = key(self.stream, "offset") // 2**11 / 2**53
         while self.epoch < self.schedule.epochs:
             checkpoint.pause_if_due(self._save, self.epoch / self.schedule.epochs)
