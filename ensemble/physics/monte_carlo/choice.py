@@ -62,7 +62,7 @@ def _passage(cell: Cell) -> Passage | None:
     first, protocol = Cell(cell.point, 0, cell.protocol, cell.seed), cell.protocol
     if not directions(first.model):
         return None
-    pace, passage = first.pace, functools.partial(Passage.of, first.model, first.pace, protocol)
+    pace, passage = first.pace, functools.partial(Passage.of, first)
     rival = min(_ALONE * pace.fastest, EVENT_NANOSECONDS * pace.activity * _share_in_use(first))
     rival *= first.model.shape.sites * protocol.end
     if not is_quicker(passage(()), rival):

@@ -57,7 +57,7 @@ class Sampler(abc.ABC):
             del begin, run
         sums = found[0]
         if len(found) > 1:
-            sums = {name: np.concatenate([one[name] for one in found], axis=-1) for name in sums}
+            sums = {name: np.concatenate([one[name].T for one in found]).T for name in sums}
         if order == list(cells):
             return sums
         place_of = {cell: place for place, cell in enumerate(order)}

@@ -35,6 +35,13 @@ class Start:
         self.particles, possible = float(self._chances.sum()), np.flatnonzero(self._chances)
         self.certain = possible if (self._chances[possible] == 1).all() else None
 
+    def front(self, direction: int) -> int:
+        """How many sites, from the end at which a flow in this direction enters, may be occupied."""
+        if self.certain is None:
+            return self.shape.sites
+        ahead = self.certain if direction > 0 else self.shape.sites - 1 - self.certain
+        return int(ahead.max(initial=-1)) + 1
+
     def put_in(self, planes: Any, lanes: dict[int, tuple[int, int]]) -> None:
         """Set the bits of some lanes in planes over (species, site).
 

@@ -1,12 +1,15 @@
 """Events chosen by the present rates, for chains on which most attempts would fail.
 
-A *spot* is one family at one of its places, and its rate is that of the move that fits there, if
-any does. Spots are kept in classes by the power of two of that rate. A class is chosen by its size
-and its top rate, then one of its spots, which fires with a chance of more than a half (Slepoy,
-Thompson and Plimpton, 2008). The cost of an event does not grow with the chain.
+A *spot* is one family at one of its places, and has a *candidate* for each column: that move there.
+The candidates that fit are listed in classes, by the power of two of their rates. A class is chosen
+by its size and its top rate, then one of its members, which fires with a chance of more than a half
+(Slepoy, Thompson and Plimpton, 2008). The cost of an event does not grow with the chain.
 
-Between two calls, the tables are those of an empty chain. Each call enters the particles and takes
-them out again, so it costs nothing for the empty sites either.
+A candidate that no longer fits stays listed until it is next chosen, which then changes nothing.
+That saves keeping track of where each is listed.
+
+Between two calls, the tables are those of an empty chain, with nothing listed. Each call enters the
+particles and takes them out again, so it costs nothing for the empty sites either.
 """
 
 import collections
@@ -41,8 +44,9 @@ _EXPONENTS = 2048
 _DRAWN = 64
 """So many uniform numbers are drawn at a time, and half as many exponential ones."""
 _FIELD = 16
-"""The bits that each column has in a spot's words."""
-UNMET, CLASSES = range(2)
+"""The bits that each column has in a spot's word."""
+_LISTED = 14
+"""This bit of a field is set if its candidate is listed, or has the rate 0 and so never is."""
 _ONES, _NUMBERS = np.uint64(0x0001000100010001), np.uint64(0x0000000100020003)
 
 
@@ -52,7 +56,7 @@ class Effects(NamedTuple):
     Move m has the `rows` from edges[2 m] on for the words that it flips, and from edges[2 m + 1] on
     for the spots that it affects. A row has the distance from the move's place, then the first
     word of the plane or the first spot of the family, their number, and what is added to a spot's
-    UNMET. After the moves come two for each species, which put a particle on a site and take it
+    word. After the moves come two for each species, which put a particle on a site and take it
     off. `made` counts each move since the last stop, and `displacement` is over (move, species).
     """
 
@@ -63,24 +67,22 @@ class Effects(NamedTuple):
 
 
 class Classes(NamedTuple):
-    """Class c has `count[c]` spots, listed in `members` from `start[c]`; class 0 has rate 0.
+    """Class c has `count[c]` candidates, listed in `members` from `start[c]`.
 
-    `table` has the rates over (spot, column). A row of `words` has a field for each column in its
-    UNMET, which counts the conditions that now fail, and in its CLASSES, which has the class of the
-    rate. `home` and `place` say in which class, and where in `members`, a spot now is. `family` has
-    that of each spot. A row of `origins` has a family's first spot and its anchor. The spots that
-    can fire on an empty chain are `waiting`, with their places. A ring has the length `lap`. The
-    rest is room for random numbers.
+    Candidates are numbered by their columns, on through all spots. Each has its `rate` and its
+    class, or `home`. The `words` have a field for each column of a spot, which counts the conditions
+    that now fail. `family` has that of each spot, and a row of `origins` has a family's first spot
+    and its anchor. The spots that can fire on an empty chain are `waiting`. A ring has the length
+    `lap`. The rest is room for random numbers.
     """
 
-    table: Floats
+    rate: Floats
+    home: Any
     words: Any
     top: Floats
     start: Any
     count: Any
     members: Any
-    home: Any
-    place: Any
     family: Any
     origins: Any
     waiting: Any
@@ -94,49 +96,44 @@ class Classes(NamedTuple):
 
 def _classes(model: MoveList, bonds: range) -> Classes:
     """The tables, with which the hops over some `bonds` can be told apart."""
-    families = families_of(model)
-    table = np.concatenate([np.zeros((0, COLUMNS)), *(_table(f, model) for f in families)])
-    counts, size = [len(family.places) for family in families], len(table)
+    families, shape = families_of(model), model.shape
+    rate = np.concatenate([np.zeros((0, COLUMNS)), *(_table(f, model) for f in families)]).ravel()
     top, room = np.zeros(_EXPONENTS), np.zeros(_EXPONENTS, np.int64)
-    exponents = np.empty((size, COLUMNS), np.uint16)
-    _count_exponents(table.ravel(), top, room, exponents.ravel())
-    used = np.append(0, np.flatnonzero(room[1:])[::-1] + 1)
-    class_of, words = np.zeros(_EXPONENTS, np.uint16), np.empty((size, 2), np.int64)
-    class_of[used], room[0] = np.arange(len(used)), size
-    words[:, CLASSES] = class_of[exponents].view(np.int64).ravel()
-    room = np.minimum(room[used], size)
+    exponents = np.empty(len(rate), np.uint16)
+    _count_exponents(rate, top, room, exponents)
+    used = np.flatnonzero(top)[::-1] if top.any() else [0]
+    class_of, room = np.zeros(_EXPONENTS, np.uint16), room[used] + 1
+    class_of[used] = np.arange(len(used))
+    counts = [len(family.places) for family in families]
+    unmet = np.array([*map(_unmet_if_empty, families)], np.uint16).reshape(-1, COLUMNS)
+    fields = np.repeat(unmet, counts, axis=0).ravel() | (rate == 0).astype(np.uint16) << _LISTED
     origins = np.cumsum([0, *counts])[:-1], [*map(programs.anchor, families)]
-    words[:, UNMET] = np.repeat([_unmet_if_empty(family) for family in families], counts)
-    steps = programs.programs_of(families, model.shape).displacement.swapaxes(1, 2)
-    steps = np.ascontiguousarray(steps).reshape(-1, model.shape.species)
-    c = Classes(
-        table=table,
-        words=words,
+    steps = programs.programs_of(families, shape).displacement.swapaxes(1, 2)
+    steps = np.ascontiguousarray(steps).reshape(-1, shape.species)
+    return Classes(
+        rate=rate,
+        home=class_of[exponents],
+        words=fields.view(np.int64),
         top=top[used],
         start=np.cumsum(room) - room,
         count=np.zeros_like(room),
         members=np.empty(room.sum(), np.uint32),
-        home=np.empty(size, np.uint16),
-        place=np.empty(size, np.uint32),
-        family=np.repeat(np.arange(len(families), dtype=np.uint16), counts),
+        family=np.repeat(np.arange(len(families), dtype=np.uint8), counts),
         origins=np.column_stack(origins).astype(np.int64),
-        waiting=np.empty((2, 0), np.uint32),
-        lap=2**62 if model.shape.ends else model.shape.sites,
-        effects=Effects(*_effects(families, model.shape), np.zeros(len(steps), np.int64), steps),
-        counter=counter_for(families, model.shape, bonds, 1),
+        waiting=np.flatnonzero(fields == 0) // COLUMNS,
+        lap=2**62 if shape.ends else shape.sites,
+        effects=Effects(*_effects(families, shape), np.zeros(len(steps), np.int64), steps),
+        counter=counter_for(families, shape, bonds, 1),
         generators=np.empty(GENERATOR_WORDS, np.uint64),
         uniforms=np.empty(_DRAWN),
         exponentials=np.empty(_DRAWN // 2, np.float32),
     )
-    _enter_all(c)
-    waiting = np.flatnonzero(c.home)
-    return c._replace(waiting=np.array([waiting, c.place[waiting]], np.uint32))
 
 
-def _unmet_if_empty(family: Family) -> int:
-    """A column that has no move counts as failing one condition."""
+def _unmet_if_empty(family: Family) -> list[int]:
+    """For each column, the number of particles that its move needs."""
     needed = {k: sum(state in "123" for state in rule.before) for k, rule in family.rules.items()}
-    return sum(needed.get(column, 1) << _FIELD * column for column in range(COLUMNS))
+    return [needed.get(column, 0) for column in range(COLUMNS)]
 
 
 def _table(family: Family, model: MoveList) -> Floats:
@@ -181,47 +178,26 @@ def _count_exponents(rates: Floats, top: Floats, room: Any, exponents: Any) -> N
     for k in range(len(rates)):
         exponents[k] = exponent = np.float64(rates[k]).view(np.uint64) >> np.uint64(52)
         top[exponent] = max(top[exponent], rates[k])
-        room[exponent] += 1
-
-
-@tight
-def _fitting(unmet: int) -> Any:
-    """A word with 1 in the field of the column that fails no condition, if there is one."""
-    # Only a count of 0 stays below 2**15 when 2**15 - 1 is added.
-    return (~(np.uint64(unmet) + _ONES * np.uint64(2**15 - 1)) >> np.uint64(15)) & _ONES
-
-
-@tight
-def _top_field(word: Any) -> Any:
-    return word >> np.uint64(64 - _FIELD)
-
-
-@tight
-def _enter(c: Classes, spot: int, unmet: int, classes: int) -> None:
-    at, field = np.uint64(spot), _fitting(unmet) * np.uint64(2**_FIELD - 1)
-    # The product adds up all fields in the top one.
-    home = _top_field((np.uint64(classes) & field) * _ONES)
-    place = np.uint64(c.start[home] + c.count[home])
-    c.members[place], c.home[at], c.place[at] = spot, home, place
-    c.count[home] += 1
-
-
-@kernel
-def _enter_all(c: Classes) -> None:
-    for spot in range(len(c.table)):
-        _enter(c, spot, c.words[spot, UNMET], c.words[spot, CLASSES])
+        room[exponent] += rates[k] > 0
 
 
 @tight
 def _refile(c: Classes, spot: int, step: int) -> None:
-    """Add a step to a spot's UNMET, and file it anew. The last of its old class fills the gap."""
-    unmet, classes = simd.load_like(c.words, 2 * spot, (step, step))
-    simd.store(c.words, 2 * spot, unmet + step)
-    home, place = c.home[np.uint64(spot)], c.place[np.uint64(spot)]
-    c.count[home] -= 1
-    last = c.members[np.uint64(c.start[home] + c.count[home])]
-    c.members[place], c.place[last] = last, place
-    _enter(c, spot, unmet + step, classes)
+    """Add a step to a spot's word, and list its candidate if one now fits and is not yet listed."""
+    word = np.uint64(c.words[np.uint64(spot)] + step)
+    # Only a field of 0 stays below 2**15 when 2**15 - 1 is added. There is at most one.
+    new = (~(word + _ONES * np.uint64(2**15 - 1)) >> np.uint64(15)) & _ONES
+    c.words[np.uint64(spot)] = word + (new << np.uint64(_LISTED))
+    candidate = np.uint64(COLUMNS * spot) + (new * _NUMBERS >> np.uint64(64 - _FIELD))
+    home = c.home[candidate]
+    c.members[np.uint64(c.start[home] + c.count[home])] = candidate
+    c.count[home] += new != 0
+
+
+@tight
+def _field(candidate: Any) -> Any:
+    """A candidate's spot, and the first bit of its field."""
+    return candidate >> np.uint64(2), _FIELD * np.int64(candidate & np.uint64(3))
 
 
 @tight
@@ -288,8 +264,8 @@ def _draw(words: Any, uniforms: Floats, exponentials: Any) -> None:
 @tight
 def _choose(c: Classes, target: float) -> int:
     """The class in which the running total passes `target`, counted without a branch."""
-    running, chosen = 0.0, 1
-    for k in range(1, len(c.top) - 1):
+    running, chosen = 0.0, 0
+    for k in range(np.uint64(len(c.top) - 1)):
         running += c.count[k] * c.top[k]
         chosen += running <= target
     return chosen
@@ -303,7 +279,7 @@ def _advance(c: Classes, sites: Any, pages: Pages, span: float, used: int) -> in
             _draw(c.generators, c.uniforms, c.exponentials)
             used = 0
         total = 0.0
-        for k in range(1, len(c.top)):
+        for k in range(np.uint64(len(c.top))):
             total += c.count[k] * c.top[k]
         span -= c.exponentials[np.uint64(used >> 1)] / total
         share, pick = simd.load_like(c.uniforms, used, (span, span))
@@ -311,13 +287,20 @@ def _advance(c: Classes, sites: Any, pages: Pages, span: float, used: int) -> in
         if not span > 0:
             return used
         home = np.uint64(_choose(c, share * total))
-        # The whole part picks the spot, and the fraction decides whether it fires.
+        # The whole part picks the member, and the fraction decides whether it fires.
         pick *= c.count[home]
         if pick < c.count[home]:
-            spot = np.int64(c.members[np.uint64(c.start[home] + int(pick))])
-            column = _top_field(_fitting(c.words[np.uint64(spot), UNMET]) * _NUMBERS)
-            if (pick - int(pick)) * c.top[home] < c.table[np.uint64(spot), column]:
-                _fire(c, sites, pages, spot, column)
+            place = np.uint64(c.start[home] + int(pick))
+            candidate = np.uint64(c.members[place])
+            spot, bit = _field(candidate)
+            fits = (c.words[spot] >> bit) & (2**_LISTED - 1) == 0
+            if fits & ((pick - int(pick)) * c.top[home] >= c.rate[candidate]):
+                continue
+            c.count[home] -= 1
+            c.members[place] = c.members[np.uint64(c.start[home] + c.count[home])]
+            c.words[spot] -= 2**_LISTED << bit
+            if fits:
+                _fire(c, sites, pages, np.int64(spot), candidate & np.uint64(3))
 
 
 @tight_call
@@ -336,10 +319,8 @@ def _file_particles(c: Classes, sites: Any, pages: Pages, species: int, is_leavi
 @tight
 def _run(c: Classes, tally: Tally, scratch: Scratch, stops: Stops, stream: Any) -> None:
     seed(c.generators, stream)
-    # The order within a class must depend on nothing that a checkpoint lacks.
-    for k in range(c.waiting.shape[1]):
-        spot, place = c.waiting[0, k], c.waiting[1, k]
-        c.members[place], c.place[spot] = spot, place
+    for k in range(len(c.waiting)):
+        _refile(c, c.waiting[k], 0)
     _file_particles(c, tally.sites, tally.pages, len(tally.hops), np.bool_(False))
     used = _DRAWN
     for k in range(len(stops.wait)):
@@ -347,6 +328,11 @@ def _run(c: Classes, tally: Tally, scratch: Scratch, stops: Stops, stream: Any) 
         _count_hops(c.effects, tally.hops)
         observe(tally, scratch, tally.sites, stops.action[k], stops.slot[k])
     _file_particles(c, tally.sites, tally.pages, len(tally.hops), np.bool_(True))
+    for home in range(len(c.top)):
+        for place in range(c.start[home], c.start[home] + c.count[home]):
+            spot, bit = _field(np.uint64(c.members[place]))
+            c.words[spot] -= 2**_LISTED << bit
+        c.count[home] = 0
 
 
 @kernel

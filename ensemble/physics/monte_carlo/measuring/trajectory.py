@@ -142,7 +142,7 @@ class Trajectory:
         if len(pages.listed) == 1:
             pages.use([0])
         else:
-            certain = next(iter(starts)).certain if starts else None
+            certain = next(iter(starts)).certain if len(self.cells) == len(starts) == 1 else None
             occupied = np.flatnonzero(planes.any(axis=0)) if certain is None else certain
             pages.use(np.unique(occupied // pages.size))
 

@@ -5,9 +5,10 @@ import math
 import numpy as np
 
 from ensemble.physics.chain import Floats
-from ensemble.physics.model.moves import MoveList, Shape
+from ensemble.physics.model.moves import MoveList
 from ensemble.physics.monte_carlo.measuring.counting import LANES
 from ensemble.physics.monte_carlo.measuring.schedule import Cadence, Protocol, Schedule
+from ensemble.physics.monte_carlo.starts import Start
 
 RECORD_WORDS = 2**22
 """The most words that the record of one leg takes."""
@@ -62,11 +63,22 @@ def cadence_for(sites: int, current: float, sweeps: float, protocol: Protocol) -
     return cadence.with_snapshots(_HOPS_PER_SNAPSHOT, sites)
 
 
-def nanoseconds(shape: Shape, protocol: Protocol, cadence: Cadence) -> float:
+def likely_use(model: MoveList, direction: int, start: Start, time: float) -> tuple[float, float]:
+    """A guess at the sites that the particles can reach in a time, and at their number."""
+    shape, rates = model.shape, rates_along(model, direction)
+    reach, entering = float(shape.sites), math.inf
+    if shape.ends and 2 * time * rates.mean() < shape.sites:
+        reach = min(start.front(direction) + 2 * time * rates.mean(), reach)
+        entering = start.particles + rates[0] * time
+    return reach, min(reach / (shape.size + math.sqrt(shape.size)), entering)
+
+
+def nanoseconds(
+    sites: int, reach: float, particles: float, protocol: Protocol, cadence: Cadence
+) -> float:
     """A guess at the cost of one realization."""
-    schedule, sites = Schedule(protocol, cadence), shape.sites
-    particles = sites / (shape.size + math.sqrt(shape.size))
+    schedule = Schedule(protocol, cadence)
     legs = schedule.epochs + protocol.measurement.is_steady
     legs += schedule.moments // moments_per_leg(sites)
     rows = protocol.end * cadence.steps + legs * particles
-    return _HOP_NANOSECONDS * rows * sites + _SEARCH_NANOSECONDS * schedule.moments * particles
+    return _HOP_NANOSECONDS * rows * reach + _SEARCH_NANOSECONDS * schedule.moments * particles

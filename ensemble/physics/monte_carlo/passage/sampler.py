@@ -10,9 +10,8 @@ from ensemble.physics.monte_carlo import costs
 from ensemble.physics.monte_carlo.cells import Cell
 from ensemble.physics.monte_carlo.costs import Effort, Load
 from ensemble.physics.monte_carlo.measuring.counting import LANES
-from ensemble.physics.monte_carlo.measuring.schedule import Protocol, Schedule
+from ensemble.physics.monte_carlo.measuring.schedule import Schedule
 from ensemble.physics.monte_carlo.measuring.trajectory import Trajectory
-from ensemble.physics.monte_carlo.pace import Pace
 from ensemble.physics.monte_carlo.passage import plan
 from ensemble.physics.monte_carlo.passage.runner import Runner
 from ensemble.physics.monte_carlo.sampler import PILOTS, Pass, Sampler, batched
@@ -31,16 +30,16 @@ class Passage(Sampler):
     nanoseconds: float
 
     @classmethod
-    def of(
-        cls, first: MoveList, pace: Pace, protocol: Protocol, others: Iterable[MoveList]
-    ) -> "Passage":
-        """The sampler that suits a one-way chain with this pace, and some `others` too."""
-        shape, direction = first.shape, max(plan.directions(first))
-        current = max(
-            plan.likely_current(one, direction) for one in itertools.chain([first], others)
-        )
+    def of(cls, first: Cell, others: Iterable[MoveList]) -> "Passage":
+        """The sampler that suits a cell whose chain hops one way, and some `others` too."""
+        model, protocol, pace = first.model, first.protocol, first.pace
+        shape, direction = model.shape, max(plan.directions(model))
+        chains = itertools.chain([model], others)
+        current = max(plan.likely_current(chain, direction) for chain in chains)
         cadence = plan.cadence_for(shape.sites, current, pace.fastest, protocol)
-        return cls(shape, cadence, direction, plan.nanoseconds(shape, protocol, cadence))
+        reach, particles = plan.likely_use(model, direction, first.point.start, protocol.end)
+        nanoseconds = plan.nanoseconds(shape.sites, reach, particles, protocol, cadence)
+        return cls(shape, cadence, direction, nanoseconds)
 
     def passes(self, cells: Sequence[Cell], schedule: Schedule) -> Iterator[Pass]:
         for some in batched(cells, lambda cell: cell.seed, LANES):
@@ -49,9 +48,11 @@ class Passage(Sampler):
     def _begin(self, cells: Sequence[Cell], schedule: Schedule) -> Trajectory:
         streams = [key(cell.seed, cell.realization, "waits") for cell in cells]
         chains, unit = (cell.model for cell in cells), schedule.protocol.end or 1.0
-        runner = Runner(self.shape, chains, streams, self.direction, unit)
-        stream = key(cells[0].seed, "passage")
-        return Trajectory(self.shape, schedule, dict(enumerate(cells)), stream, runner, False)
+        starts = {cell.point.start if cell.states is None else None for cell in cells}
+        front = max(start.front(self.direction) if start else self.shape.sites for start in starts)
+        runner = Runner(self.shape, chains, streams, self.direction, unit, front)
+        lanes, stream = dict(enumerate(cells)), key(cells[0].seed, "passage")
+        return Trajectory(self.shape, schedule, lanes, stream, runner, False, runner.reach)
 
     def cohort(self, cell: Cell) -> range:
         """A short pilot costs more to set up than to run, so then one serves more realizations."""
