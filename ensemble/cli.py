@@ -176,6 +176,8 @@ def _print_estimate(study: Any, store: str, file: Any) -> None:
     print(f"core-hours: {most}about {estimate.seconds / 3600:.2g} ({estimate.seconds:,.0f} s)")
     if CEILING in resolved.variables:
         print('  that is a rough guess, since only the run can find the times that are "auto"')
+    if estimate.advice:
+        print(f"  {estimate.advice}")
     print(f"memory per task: about {format_bytes(estimate.task_bytes)}")
     print(f"store size: {most}{format_bytes(estimate.store_bytes)} before compression, in {store}")
     if file:

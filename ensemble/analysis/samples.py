@@ -149,17 +149,17 @@ class Samples:
         ragged = {name for name, dim in study.dimensions.items() if dim.is_ragged} if study else ()
         whole = [n for n in self._needed if {*self.variables[n].dims}.isdisjoint(ragged)]
         self._needed = whole or self._needed
-        self.shares = np.broadcast_to(self._shares(dataset), (*self.shape, self.count))
-        self.dependence = Dependence(repeats := _repeats(dataset))
-        if self.is_simulated and self.shares.any():
-            clocks = _grouping(dataset, GROUP)
-            if len(clocks.ends) < (len(repeats.ends) if repeats else self.count):
-                self.dependence = Dependence(repeats, clocks)
+        repeats, shares = _repeats(dataset), False
+        clocks = _grouping(dataset, GROUP) if self.is_simulated else None
+        if clocks and len(clocks.ends) < (len(repeats.ends) if repeats else self.count):
+            shares = self._shares(dataset)
+        self.shares = np.broadcast_to(shares, (*self.shape, self.count))
+        self.dependence = Dependence(repeats, clocks if self.shares.any() else None)
 
     def _shares(self, dataset: xr.Dataset) -> Any:
         """Which finished cells share their group's clocks. Without a record, all may."""
         if SHARES not in dataset.coords:
-            return self.is_simulated
+            return True
         record, dims = dataset.variables[SHARES].to_base_variable(), [*self.swept, "realization"]
         smallest = min((self.variables[name] for name in self._needed), key=lambda v: v.size)
         shares = _any(smallest.notnull(), dims) & _any(record != 0, dims)

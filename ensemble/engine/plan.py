@@ -132,8 +132,8 @@ class Plan:
         grid = np.arange(len(missing)).reshape(layout.region_shape)
         by_chain = np.moveaxis(grid, shared, range(-len(shared), 0))
         for points in by_chain.reshape(-1, math.prod(layout.region_shape[k] for k in shared)):
-            if missing[points].any():
-                yield points, missing[points]
+            if len(lacking := points[missing[points].any(axis=1)]):
+                yield lacking, missing[lacking]
 
     def _lacks(self, band: list[Region], span: range, done: list[Any]) -> Iterator[_Lack]:
         companies = collections.defaultdict(list)

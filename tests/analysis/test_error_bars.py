@@ -272,7 +272,7 @@ def test_one_realization_has_the_thermal_errors_of_its_own_series(simulated):
 
 def test_a_simulation_has_the_plain_errors_of_independent_samples(simulated):
     assert np.array_equal(simulated.group, simulated.realization)
-    assert "shares_clocks" not in simulated.variables
+    assert not simulated.shares_clocks.any()
     usual = simulated.pair.std("realization", ddof=1) / 24**0.5
     sums = Moments()
     sums.add(simulated.pair.transpose(..., "realization").values)

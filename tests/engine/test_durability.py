@@ -152,7 +152,7 @@ def test_a_trajectory_outlives_its_workers_and_its_driver(tmp_path, store, run):
         process.kill()
     assert saved() and not cells_done(store)
     (path,) = store.glob("_ensemble/checkpoints/*")
-    assert np.load(path)["epoch"] > 4
+    assert np.load(path)["batch 0/pass 0/state/epoch"] > 4
     assert_same_bits(run(single, store), run(single))
     assert not saved()
 
@@ -160,7 +160,7 @@ def test_a_trajectory_outlives_its_workers_and_its_driver(tmp_path, store, run):
 def test_a_checkpoint_is_used_unless_it_is_damaged(client, run, tmp_path, monkeypatch):
     single = study("simulation", 500, 20, options={"duration": 5e4, "checkpoint_seconds": 1e-3})
     expected, epochs, stops = run(single), [], Schedule.stops
-    monkeypatch.setattr(Schedule, "stops", lambda self, k: epochs.append(k) or stops(self, k))
+    monkeypatch.setattr(Schedule, "stops", lambda self, k, x: epochs.append(k) or stops(self, k, x))
     for is_damaged in (False, True):
         store = tmp_path / str(is_damaged)
 
@@ -177,7 +177,7 @@ def test_a_checkpoint_is_used_unless_it_is_damaged(client, run, tmp_path, monkey
             flip_a_bit(path)
         epochs.clear()
         assert_same_bits(run(single, store), expected)
-        assert epochs.count(0) == 6 - len(saved) * (not is_damaged)
+        assert epochs.count(0) == 20 - len(saved) * (not is_damaged)
 
 
 @pytest.mark.slow

@@ -27,11 +27,11 @@ def test_a_paused_trajectory_and_a_longer_duration_count_as_the_work_they_are(ru
     monkeypatch.setattr(task, "compute", lambda *a: outcomes.append(compute(*a)) or outcomes[-1])
     monkeypatch.setattr(Plan, "__init__", lambda plan, *a: plans.append(plan) or start(plan, *a))
     options = {"burn_in": 0, "duration": "t", "checkpoint_seconds": 1e-4}
-    run(study("simulation", 500, 1, sweep={"t": [1e4, 1e5]}, options=options))
+    run(study("simulation", 500, 1, sweep={"t": [2e4, 2e5]}, options=options))
     assert len(outcomes) > 8 and all(outcome.work > 0 for outcome in outcomes)
     assert sum(outcome.work for outcome in outcomes) == pytest.approx(plans[0].total.seconds)
     seconds = {piece.points[0]["t"]: piece.seconds for o in outcomes for piece, _ in o.finished}
-    assert seconds[1e5] == pytest.approx(10 * seconds[1e4])
+    assert seconds[2e5] == pytest.approx(10 * seconds[2e4])
 
 
 @pytest.mark.parametrize("cores", [2, 512, 5000])

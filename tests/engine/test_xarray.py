@@ -198,7 +198,6 @@ def test_joined_seeds_keep_their_groups(run):
 def test_a_run_with_shared_clocks_can_be_joined_with_an_independent_one(run):
     made = study("simulation", 10, 384, options={"share_clocks": True, "duration": 100})
     shared, apart = run(made), run(made.set(share_clocks=False, realizations=40, seed=1))
-    apart.coords["shares_clocks"] = xr.zeros_like(apart.density).variable
     joined = xr.concat([shared, apart], "realization")
     labels = np.concatenate([shared.group, 6 + apart.group])
     plain = xr.Dataset({"current": joined.current.variable}, {"group": ("realization", labels)})

@@ -314,7 +314,7 @@ def test_each_kind_of_chain_goes_to_the_sampler_that_suits_it():
     for initial, expected in (np.arange(2000) == 7, Events), ("full", Attempts):
         assert sampler(contact, Run(Measurement(("density_t",), (100,)), 0, 1, initial)) is expected
     gene = Chain(8, sites=40_000, boundary=Boundary(left_in=0.1, right_out=8), particle_size=9)
-    assert sampler(gene, Run(Measurement(), 0, 200, "empty")) is Events
+    assert sampler(gene, Run(Measurement(), 0, 200, "empty")) is Passage
 
 
 @pytest.mark.parametrize("lanes", ["one", "points", "realizations"])

@@ -17,11 +17,12 @@ from ensemble.physics.model.observables import Measurement
 from ensemble.physics.monte_carlo import waits
 from ensemble.physics.monte_carlo.attempts.sampler import Attempts
 from ensemble.physics.monte_carlo.choice import choose
-from ensemble.physics.monte_carlo.passage import plan
+from ensemble.physics.monte_carlo.passage import plan, runner
 from ensemble.physics.monte_carlo.passage.sampler import Passage
 from tests import master_reference
 from tests.extended_reference import by_passage, steady_state
 from tests.monte_carlo_checks import (
+    OF_THE_WHOLE_CHAIN,
     Run,
     assert_same_cells,
     cells_of,
@@ -278,3 +279,30 @@ def test_a_defect_in_the_first_sample_does_not_cost_the_others_their_checkpoints
         return Chain([1, 1, 1 if realization else 1e-9] * 30, 0, 0, 0)
 
     in_instalments(lambda: cells_of(chain_of, Run(Measurement(), 0, 8e5, 0.5), range(2), 0))
+
+
+@pytest.mark.parametrize("direction", [1, -1])
+def test_leaving_out_what_no_particle_can_reach_changes_no_bit(direction, monkeypatch):
+    def chain_of(realization):
+        rates = np.random.default_rng(realization).uniform(1, 15, 7999)
+        if direction > 0:
+            return Chain(rates, boundary=Boundary(left_in=0.5, right_out=1), particle_size=3)
+        return Chain(q=rates, boundary=Boundary(right_in=0.5, left_out=1), particle_size=3)
+
+    force(monkeypatch, Passage)
+    reaches, reach = [], runner._reach
+    monkeypatch.setattr(runner, "_reach", lambda *a: reaches.append(reach(*a)) or reaches[-1])
+    start = (np.arange(8000) == 700)[::direction]
+    measurement = Measurement((*OF_THE_WHOLE_CHAIN, "bond_current"), (1, 30), (0, 2), 3)
+    run = Run(measurement, 10, 20, start)
+    found = simulated(chain_of, run, range(9), by=Passage)
+    assert 800 < min(reaches) < max(reaches) < 2000 and abs(found["current"]).min() > 0
+    monkeypatch.setattr(runner, "_reach", lambda waits, front: len(waits))
+    assert_same_cells(found, simulated(chain_of, run, range(9)))
+
+
+@pytest.mark.parametrize("hops", [3, 100, 5000])
+def test_a_free_particle_stays_within_the_reach(hops):
+    """Its number of hops is Poisson."""
+    reach = runner._reach(np.full(20_000, 1 / hops), 0)
+    assert scipy.stats.poisson.sf(reach - 1, hops) < 1e-20 and reach < 1.5 * hops + 1000

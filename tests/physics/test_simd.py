@@ -36,3 +36,13 @@ def test_integer_lanes_match_numpy():
     x, out = np.random.default_rng(0).integers(2**64, size=4, dtype=np.uint64), np.empty(16)
     work(x, out)
     assert np.array_equal(out, ((x << 3) ^ (x >> 7) * x).view(np.uint16) * (np.arange(16) < 8))
+
+
+def test_floats_are_cut_to_integers_and_added_up():
+    @numba.njit
+    def work(x):
+        total = simd.total(simd.convert(simd.load(x, 0, 8), np.int32))
+        return total, simd.seldom(total > 0)
+
+    x = np.random.default_rng(0).normal(3, 10, 8).astype(np.float32)
+    assert work(x) == (np.trunc(x).sum(), np.trunc(x).sum() > 0)

@@ -154,7 +154,7 @@ def test_a_study_is_refused_before_it_starts_and_at_a_later_realization(kind, ru
         run(made, store)
     assert not store.exists()
     chains = gene(), gene(), gene(left_out=0.1)
-    step = Step(chains.__getitem__, range(3), None, {"sites": 7}, np.zeros(0), 0, float)
+    step = Step(chains.__getitem__, range(3), {"sites": 7}, np.zeros(0), 0, float)
     with pytest.raises(InputError, match="has both left_in and left_out"):
         made._parts.kind.compute(step)
 

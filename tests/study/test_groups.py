@@ -58,7 +58,7 @@ def test_plain_xarray_has_the_groups_as_coordinates(shared_store, run, store):
     run(APART, store)
     plain = xr.open_zarr(store)
     assert np.array_equal(plain.density.group, plain.realization)
-    assert not {"shares_clocks", "monte_carlo_kernel"} & {*plain.variables}
+    assert not plain.density.shares_clocks.any() and "monte_carlo_kernel" not in plain
 
 
 def test_selection_and_arithmetic_keep_the_errors(shared_store):

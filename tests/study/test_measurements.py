@@ -3,7 +3,6 @@
 import json
 import pickle
 import warnings
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -12,6 +11,7 @@ import ensemble
 from ensemble import AccuracyWarning, InputError, Study
 from ensemble.analysis import doubts, tables
 from ensemble.engine.task import step_of
+from ensemble.physics.monte_carlo.checkpoint import Checkpoint, Pause
 from ensemble.study.record.resolving import resolve
 from tests.support import assert_same_bits, defined, study, tasep
 
@@ -64,7 +64,7 @@ def test_helpers_keep_the_names_of_new_options(run):
 def test_functions_are_measured_like_any_observable(run):
     options = AUTO | {"observables": ["density", triples, neighbours]}
     rates = {"sweep": {"w": [0.1, 0.2], "sites": [5, 6]}, "boundary": ENDS}
-    made = study("simulation", realizations=24, options=options, **rates)
+    made = study("simulation", realizations=64, options=options, **rates)
     assert pickle.loads(pickle.dumps(made)) == made
     found, exact = run(made), run(made.set(kind="exact"))
     assert found.neighbours.dims[-1] == "bond" and not doubts.of_cells(found)
@@ -107,10 +107,14 @@ def test_a_checkpoint_is_taken_up_only_by_the_function_that_began_it():
         made = resolve(study("simulation", 8, 1, options=options))
         point = made.point({})
         step = step_of(made, point, {}, range(1), lambda r: made.model.chain(point, r))
-        return made.kind.compute(replace(step, saved=saved, should_pause=lambda: pauses))
+        checkpoint = Checkpoint(saved, lambda: pauses)
+        try:
+            return made.kind.compute_abreast([(made.kind, step)], checkpoint)
+        except Pause:
+            return {name: np.array(values) for name, values in checkpoint.arrays().items()}
 
-    begun = compute(0, pauses=True).state
-    assert compute(0, begun, pauses=True).state["epoch"] == begun["epoch"] + 1
+    begun, epoch = compute(0, pauses=True), "batch 0/pass 0/state/epoch"
+    assert compute(0, begun, pauses=True)[epoch] == begun[epoch] + 1
     assert compute(1, begun)["f"] == compute(1)["f"] != compute(0, begun)["f"] == compute(0)["f"]
 
 

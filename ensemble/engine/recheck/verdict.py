@@ -163,12 +163,8 @@ class _Judge:
         kind = study.kind_at(cell.point)
         with cell_noise.watching(variant) if variant else contextlib.nullcontext():
             results = kind.compute(step)
-        index, declared = (0, 0) if kind.has_frequency else 0, study.variables
-        return {
-            n: v[index]
-            for n, v in results.items()
-            if n in declared and declared[n].role == "result"
-        }
+        index = (0, 0) if kind.has_frequency else 0
+        return {n: v[index] for n, v in results.items() if study.variables[n].role == "result"}
 
     def _named(self, functions: dict[str, Function]) -> str:
         return f"the function {' or '.join(dict.fromkeys(f.name for f in functions.values()))}"

@@ -149,7 +149,7 @@ def arrays(layout: Layout) -> tuple[dict[str, Document], dict[str, bytes]]:
         files |= {f"{name}/{key}": content.to_bytes() for key, content in written.items()}
     beside = [name for name, (dim, _) in labelled.items() if name != dim]
     # This is written like a result. As a coordinate, it goes along with every selection.
-    beside += [SHARES] * (study.has_groups and SHARES in study.variables)
+    beside += [SHARES] * (study.is_simulation and SHARES in study.variables)
     for name, variable in study.variables.items():
         dims = [*layout.axes, "realization", *variable.dims]
         shape = tuple(len(labelled[dim][1]) for dim in dims)

@@ -96,8 +96,7 @@ class Simulation(Measured):
             own |= {} if found[name].dims else declared_error(name)
         # A time that is an expression is known already, and a swept name may have its name.
         times = {n: v for n, v in OF_AUTO.items() if self._is_auto and n not in self._evaluated}
-        added = diagnostics | of_run | self._by_species(of_species) | own | times
-        added |= groups.RECORD if self.share_clocks else {}
+        added = diagnostics | of_run | self._by_species(of_species) | own | times | groups.RECORD
         for name in found.keys() & added.keys():
             raise InputError(f"the results would use the name '{name}' twice; choose another")
         return found | added
@@ -161,7 +160,7 @@ class Simulation(Measured):
         found = self._measure(cells, checkpoint)
         found = found | derive_each(formulas, found) | chosen
         found |= checks.passages(self.wanted, found, [cell.protocol.duration for cell in cells])
-        found = self._as_declared(found, steps[0][1].sites) | {groups.SHARES: found[groups.SHARES]}
+        found = self._as_declared(found, steps[0][1].sites)
         return {name: v.reshape(len(steps), -1, *v.shape[1:]) for name, v in found.items()}
 
     def _measure(self, cells: list[Cell], checkpoint: Checkpoint) -> Arrays:

@@ -9,7 +9,6 @@ import numpy as np
 
 from ensemble.errors import InputError
 from ensemble.physics.model.variables import Variable
-from ensemble.physics.monte_carlo.groups import RECORD
 from ensemble.study.formulas.definitions import SIZE
 from ensemble.study.formulas.expression import Expression
 from ensemble.study.formulas.supplied_rates import RateArray, Supplied
@@ -148,15 +147,13 @@ def covering(stored: Specification, asked: Specification, place: str) -> Specifi
 
 
 def _variables(stored: Specification, asked: Specification) -> dict[str, Variable]:
-    """The asked variables, and the records of which cells share their clocks.
+    """The asked variables, and an older store's record of its kernels.
 
     A variable that is stored as a result stays so, even if it is now a check.
     """
     old, new = stored.variables, asked.variables
     found = {n: old[n] if n in old and old[n].role != v.role else v for n, v in new.items()}
-    if stored.has_groups:
-        found |= RECORD | {name: old[name] for name in old.keys() & {KERNEL}}
-    return found
+    return found | ({KERNEL: old[KERNEL]} if KERNEL in old and stored.has_groups else {})
 
 
 def _dimensions(stored: Specification, asked: Specification) -> dict[str, Dimension | None]:
