@@ -235,14 +235,13 @@ def uneven(bench):
         for k, file in enumerate(files):
             chain = whole.chain(k)
             np.column_stack([chain.deposition, chain.q, chain.p, chain.evaporation]).tofile(file)
-        shared = whole.set(share_clocks=True, realizations=384, duration=duration / 4)
+        # Members of a group can share their clocks only if the same bonds are fast in all.
+        whole = whole.set(share_clocks=True, realizations=384) if "one bond" in work else whole
         with bench.workers() as timed:
-            together, ours, c = medians(
-                per_step(timed, shared, 250 * duration),
+            ours, c = medians(
                 per_step(timed, whole, 1000 * duration),
                 lambda files=files: np.mean([bench.c("events", f, 300) for f in files]),
                 rounds=3,
             )
-            agree(bench.result.density[-1], bench.c_result, 0.008)
+            agree(bench.result.density[31], bench.c_result, 0.008)
         yield *against(work, ours, c, "rejection-free C"), ""
-        yield *against("the same on shared clocks, raw", together, c, "rejection-free C"), ""

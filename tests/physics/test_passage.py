@@ -294,9 +294,9 @@ def test_leaving_out_what_no_particle_can_reach_changes_no_bit(direction, monkey
     monkeypatch.setattr(runner, "_reach", lambda *a: reaches.append(reach(*a)) or reaches[-1])
     start = (np.arange(8000) == 700)[::direction]
     measurement = Measurement((*OF_THE_WHOLE_CHAIN, "bond_current"), (1, 30), (0, 2), 3)
-    run = Run(measurement, 10, 20, start)
+    run = Run(measurement, 50, 100, start)
     found = simulated(chain_of, run, range(9), by=Passage)
-    assert 800 < min(reaches) < max(reaches) < 2000 and abs(found["current"]).min() > 0
+    assert 800 < min(reaches) < max(reaches) < 4000 and abs(found["current"]).min() > 0
     monkeypatch.setattr(runner, "_reach", lambda waits, front: len(waits))
     assert_same_cells(found, simulated(chain_of, run, range(9)))
 
