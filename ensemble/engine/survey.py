@@ -173,14 +173,11 @@ def most_abreast(cost: Cost, cell_bytes: int) -> int:
 def _seconds(study: Specification, layout: Layout, costs: Costs, realizations: int) -> float:
     frequencies = math.prod(len(study.sweep[name]) for name in study.shared)
     points = collections.Counter(layout.lengths.ravel().tolist())
-    return sum(
-        points[sites]
-        // frequencies
-        * math.ceil(realizations / c.lanes)
-        * c.seconds(frequencies)
-        * c.left
-        for sites, c in costs.by_length.items()
-    )
+    seconds = 0.0
+    for sites, cost in costs.by_length.items():
+        steps = points[sites] // frequencies * math.ceil(realizations / cost.lanes)
+        seconds += steps * cost.seconds(frequencies) * cost.left
+    return seconds
 
 
 def _advice(study: Specification, layout: Layout, seconds: float) -> str:

@@ -107,7 +107,7 @@ def _max(a: Any, b: Any) -> Any:
 
 @tight
 def _add_up(rates: Rates, t: _Traits, largest: Floats, share: float) -> Any:
-    """The sums over places, eight at a time. `largest` gets the largest rate, from its element 1."""
+    """The sums over places, eight at a time. `largest` gets the largest rate, from index 1."""
     total = undone = passed_on = exchanged = peak = simd.splat(0.0, 8)
     u, x, places = t.undoes, t.exchanges, t.places
     for first in range(0, places, 8):

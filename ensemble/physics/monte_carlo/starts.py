@@ -36,7 +36,7 @@ class Start:
         self.certain = possible if (self._chances[possible] == 1).all() else None
 
     def front(self, direction: int) -> int:
-        """How many sites, from the end at which a flow in this direction enters, may be occupied."""
+        """How many sites may be occupied, from the end where a flow in this direction enters."""
         if self.certain is None:
             return self.shape.sites
         ahead = self.certain if direction > 0 else self.shape.sites - 1 - self.certain

@@ -65,8 +65,8 @@ class Cost:
 class Step:
     """What a kind computes in one call: some realizations of one point, at its frequencies.
 
-    `value_of` gives the value of a swept name or a helper at the `point`. `recipe_of` may give a way to the four rates of
-    some rings that is quicker than making their chains.
+    `value_of` gives the value of a swept name or a helper at the `point`. `recipe_of` may give a
+    way to the four rates of some rings that is quicker than making their chains.
     """
 
     chain_of: ChainOf

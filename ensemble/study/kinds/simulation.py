@@ -126,12 +126,8 @@ class Simulation(Measured):
         seconds, memory, lanes, company = sampler.effort(cell)
         if repeated.declared(self.wanted):
             # The results of the first run are kept during the second, to take their difference.
-            kept = (
-                8
-                * chain.sites
-                * chain.species
-                * (2 + len(self.times) * ("profile_t" in self.wanted))
-            )
+            arrays = 2 + len(self.times) * ("profile_t" in self.wanted)
+            kept = 8 * chain.sites * chain.species * arrays
             seconds, memory = 2 * seconds, memory + lanes * kept
             company = company and company._replace(
                 seconds=2 * company.seconds, memory_each=company.memory_each + kept

@@ -1,7 +1,7 @@
 """The group of each simulated cell, and all that is known of the groups of older formats.
 
-The coordinate `group` labels the realizations. The coordinate `shares_clocks` says which cells share
-their clocks. A cell with 0 there is a group of its own, whatever its label.
+The coordinate `group` labels the realizations. The coordinate `shares_clocks` says which cells
+share their clocks. A cell with 0 there is a group of its own, whatever its label.
 """
 
 import dataclasses

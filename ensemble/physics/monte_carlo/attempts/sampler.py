@@ -20,10 +20,8 @@ from ensemble.physics.monte_carlo.pace import Pace
 from ensemble.physics.monte_carlo.sampler import Pass, Sampler, batched
 from ensemble.physics.streams import key
 
-_SHORT = 4096
-"""The tables of 64 lanes always fit in memory for a chain of this many sites."""
-
-_SWEEPS_PER_SNAPSHOT = 4
+_SWEEPS_PER_SNAPSHOT = 16
+"""A function is applied to each lane, so this lies between the best for one lane and for 64."""
 _SLOW_EXCHANGE = 1 / 64
 _MOST_SWEEPS_PER_SAMPLE, _SITES_PER_SWEEP = 16, 4
 
@@ -73,8 +71,6 @@ class Attempts(Sampler):
         return costs.memory(protocol, load, lanes, False) + abreast.SPOT_BYTES * spots + rates
 
     def _most_abreast(self, cell: Cell) -> int:
-        if self.shape.sites <= _SHORT:
-            return LANES
         needed = functools.partial(self._bytes_abreast, cell.protocol, Load.of(cell.model))
         return costs.most_lanes(needed, 1)
 

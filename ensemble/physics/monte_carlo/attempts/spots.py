@@ -29,8 +29,8 @@ class Spots(NamedTuple):
     anchored on, and the inverse of its clock, which is the mean `wait` for an attempt. The last
     spot of a part takes the numbers that are left over. It has the wait 0, and so never moves.
 
-    If nearly all attempts of a part fall on spots on consecutive sites, short of the last of the chain, its row
-    of `runs` has the first of them and their number.
+    If nearly all attempts of a part fall on spots on consecutive sites, short of the last of the
+    chain, its row of `runs` has the first of them and their number.
     """
 
     sites: Any

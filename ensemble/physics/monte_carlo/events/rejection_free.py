@@ -70,10 +70,10 @@ class Classes(NamedTuple):
     """Class c has `count[c]` candidates, listed in `members` from `start[c]`.
 
     Candidates are numbered by their columns, on through all spots. Each has its `rate` and its
-    class, or `home`. The `words` have a field for each column of a spot, which counts the conditions
-    that now fail. `family` has that of each spot, and a row of `origins` has a family's first spot
-    and its anchor. The spots that can fire on an empty chain are `waiting`. A ring has the length
-    `lap`. The rest is room for random numbers.
+    class, or `home`. The `words` have a field for each column of a spot, which counts the
+    conditions that now fail. `family` has that of each spot, and a row of `origins` has a family's
+    first spot and its anchor. The spots that can fire on an empty chain are `waiting`. A ring has
+    the length `lap`. The rest is room for random numbers.
     """
 
     rate: Floats
