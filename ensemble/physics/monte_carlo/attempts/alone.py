@@ -131,7 +131,7 @@ def _at_any_pair(effects: Any, code: int, sites: Any, site: Any) -> int:
 
 
 @tight_call
-def _pairs(tables: Any, run: Any, sites: Any, batch: Batch, count: int) -> int:
+def _pairs(tables: Any, run: Any, sites: Any, batch: Batch, count: int) -> Any:
     """The spots of the `run`, which has a first and a length, lie on consecutive sites."""
     (site_of, digits, effects), (first, length) = tables, run
     net, along = np.int64(0), sites[site_of[first] :]
