@@ -47,7 +47,8 @@ def force(monkeypatch, sampler):
     """Have cells run by this sampler, whether or not it is the quickest for them."""
 
     def chosen(cell):
-        if sampler is Events:
+        # A chain without any move has no clocks, and always goes by events.
+        if sampler is Events or (sampler is Attempts and not cell.pace.largest):
             return Events.of(cell.model.shape, cell.pace.activity, 1.0)
         if sampler is Attempts:
             return Attempts.of(clocks_of(cell.model, cell.pace), cell.pace, cell.protocol)

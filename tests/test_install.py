@@ -35,12 +35,13 @@ VERDICTS = {
 
 IN_ONE_PROCESS = """
 import sys
-from ensemble import cli
+from ensemble import Study, cli
 from ensemble.engine.clusters import local
 
 local._THREADS_BELOW_SECONDS = float("inf")
 for name in sys.argv[1:]:
-    cli.run(name, settings=["realizations=3"])
+    shares = Study.load(name).options.get("share_clocks")
+    cli.run(name, settings=["realizations=3"] + ["share_clocks=false"] * bool(shares))
     cli.plot(f"{name}.zarr")
 """
 """Most of the time of so small a run would go into starting the command and its workers."""

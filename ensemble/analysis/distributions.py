@@ -250,5 +250,7 @@ def _median(values: Values, dependence: Dependence) -> tuple[Values, Values]:
     # The median of values on a grid, such as counts, moves by a whole step or not at all.
     distance = abs(values - median[..., None])
     step = np.min(distance, axis=-1, where=distance > 0, initial=np.inf)
-    error = np.where(upper == lower, 0, np.maximum(slope * share, step / 2))
+    # Both it and the true median are rounded to the grid, and each adds a variance of step² / 12.
+    error = np.maximum(np.hypot(slope * share, step / 6**0.5), step / 2)
+    error = np.where(upper == lower, 0, error)
     return median, np.where(np.isnan(share), np.nan, error)

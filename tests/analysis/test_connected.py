@@ -1,13 +1,12 @@
 """Connected correlations of a simulation are those of the exact solution, however short the run."""
 
-import dataclasses
-
 import numpy as np
 import pytest
 import xarray as xr
 
 import ensemble
 from ensemble.engine import task
+from ensemble.physics.monte_carlo.checkpoint import Checkpoint, Pause
 from ensemble.physics.monte_carlo.measuring.repeated import COVARIANCES
 from tests.support import assert_same_bits, study
 
@@ -81,11 +80,15 @@ def test_the_second_run_changes_no_result_and_can_be_paused(run, monkeypatch):
     assert_same_bits(once, whole[list(once)])
     shares, compute = [], task._compute_step
 
-    def paused_at_every_epoch(spec, piece, step, saved, _):
-        while isinstance(found := compute(spec, piece, step, saved, lambda: True), task.Paused):
-            saved = found.state
-            shares.append(dataclasses.replace(piece, saved=saved).seconds_done / piece.seconds)
-        return found
+    def paused_at_every_epoch(spec, piece, step, _, reading):
+        saved = None
+        while True:
+            checkpoint = Checkpoint(saved, lambda: True)
+            try:
+                return compute(spec, piece, step, checkpoint, reading)
+            except Pause as pause:
+                saved = checkpoint.arrays()
+                shares.append(pause.share)
 
     monkeypatch.setattr(task, "_compute_step", paused_at_every_epoch)
     assert_same_bits(run(made), whole)

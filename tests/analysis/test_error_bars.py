@@ -141,6 +141,13 @@ def test_the_median_of_values_on_a_grid():
     assert tails.are_light(), tails
 
 
+def test_the_median_on_a_grid_that_is_about_as_fine_as_its_error():
+    rng = np.random.default_rng(0)
+    values = np.round(rng.normal(size=(3000, 100)) / 0.15 + rng.uniform(-0.5, 0.5, (3000, 1)))
+    tails = Tails.of(spread(xr.Dataset({"x": (("run", "realization"), values)})), "x_median", 0)
+    assert tails.are_light() and tails.are_sharp(), tails
+
+
 def test_a_point_whose_finished_cells_are_all_independent_has_no_groups():
     values = gaussian(4, 40, 0.5)
     shares = np.zeros(values.shape)
