@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from scipy.optimize import brentq
-from scipy.special import ive
+from scipy.special import eval_laguerre, ive
 
 import ensemble
 
@@ -85,7 +85,7 @@ def test_the_gene_from_a_rate_file(averages):
 @pytest.mark.filterwarnings("error")
 def test_the_shocks_of_monomers_and_dimers(averages):
     """Parmeggiani, Franosch and Frey (2003). A dimer event exchanges two particles."""
-    profiles = averages("langmuir").profile
+    profiles = averages("langmuir", {"realizations": 1536}).profile
     x = (profiles.site + 0.5) / 500
     for dimers, slope in (0, 0.1), (1, 0.2):
         profile, shock = profiles.sel(dimers=dimers), (0.2 - 0.15 + slope) / (2 * slope)
@@ -232,27 +232,61 @@ def cells(client, store):
     return lambda name: ensemble.run(name, store, client, progress=False).load()
 
 
+def hops_across_a_step(time):
+    """The exact mean, variance and skewness, from Johansson (2000).
+
+    There have been n hops if no eigenvalue of an n by n Laguerre matrix is beyond the time. The
+    chance of that is a determinant of overlaps of Laguerre functions.
+    """
+    hops = np.arange(int(time / 4 + 6 * time ** (1 / 3)))
+    nodes, weights = np.polynomial.legendre.leggauss(1000)
+    root = (nodes + 1) / 2
+    x = time * root**2
+    functions = eval_laguerre(hops[:, None], x) * np.exp(-x / 2) * np.sqrt(time * root * weights)
+    overlaps = functions @ functions.T
+    chances = -np.diff([np.linalg.det(overlaps[:n, :n]) for n in hops], append=0)
+    mean = chances @ hops
+    variance, third = (chances @ (hops - mean) ** k for k in (2, 3))
+    return mean, variance, third / variance**1.5
+
+
 def test_the_hops_across_a_step_follow_tracy_and_widom(cells):
-    """Johansson (2000). A whole count lies below the real number behind it, by 1/2 on average."""
+    """A whole count lies below the real number behind it, by 1/2 on average.
+
+    At the earlier time the run can tell the exact law from its limit, so it is compared with that.
+    """
     ds = cells("step").sel(time=[216, 1000])
     mean, spread = ensemble.average(ds), ensemble.spread(ds)
-    scale = 2 ** (-4 / 3) * ds.time ** (1 / 3)
+    exact = np.transpose([hops_across_a_step(time) for time in ds.time.values])
+    assert abs(deviations(mean, "crossings_t", exact[0])).max() < 3
+    assert abs(deviations(spread, "crossings_t_var", exact[1])).max() < 3
+    assert abs(deviations(spread, "crossings_t_skewness", exact[2])).max() < 3
+    mean, spread, scale = mean.sel(time=1000), spread.sel(time=1000), 2 ** (-4 / 3) * 10
     for factor, fits in (1, True), (1.1, False):
-        expected = ds.time / 4 + 1.7711 * factor * scale - 1 / 2
-        assert (abs(deviations(mean, "crossings_t", expected)).max() < 3) == fits
+        expected = 1000 / 4 + 1.7711 * factor * scale - 1 / 2
+        assert (abs(deviations(mean, "crossings_t", expected)) < 3) == fits
         expected = 0.8132 * (factor * scale) ** 2 + 1 / 12
-        assert (abs(deviations(spread, "crossings_t_var", expected)).max() < 3) == fits
-    skewness = spread.sel(time=1000)
-    assert abs(deviations(skewness, "crossings_t_skewness", -0.2241)) < 3
-    assert deviations(skewness, "crossings_t_skewness", 0) < -5
+        assert (abs(deviations(spread, "crossings_t_var", expected)) < 3) == fits
+    assert abs(deviations(spread, "crossings_t_skewness", -0.2241)) < 3
+    assert deviations(spread, "crossings_t_skewness", 0) < -5
 
 
 def test_the_dynamic_exponent_of_a_ring_is_three_halves(cells):
-    """The variance of the transport grows as t L^(1 - z) (Derrida, Evans and Mukamel, 1993)."""
+    """The variance of the transport grows as t L^(1 - z) (Derrida, Evans and Mukamel, 1993).
+
+    Over these lengths their exact diffusion constant falls with the power -0.525.
+    """
+
+    def exact(n):
+        f, m = math.factorial, n // 2
+        return f(2 * n - 3) * (f(m - 1) * f(m)) ** 2 / (f(n - 1) ** 4)
+
     ds = cells("dynamic_exponent").sel(time=2)
     ds["diffusion"] = (ds.transport_t - ds.transport_t.mean("realization")) ** 2 / ds.sites**1.5
-    fit = ensemble.fit_power(ds, "diffusion", along="sites")
-    assert abs(deviations(fit, "exponent", 1 - 3 / 2)) < 3 and fit.exponent_err < 0.02
+    fit, sites = ensemble.fit_power(ds, "diffusion", along="sites"), ds.sites.values.tolist()
+    expected = np.polyfit(np.log(sites), np.log([*map(exact, sites)]), 1)[0]
+    assert expected == pytest.approx(1 - 3 / 2, abs=0.03) and fit.exponent_err < 0.02
+    assert abs(deviations(fit, "exponent", expected)) < 3 < deviations(fit, "exponent", 1 - 5 / 3)
 
 
 def test_the_current_past_a_slow_bond_follows_the_series_of_janowsky_and_lebowitz(averages):
