@@ -34,13 +34,15 @@ AUTO = "auto"
 # These lengths are counted in correlation times. The warnings ask for a burn-in of 10 and, of a
 # single realization, for a duration of 50; the rest allows for the noise in a measured time.
 _BURN_IN, _DURATION = 20, 64
+_DURATION_ALONE = 128
+"""A single trajectory may stop with less than half of the true correlation time."""
 _WATCHED, _WATCHED_ALONE = 12, 40
 """A correlation time is believed once the pilot's later half is so many times as long."""
 _DRIFT = 3.5
 """The largest mean drift that passes for noise, in units of its error."""
 _SHARING = 2.5
 """About this many pilots on shared clocks are worth one that is independent."""
-_LIKELY_LENGTH, _LIKELY_LENGTH_ALONE = 120, 260
+_LIKELY_LENGTH, _LIKELY_LENGTH_ALONE = 120, 340
 """The pilot and the run itself take about this many correlation times."""
 
 _MOST_STEPS, _LEAST_SWEEPS = 1e10, 1e4
@@ -202,7 +204,8 @@ class _Pilot:
             if self.is_coarse:
                 # Cells go abreast only if their times are the same, so these follow from the age.
                 time = watched / self.watched
-            return self._times(max(0.6 * age, _BURN_IN * time), _DURATION * time)
+            duration = _DURATION if len(self.members) > 1 else _DURATION_ALONE
+            return self._times(max(0.6 * age, _BURN_IN * time), duration * time)
         is_last = age >= self.ceiling / 2**0.5
         return self._times(math.inf, math.inf) if is_last else None
 
