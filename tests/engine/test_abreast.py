@@ -108,6 +108,7 @@ def test_a_bad_rate_is_named_with_its_own_point(run, monkeypatch):
         run(made)
 
 
+@pytest.mark.slow
 def test_a_long_study_says_when_shared_clocks_would_save_much_time(
     client, store, capsys, monkeypatch
 ):

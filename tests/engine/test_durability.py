@@ -157,6 +157,7 @@ def test_a_trajectory_outlives_its_workers_and_its_driver(tmp_path, store, run):
     assert not saved()
 
 
+@pytest.mark.slow
 def test_a_checkpoint_is_used_unless_it_is_damaged(client, run, tmp_path, monkeypatch):
     single = study("simulation", 500, 20, options={"duration": 5e4, "checkpoint_seconds": 1e-3})
     expected, epochs, stops = run(single), [], Schedule.stops

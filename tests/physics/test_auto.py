@@ -44,6 +44,7 @@ def deviation(found, expected):
 
 
 @pytest.mark.parametrize("name", SLOW)
+@pytest.mark.slow
 def test_the_mean_is_right_where_the_default_times_fail(name):
     chain, start = SLOW[name]
     wanted = ["profile", "current"]

@@ -49,8 +49,8 @@ def test_the_appendix_is_right_only_once_corrected():
         (paper_chain(1024), -0.3),
         (paper_chain(1024), 1 + 0.3j),
         (paper_chain(256, p=1.0), 0.42),
-        (paper_chain(512), 1e-3),
-        (paper_chain(128), 0.01 + 0.001j),
+        pytest.param(paper_chain(512), 1e-3, marks=pytest.mark.slow),
+        pytest.param(paper_chain(128), 0.01 + 0.001j, marks=pytest.mark.slow),
         (over_thirty_decades(paper_chain(256)), 0.9),
         (paper_chain(256), 1e20),
         pytest.param(Chain(0.7, 0.3, 1, 0, sites=2048), 0.5, marks=pytest.mark.slow),
@@ -77,12 +77,14 @@ def test_flow_matches_the_appendix_at_80_digits(chain, omega):
     )
 
 
+@pytest.mark.slow
 def test_a_zero_pivot_gives_the_limit():
     chain = Chain(0.5, 0.5, 0.8, 0.2, sites=64)
     expected, _ = precise_flow(chain, 0.6, shift="1e-13")
     np.testing.assert_allclose(flow(chain, 0.6)[0][:, 2:], expected[:, 2:], rtol=0, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_pole_gives_the_flow_just_beside_it():
     deposition = np.random.default_rng(1).choice([0.75, 1.0], 64)
     chain = Chain(0.5, 0.5, deposition, 1 - deposition)

@@ -58,12 +58,10 @@ CHAINS = {
 pytestmark = pytest.mark.filterwarnings("ignore::ensemble.AccuracyWarning")
 
 
-ONE_LANE = [
-    pytest.param(p, marks=pytest.mark.slow) for p in ("Attempts", "Attempts blocks", "Events")
-]
+SLOW_PATHS = "Shared blocks", "Attempts", "Attempts blocks", "Events"
 
 
-@pytest.fixture(params=["Shared", "Shared blocks", *ONE_LANE])
+@pytest.fixture(params=["Shared", *(pytest.param(p, marks=pytest.mark.slow) for p in SLOW_PATHS)])
 def lanes(request, monkeypatch):
     """Takes one of the kernels' paths, and gives a size of group that is quick on it."""
     method = next(one for one in SAMPLERS if request.param.startswith(one.__name__))

@@ -25,6 +25,8 @@ from tests.monte_carlo_checks import (
 )
 from tests.scaling_reference import paper_chain
 
+pytestmark = pytest.mark.slow
+
 FAST = Boundary(left_in=1, right_out=1)
 
 

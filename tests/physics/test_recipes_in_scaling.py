@@ -16,6 +16,8 @@ from ensemble.study.record.resolving import resolve
 from tests.scaling_reference import ring_inverse_lengths
 from tests.support import study
 
+pytestmark = pytest.mark.slow
+
 
 def scaled_by(scale):
     rates = {"s": scale, "p": "0.55 * s", "q": "s - p", "deposition": "s * uniform(0.6, 1)"}

@@ -167,6 +167,7 @@ def test_modes_match_those_of_many_digits(family, p, boundary):
 
 @settings(max_examples=60)
 @given(st.integers(2, 9), st.integers(0, 999), st.booleans())
+@pytest.mark.slow
 def test_modes_of_any_short_chain(sites, seed, is_open):
     rates = free_fermion_chain(sites, seed).rates
     chain = Chain(*rates, boundary=ENDS if is_open else None)

@@ -137,6 +137,7 @@ def mean_p(chain):
         ("exp(0.5 * once(z))", np.exp(0.125)),
     ],
 )
+@pytest.mark.slow
 def test_control_variates_lower_the_error_and_keep_the_mean(run, text, truth):
     helpers = {"z": "correlated(6)"} if "z" in text else {}
     dataset = run(made(text, 20, **helpers).set(kind=mean_p, realizations=1500))

@@ -18,6 +18,7 @@ def tasep(kind="exact", sites=8, rates=None, **tables):
     return Study(kind=kind, sites=sites, rates=TASEP | (rates or {}), **tables)
 
 
+@pytest.mark.slow
 def test_langmuir_kinetics_by_both_kinds(run):
     made = tasep(boundary=ENDS, monomers={"adsorption": "2.4 / L", "Desorption": 0.1})
     assert run(made).density.item() == pytest.approx(0.6678424, abs=1e-7)

@@ -29,6 +29,7 @@ def heavy(rng, bonds, alpha=1.5):
     return rng.pareto(alpha, bonds)
 
 
+@pytest.mark.slow
 def test_the_least_of_heavy_tailed_rates_has_its_known_mean(run, store):
     """The least of L Lomax variables of index a is one of index a L, with mean 1 / (a L - 1)."""
     made = tasep(slowest, heavy, realizations=2000, sweep={"alpha": [0.5, 1.5]})
@@ -81,6 +82,7 @@ def test_numbers_arrays_and_labelled_arrays_grow_and_plot(run, store):
     assert len(ensemble.plot(store).axes) == 7
 
 
+@pytest.mark.slow
 def test_a_function_runs_to_a_target_and_never_stops_on_no_spread(run):
     made = tasep(slowest, heavy, realizations=5000, target={"slowest": 0.005})
     averages = ensemble.average(run(made))
