@@ -170,23 +170,23 @@ def most_abreast(cost: Cost, cell_bytes: int) -> int:
     return max(min(cost.company.most, _ABREAST_BYTES // cell_bytes), 1) if cost.company else 1
 
 
-def _seconds(study: Specification, layout: Layout, costs: Costs, realizations: int) -> float:
+def _seconds(study: Specification, points: dict[int, int], costs: Costs, count: int) -> float:
+    """The time for `count` realizations, with so many `points` at each length."""
     frequencies = math.prod(len(study.sweep[name]) for name in study.shared)
-    points = collections.Counter(layout.lengths.ravel().tolist())
     seconds = 0.0
     for sites, cost in costs.by_length.items():
-        steps = points[sites] // frequencies * math.ceil(realizations / cost.lanes)
+        steps = points[sites] // frequencies * math.ceil(count / cost.lanes)
         seconds += steps * cost.seconds(frequencies) * cost.left
     return seconds
 
 
-def _advice(study: Specification, layout: Layout, seconds: float) -> str:
+def _advice(study: Specification, points: dict[int, int], seconds: float) -> str:
     if seconds < _LONG_SECONDS or not (study.live and (shortcut := study.kind.shortcut())):
         return ""
     other = dataclasses.replace(study, live=(shortcut.kind, study.live[1]))
     # One realization of each point is enough here, since the rates have been checked.
     costs = _costs(other.extended(study.sweep, 1))
-    factor = seconds / _seconds(study, layout, costs, max(study.realizations, shortcut.fewest))
+    factor = seconds / _seconds(study, points, costs, max(study.realizations, shortcut.fewest))
     rounded = float(f"{factor:.1g}")
     text = f"this study would run about {rounded:g} times as fast with {shortcut.advice}"
     return text * (factor >= _WORTH_ADVICE)
@@ -203,9 +203,9 @@ def survey(study: Specification) -> Estimate:
         cells = max(cost.lanes, min(most_abreast(cost, size), points[sites]))
         task_bytes = max(task_bytes, cost.memory + 2 * cells * size)
     _check_memory(task_bytes, longest)
-    seconds = _seconds(study, layout, costs, study.realizations)
+    seconds = _seconds(study, points, costs, study.realizations)
     store_bytes = study.realizations * sum(n * layout.cell_bytes(s) for s, n in points.items())
-    cells, advice = math.prod(layout.shape) * study.realizations, _advice(study, layout, seconds)
+    cells, advice = math.prod(layout.shape) * study.realizations, _advice(study, points, seconds)
     return Estimate(costs, cells, seconds, task_bytes, store_bytes, advice)
 
 

@@ -206,12 +206,12 @@ class _Chains:
     def __init__(self, study: Specification, point: Point, reading: _Reading) -> None:
         self.model, self.point, self.reading = study.model, point, reading
         self._only = functools.cache(lambda: self.model.chain(point, 0))
-        self._signatures: dict[int, float] | None = {} if SIGNATURE in witnesses(study) else None
+        self._is_signed, self._signatures = SIGNATURE in witnesses(study), dict[int, float]()
 
     def chain(self, realization: int) -> Chain:
         self.reading.realization, self.reading.point = realization, self.point
         chain = self.model.chain(self.point, realization) if self.model.is_random else self._only()
-        if self._signatures is not None and realization not in self._signatures:
+        if self._is_signed and realization not in self._signatures:
             self._signatures[realization] = signature(chain)
         return chain
 
@@ -221,11 +221,10 @@ class _Chains:
 
     def signatures(self, realizations: Iterable[int]) -> Floats:
         """The signatures of these chains, with 0 for one that has a bad rate."""
-        known = self._signatures if self._signatures is not None else {}
-        for realization in (r for r in realizations if r not in known):
+        for realization in (r for r in realizations if r not in self._signatures):
             with contextlib.suppress(InputError):
                 self.chain(realization)
-        return np.array([known.get(r, 0.0) for r in realizations])
+        return np.array([self._signatures.get(r, 0.0) for r in realizations])
 
 
 def _compute_step(

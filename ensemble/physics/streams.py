@@ -33,14 +33,14 @@ def mixed(z: Any) -> Any:
     return z ^ (z >> np.uint64(31))
 
 
-_mix = tight(mixed)
+mix = tight(mixed)
 
 
 @tight
 def fractions(counter: Any) -> Any:
     """The uniform numbers of a vector of counters, which go up by `GOLDEN` for each position."""
     # 52 random bits make a number in [1, 2); the subtraction centres it in its interval.
-    return simd.reinterpret((_mix(counter) >> 12) | (1023 << 52), np.float64) - (1 - 2.0**-53)
+    return simd.reinterpret((mix(counter) >> 12) | (1023 << 52), np.float64) - (1 - 2.0**-53)
 
 
 @kernel

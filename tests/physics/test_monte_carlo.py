@@ -71,6 +71,11 @@ def lanes(request, monkeypatch):
     return 64 if method is Shared else 4
 
 
+def many_means(chain, protocol, lanes):
+    """The means of enough groups for an occupation of 0.99 to show some scatter."""
+    return group_means(chain, protocol, 60 if lanes == 64 else 160, lanes)
+
+
 @pytest.mark.parametrize("name", CHAINS)
 def test_every_observable_matches_the_master_equation(name, lanes):
     chain = CHAINS[name]
@@ -78,9 +83,7 @@ def test_every_observable_matches_the_master_equation(name, lanes):
     expected = master_reference.measure(chain, protocol.measurement, protocol.initial)
     # Shared clocks are for steady observables only.
     expected = {n: value for n, value in expected.items() if lanes < 64 or n not in TIMED}
-    # An occupation of 0.99 needs some hundreds of samples to show any scatter.
-    groups = 60 if lanes == 64 else 160
-    assert worst_deviation(group_means(chain, protocol, groups, lanes), expected) < 4.5
+    assert worst_deviation(many_means(chain, protocol, lanes), expected) < 4.5
 
 
 @pytest.mark.parametrize("method", [Attempts, Events])
@@ -115,9 +118,7 @@ def test_a_monomer_rate_that_is_off_by_a_tenth_is_caught(wrong, lanes):
     )
     protocol = everything(chain, duration=1200)
     expected = master_reference.measure(chain, protocol.measurement, protocol.initial)
-    # An occupation of 0.99 needs some hundreds of samples to show any scatter.
-    groups = 60 if lanes == 64 else 160
-    assert worst_deviation(group_means(chain, protocol, groups, lanes), expected) < 4.5
+    assert worst_deviation(many_means(chain, protocol, lanes), expected) < 4.5
     assert worst_deviation(group_means(other, protocol, 60, lanes), expected) > 4.5
 
 
@@ -128,9 +129,7 @@ def test_a_filling_is_a_fixed_number_placed_at_random(name, lanes):
     start = one_group(chain, protocol, 0, lanes)["profile_t"][:, 0]
     assert (start.sum(axis=1) == round(0.4 * chain.sites)).all()
     expected = master_reference.measure(chain, protocol.measurement, protocol.initial)
-    # An occupation of 0.99 needs some hundreds of samples to show any scatter.
-    groups = 60 if lanes == 64 else 160
-    assert worst_deviation(group_means(chain, protocol, groups, lanes), expected) < 4.5
+    assert worst_deviation(many_means(chain, protocol, lanes), expected) < 4.5
 
 
 def test_monomers_of_rate_zero_change_nothing(lanes):

@@ -35,8 +35,12 @@ class Point:
         self._models: dict[int, MoveList] = {}
         self._kept: dict[Hashable, Any] = {}
 
+    def sample_of(self, realization: int) -> int:
+        """A number that is the same for those realizations that have the same chain."""
+        return realization * self.is_random
+
     def model_of(self, realization: int) -> MoveList:
-        if (number := realization * self.is_random) not in self._models:
+        if (number := self.sample_of(realization)) not in self._models:
             if self._models and self._any_model.shape.sites > KEPT_SITES:
                 self._models.clear()
             self._models[number] = moves_of(self.chain_of(realization))
@@ -79,8 +83,7 @@ class Cell:
 
     @property
     def sample(self) -> int:
-        """A number that is the same for those cells of a point that have the same chain."""
-        return self.realization * self.point.is_random
+        return self.point.sample_of(self.realization)
 
     @property
     def pace(self) -> Pace:

@@ -6,19 +6,17 @@ import numpy as np
 
 from ensemble.physics.compiling import simd
 from ensemble.physics.compiling.jit import tight
-from ensemble.physics.streams import GOLDEN, mixed
+from ensemble.physics.streams import GOLDEN, mix
 
 GENERATOR_WORDS = 32
 """The number of words that hold the states of the eight generators."""
-
-_mix = tight(mixed)
 
 
 @tight
 def next_word(counters: Any, stream: int) -> Any:
     """64 bits from one of several SplitMix64 streams, whose states are the `counters`."""
     counters[np.uint64(stream)] += GOLDEN
-    return _mix(counters[np.uint64(stream)])
+    return mix(counters[np.uint64(stream)])
 
 
 @tight
@@ -31,7 +29,7 @@ def next_uniform(counters: Any, stream: int) -> float:
 def seed(words: Any, key: Any) -> None:
     """Fill some words with the SplitMix64 stream that starts from a key."""
     for k in range(len(words)):
-        words[k] = _mix(key + np.uint64(k + 1) * GOLDEN)
+        words[k] = mix(key + np.uint64(k + 1) * GOLDEN)
 
 
 @tight

@@ -54,7 +54,7 @@ class Cost:
         return dataclasses.replace(self, setup=factor * self.setup, company=company)
 
     def seconds_abreast(self, points: int) -> float:
-        """The same for so many points of the same company."""
+        """The seconds for so many points of the same company, if they go abreast."""
         if not self.company or points == 1:
             return points * self.setup
         passes = math.ceil(points / self.company.most)

@@ -7,11 +7,10 @@ import numpy as np
 
 from ensemble.physics.compiling.jit import kernel, tight, tight_call
 from ensemble.physics.model.rules import ANY, Rule
-from ensemble.physics.streams import mixed
+from ensemble.physics.streams import mix
 
 _TRANSITIONS = 2**20
 """So many transitions are found in one call of the kernel."""
-_mix = tight(mixed)
 
 
 class _Moves(NamedTuple):
@@ -83,7 +82,7 @@ def _number_of_next(words: Any, table: Any, count: Any) -> Any:
     """The number of the configuration in the first free row, which it keeps if it is new."""
     new, code = count[0], np.uint64(0)
     for k in range(words.shape[1]):
-        code = _mix(code + words[new, k] + np.uint64(1))
+        code = mix(code + words[new, k] + np.uint64(1))
     slot = np.int64(code >> np.uint64(1)) & (len(table) - 1)
     while table[slot] >= 0:
         difference = np.uint64(0)

@@ -157,7 +157,7 @@ class _Pilot:
         self.members, self.least, self.starts_steady = list[int](), 0.0, True
         for realization, model in self.point.valid(cohort):
             self.members.append(realization)
-            name = "least time", realization * self.point.is_random
+            name = "least time", self.point.sample_of(realization)
             self.least = max(
                 self.least, self.point.once(name, functools.partial(least_time, model))
             )

@@ -135,8 +135,9 @@ class Trajectory:
         for lane, cell in self.cells.items():
             if cell.states is None:
                 starts.setdefault(cell.point.start, {})[lane] = cell.seed, cell.realization
-            for species, plane in enumerate(planes if cell.states is not None else (), 1):
-                plane |= (cell.states == species).astype(plane.dtype) << lane
+            else:
+                for species, plane in enumerate(planes, 1):
+                    plane |= (cell.states == species).astype(plane.dtype) << lane
         for start, lanes in starts.items():
             start.put_in(planes, lanes)
         if len(pages.listed) == 1:
