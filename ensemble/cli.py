@@ -136,10 +136,11 @@ def run(
     else:
         pool = batch.batch(file) if file else local.local(workers)
     dataset = run_on(loaded, store, pool, warn=_print_warnings, opener=_open)
+    from ensemble.analysis.selection import selected
     from ensemble.analysis.tables.printed import ROWS_AFTER_A_RUN, Command
     from ensemble.analysis.tables.rows import Tables
 
-    _print_averages(Tables(dataset), ROWS_AFTER_A_RUN, Command(store))
+    _print_averages(Tables(selected(dataset, {})), ROWS_AFTER_A_RUN, Command(store))
     print(f"\nstore: {store}")
 
 
@@ -162,12 +163,13 @@ def _print_estimate(study: Any, store: str, file: Any) -> None:
     from ensemble.engine.survey import survey
     from ensemble.physics.monte_carlo.measuring.checks import CEILING
     from ensemble.progress import files_read
+    from ensemble.running import with_stored_times
     from ensemble.study.record.resolving import resolve
     from ensemble.study.record.unused_names import warnings_of
 
     for line in files_read(study):
         print(line)
-    resolved = resolve(study)
+    resolved = resolve(with_stored_times(study, store))
     _print_warnings(*warnings_of(resolved))
     estimate = survey(resolved)
     room_for(resolved, folder_at(store))
@@ -193,7 +195,9 @@ def _print_averages(tables: Any, most_rows: int, command: Any) -> None:
     print(text(tables, most_rows, command))
     most = int(averages["count"].max())
     is_simulation = study is not None and study.is_simulation
-    if is_simulation and most == 1:
+    if most == 1 and study and study.model.is_random:
+        print("(one realization of random rates: the values are that sample's, and have no errors)")
+    elif is_simulation and most == 1:
         print("(one realization: only density and current have errors, and those are thermal only)")
     elif is_simulation and 1 < most < 5:
         print("(with under 5 realizations, the errors are themselves very uncertain)")

@@ -9,11 +9,17 @@ from ensemble.engine.clusters.cluster_file import ClusterFile
 from ensemble.engine.clusters.local import local
 from ensemble.engine.clusters.pool import PoolFactory, of_client
 from ensemble.engine.driver import drive
+from ensemble.engine.store.inspection import inspect
 from ensemble.engine.store.locations import Location, folder_at
-from ensemble.engine.store.reader import open_store
+from ensemble.engine.store.reader import open_unsorted
 from ensemble.errors import InputError, warn
+from ensemble.physics.monte_carlo.auto.wish import is_auto
+from ensemble.physics.monte_carlo.measuring.checks import CEILING
+from ensemble.physics.monte_carlo.measuring.schedule import Window
 from ensemble.progress import files_read, reporter
+from ensemble.study.record.recorded import required_in
 from ensemble.study.record.resolving import resolve
+from ensemble.study.record.specification import Specification
 from ensemble.study.record.unused_names import warnings_of
 from ensemble.study.study import Study
 
@@ -43,11 +49,12 @@ def run(
         workers: The number of local processes, which is by default one for each core.
         cluster: The path of a cluster file, which says what batch jobs to submit as workers.
         progress: Whether to show the progress on standard error.
-        recheck: Whether a study with functions first computes some stored cells again, and refuses
-            the store if they differ.
+        recheck: Whether to refuse a store if the study's functions have been edited since, or no
+            longer give some of its cells.
 
     Returns:
-        A lazy xarray Dataset, with each result over the swept names and `realization`.
+        A lazy xarray Dataset, with each result over the swept names and `realization`. Values
+        that were added to the store later come last.
 
     Example:
         >>> ds = ensemble.run("defect", "defect.zarr")
@@ -96,7 +103,7 @@ def run_on(
     pool: PoolFactory,
     progress: bool = True,
     warn: Callable[..., None] = warn,
-    opener: Callable[[Location], "xr.Dataset"] = open_store,
+    opener: Callable[[Location], "xr.Dataset"] = open_unsorted,
     recheck: bool = True,
 ) -> "xr.Dataset":
     """Run a study on a pool of workers, and return its cells.
@@ -104,18 +111,44 @@ def run_on(
     They are labelled with the study's own swept values, even where the store's differ by rounding.
     `warn` is given the warnings that are known before any work is done.
     """
+    study, folder = with_stored_times(study, store), folder_at(store)
     resolved = resolve(study)
     warn(*warnings_of(resolved))
     with reporter(progress) as shown:
         for line in files_read(study):
             shown.note(line)
-        stored = drive(resolved, folder_at(store), pool, shown, warn, recheck)
-    dataset = opener(store)
+        stored = drive(resolved, folder, pool, shown, warn, recheck)
+    return _asked(opener(store), study, stored)
+
+
+def with_stored_times(study: Study, store: Location) -> Study:
+    """The study, with the times of a store from before format 4 for those that it leaves out."""
+    if study.kind != "simulation":
+        return study
+    folder = folder_at(store)
+    found = inspect(folder) if folder.entries() else None
+    if not (found and found.layout.before_4 and CEILING in study._parts.kind.variables()):
+        return study
+    stored = found.layout.study.options
+    left_out = (name for name in Window._fields if name not in study.options)
+    return study.set({f"options.{n}": stored[n] for n in left_out if not is_auto(stored[n])})
+
+
+def _asked(dataset: "xr.Dataset", study: Study, stored: Specification) -> "xr.Dataset":
+    """The part of a store's Dataset that a study asks for. `stored` has its values as stored.
+
+    Where that is a whole axis, it keeps the store's own order. To add a variable, xarray writes
+    the labels too, so any other order would mislabel the rest of the store.
+    """
+    whole = required_in(dataset.attrs).sweep
     sizes = {name: dim.size() for name, dim in stored.dimensions.items()}
     sizes["realization"] = study.realizations
     wanted = {**stored.sweep, **{name: sorted(v) for name, v in stored.swept_numbers.items()}}
-    fewer = {n: [*v] for n, v in wanted.items() if [*v] != dataset[n].values.tolist()}
-    dataset = dataset.isel({dim: slice(size) for dim, size in sizes.items()}).sel(fewer)
-    twins = [name for name, values in study.sweep.items() if values != stored.sweep[name]]
-    asked = {name: dataset[name].copy(data=sorted(study.sweep[name])).variable for name in twins}
-    return dataset.assign_coords(asked).transpose(*stored.sweep, ...)
+    wanted |= {name: whole[name] for name in wanted if len(wanted[name]) == len(whole[name])}
+    other = {n: [*v] for n, v in wanted.items() if [*v] != dataset[n].values.tolist()}
+    dataset = dataset.isel({dim: slice(size) for dim, size in sizes.items()}).sel(other)
+    for name in (name for name, values in study.sweep.items() if values != stored.sweep[name]):
+        own = dict(zip(stored.sweep[name], study.sweep[name], strict=True))
+        labels = dataset[name].copy(data=[own[value] for value in wanted[name]])
+        dataset = dataset.assign_coords({name: labels.variable})
+    return dataset.transpose(*stored.sweep, ...)

@@ -52,10 +52,14 @@ def events(chain):
     for first, before, after, rate in _rules(chain):
         sites = [(first + k) % chain.sites for k in range(len(before))]
         moved = np.zeros((chain.species, chain.bonds))
+        origins, goals = ([k for k, s in enumerate(p) if s in "123"] for p in (before, after))
         if sorted(before) == sorted(after):
-            for k, species in itertools.product(range(1, len(before)), range(chain.species)):
-                state = str(species + 1)
-                moved[species, sites[k - 1]] += before[:k].count(state) - after[:k].count(state)
+            # Each particle goes to a site of its own species.
+            origins.sort(key=before.__getitem__)
+            goals.sort(key=after.__getitem__)
+        for origin, goal in zip(origins, goals, strict=False) if len(origins) == len(goals) else ():
+            for k in range(min(origin, goal), max(origin, goal)):
+                moved[int(before[origin]) - 1, sites[k]] += np.sign(goal - origin)
         for state, number in numbers.items():
             if all(s in (".", str(state[i])) for i, s in zip(sites, before, strict=True)):
                 new = {i: int(s) for i, s in zip(sites, after, strict=True) if s != "."}

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ensemble import Boundary, Chain
+from ensemble.physics.chain import MONOMERS, RATES
 from ensemble.physics.model.initial import Filling
 
 
@@ -54,3 +55,18 @@ def with_large_particles(seed, factor=1.0):
     more = {"adsorption": on_sites[0], "desorption": on_sites[1], "particle_size": size}
     chain = Chain(factor * p, q, boundary=ends, **more)
     return chain, Filling(rng.integers(min(1, sites // size), sites // size + 1) / sites)
+
+
+def scaled(chain, factor):
+    """The chain with all its rates times a factor."""
+
+    def times(given):
+        return (
+            {k: times(v) for k, v in given.items()} if isinstance(given, dict) else factor * given
+        )
+
+    rates = times({name: getattr(chain, name) for name in (*RATES, *MONOMERS)})
+    ends = chain.boundary and Boundary(**times(vars(chain.boundary)))
+    return Chain(
+        **rates, boundary=ends, rules=times(chain.rules), particle_size=chain.particle_size
+    )

@@ -91,7 +91,7 @@ def test_a_run_says_what_it_read_and_what_it_doubts(tmp_path, store, is_dry):
     rows = "".join(f"{k},AUG,{k / 4}\n" for k in range(1, 8))
     (tmp_path / "gene.csv").write_text("site,codon,rate\n" + rows)
     (tmp_path / "off.txt").write_text("1\n2\n8\n9\n6\n4\n5\n")
-    (tmp_path / "gene.toml").write_text(GENE)
+    (tmp_path / "gene.toml").write_text(GENE + "\n[options]\nfilling = 0.5")
     words = "run", tmp_path / "gene.toml", "--store", store
     if is_dry:
         lines = printed(*words, "--dry-run").splitlines()

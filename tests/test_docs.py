@@ -14,7 +14,7 @@ import ensemble
 from docs.gallery import blocks, follow
 from ensemble.engine.survey import survey
 from ensemble.study.record.resolving import resolve
-from ensemble.study.schema.files import examples
+from ensemble.study.schema.files import example_data, examples
 from tests.support import BIN, ROOT, cells_done, until
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -32,6 +32,8 @@ def test_links_lead_somewhere_and_study_files_are_sound(page, tmp_path, monkeypa
             ]
     monkeypatch.chdir(tmp_path)
     (tmp_path / "rates.csv").write_bytes((ROOT / "ensemble/examples/example_gene.csv").read_bytes())
+    for name, path in example_data().items():
+        (tmp_path / name).write_bytes(path.read_bytes())
     for text in blocks(page, "toml"):
         assert survey(resolve(ensemble.Study(**tomllib.loads(text)))).cells
 

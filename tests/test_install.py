@@ -27,9 +27,9 @@ VERDICTS = {
     "No single pair": "holds",
     "That δ gives the density": "fails",
     "The pure density": "holds",
-    "b = 0.05, at p = 0.5 ": "only roughly",
-    "b = 0.05, at p = 0.55 ": "only roughly",
-    "b = 0.05, at p = 0.7 ": "only roughly",
+    "b = 0.05, at p = 0.5 ": "holds",
+    "b = 0.05, at p = 0.55 ": "holds",
+    "b = 0.05, at p = 0.7 ": "holds",
     "b = 0.05, at p = 1 ": "only roughly",
 }
 

@@ -1,9 +1,11 @@
 """The quantities that the paper derives from averages, with jackknife errors."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.polynomial.polynomial import polyfit
 
 from ensemble.analysis import doubts
 from ensemble.analysis.resampling import jackknife
@@ -65,7 +67,8 @@ def zero_crossing(
         reduce_variance: Whether to use control variates, as in `average`.
 
     Returns:
-        A Dataset with `crossing` and `crossing_err`, which are NaN if the sign never changes.
+        A Dataset with `crossing` and `crossing_err`, which are NaN if the sign never changes. The
+        error includes that of the interpolation, as the curvature on either side shows it.
 
     Example:
         >>> study = ensemble.Study.load("localization").set(sites=4096, realizations=50, p=0.55)
@@ -76,27 +79,51 @@ def zero_crossing(
 
     def crossing(mean: xr.Dataset) -> dict[str, xr.DataArray]:
         curves = mean["inv_xi_p"].drop_attrs().sortby(along)
-        core: Any = {"input_core_dims": [[along], [along]], "vectorize": True}
-        return {"crossing": xr.apply_ufunc(_first_zero, curves[along], curves, **core)}
+        return _on_curves(_first_zero, curves, along, "crossing", "bend")
 
-    return jackknife(_only(dataset, "inv_xi_p", along=along), crossing, reduce_variance)
+    found = jackknife(_only(dataset, "inv_xi_p", along=along), crossing, reduce_variance)
+    found["crossing_err"].values = np.hypot(found["crossing_err"].values, found["bend"].values)
+    return found.drop_vars(["bend", "bend_err"])
 
 
-def _first_zero(x: Values, y: Values) -> float:
-    x, y = x[np.isfinite(y)], y[np.isfinite(y)]
+def _on_curves(
+    function: Callable[[Values, Values], Any], curves: xr.DataArray, along: str, *names: str
+) -> dict[str, xr.DataArray]:
+    """Apply a function to the finite points (x, y) of each curve, and name what it returns."""
+    x = curves[along].values
+
+    def of_one(y: Values) -> Any:
+        return function(x[np.isfinite(y)], y[np.isfinite(y)])
+
+    core: Any = {"input_core_dims": [[along]], "output_core_dims": [[]] * len(names)}
+    found = xr.apply_ufunc(
+        of_one, curves, **core, vectorize=True, output_dtypes=[float] * len(names)
+    )
+    return dict(zip(names, found, strict=True))
+
+
+def _first_zero(x: Values, y: Values) -> tuple[float, float]:
+    """The zero of the straight line, and how far a parabola through a third point would move it."""
     changes = np.flatnonzero(np.sign(y[:-1]) != np.sign(y[1:]))
     if not changes.size:
-        return np.nan
-    k = changes[0]
-    return x[k] + (x[k + 1] - x[k]) * y[k] / (y[k] - y[k + 1])
+        return np.nan, np.nan
+    k, slopes = changes[0], np.diff(y) / np.diff(x)
+    zero = x[k] - y[k] / slopes[k]
+    curvatures = (np.diff(slopes) / (x[2:] - x[:-2]))[max(k - 1, 0) : k + 1]
+    before, after = zero - x[k], x[k + 1] - zero
+    bend = abs(curvatures / slopes[k]).max() * before * after if curvatures.size else np.inf
+    return zero, min(bend, max(before, after))
 
 
 def fit_density(dataset: xr.Dataset, along: str = "w", reduce_variance: bool = False) -> xr.Dataset:
-    """Fit the paper's law density = rho0 + b w², by unweighted least squares.
+    """Find the paper's law density = rho0 + b w², as it holds for w going to 0.
+
+    The unweighted fit has a term in w⁴ too. The errors include what one in w⁶ would change, as far
+    as that is more than noise.
 
     Args:
         dataset: Cells that have the `density`.
-        along: The swept name that stands for w, the width of the disorder.
+        along: The swept name that stands for w, the width of the disorder. It needs three values.
         reduce_variance: Whether to use control variates, as in `average`.
 
     Returns:
@@ -106,19 +133,36 @@ def fit_density(dataset: xr.Dataset, along: str = "w", reduce_variance: bool = F
         >>> study = ensemble.Study.load("density").set(kind="exact", realizations=32, p=0.5)
         >>> fit = ensemble.fit_density(ensemble.run(study, "exact.zarr"), reduce_variance=True)
         >>> print(f"{fit.b.item():.3f}")
-        0.054
+        0.051
     """
 
-    def fit(mean: xr.Dataset) -> dict[str, xr.DataArray]:
-        y = mean["density"].drop_attrs()
-        unit = float(unit_for(abs(y[along]).max().item()))
-        x = ((y[along].drop_attrs() / unit) ** 2).where(y.notnull())
-        centred = x - x.mean(along)
-        with np.errstate(invalid="ignore"):
-            b = (centred * (y - y.mean(along))).sum(along) / (centred**2).sum(along)
-        return {"rho0": y.mean(along) - b * x.mean(along), "b": b / unit / unit}
+    cells = _only(dataset, "density", along=along)
+    if len(np.unique(abs(cells[along]))) < 3:
+        raise InputError(f"this needs three values of {along}, to tell w² from higher powers")
+    unit = float(unit_for(abs(cells[along]).max().item()))
 
-    return jackknife(_only(dataset, "density", along=along), fit, reduce_variance)
+    def fit(mean: xr.Dataset) -> dict[str, xr.DataArray]:
+        y = mean["density"].drop_attrs().assign_coords({along: mean[along].values / unit})
+        found = _on_curves(_even_series, y, along, "rho0", "b", "rho0_change", "b_change")
+        return found | {name: found[name] / unit / unit for name in ("b", "b_change")}
+
+    found = jackknife(cells, fit, reduce_variance)
+    for name in "rho0", "b":
+        change, noise = abs(found[f"{name}_change"].values), found[f"{name}_change_err"].values
+        beyond = np.sqrt(np.maximum(change - noise, 0)) * np.sqrt(change + noise)
+        found[f"{name}_err"].values = np.hypot(found[f"{name}_err"].values, beyond)
+    return found[["rho0", "rho0_err", "b", "b_err"]]
+
+
+def _even_series(w: Values, y: Values) -> tuple[float, ...]:
+    """The first two of three terms in powers of w², and how a fourth term would change them.
+
+    With only three widths, it is the change that the third has made.
+    """
+    if (widths := len(np.unique(w**2))) < 3:
+        return (np.nan,) * 4
+    own, other = (polyfit(w**2, y, degree)[:2] for degree in (2, 3 if widths > 3 else 1))
+    return *own, *(other - own)
 
 
 def connected(

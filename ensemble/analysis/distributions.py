@@ -1,5 +1,6 @@
 """How results are distributed over realizations: variance, skewness, median and typical value."""
 
+import functools
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ensemble.analysis import doubts
 from ensemble.analysis.ragged import in_blocks
 from ensemble.analysis.samples import (
     Region,
@@ -17,6 +19,7 @@ from ensemble.analysis.samples import (
     marked,
 )
 from ensemble.analysis.skewness import skewness
+from ensemble.analysis.thermal import Thermal
 from ensemble.engine.moments import (
     Dependence,
     Grouping,
@@ -46,7 +49,9 @@ _WORDS = {"var": "variance", "skewness": "skewness", "median": "median", "typica
 def spread(dataset: xr.Dataset) -> xr.Dataset:
     """Describe how each variable is distributed over the realizations.
 
-    If simulated realizations share their clocks, the variances and the errors allow for that.
+    The variance of a steady simulated observable is that between samples. Its thermal noise is
+    taken off, so it may come out below 0. If realizations share their clocks, the variances and the
+    errors allow for that.
 
     Args:
         dataset: The cells, as `run` or `open_store` gives them. They need not fit in memory.
@@ -63,7 +68,9 @@ def spread(dataset: xr.Dataset) -> xr.Dataset:
         >>> print(f"{ensemble.spread(ds).gap_median.sel(w=0.2):.2f}")
         0.24
     """
-    return marked(in_blocks(_of_all, as_dataset(dataset)))
+    found = marked(in_blocks(_of_all, as_dataset(dataset)))
+    warn(*doubts.of_unrelaxed(found))
+    return found
 
 
 def _of_all(dataset: xr.Dataset) -> xr.Dataset:
@@ -72,18 +79,26 @@ def _of_all(dataset: xr.Dataset) -> xr.Dataset:
     parts = []
     for name in [name for name in names if name not in checks] or names or [None]:
         samples = Samples(dataset[[name]] if name else dataset)
-        parts.append(_of_variable(samples, str(name)))
+        parts.append(_of_variable(samples, str(name), Thermal(dataset, str(name))))
     return xr.merge(parts, compat="override", join="exact").assign_attrs(dataset.attrs)
 
 
-def _of_variable(samples: Samples, name: str) -> xr.Dataset:
+def _of_variable(samples: Samples, name: str, thermal: Thermal) -> xr.Dataset:
     variable, found = samples.variables[name], dict[str, Values]()
     whole = tuple(slice(0, size) for size in variable.shape[:-1])
     for region in _regions(whole, variable):
         values = variable[region].compute(scheduler="threads").values
+        values = samples.where_steady(name, region, values) + 0.0
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            for key, part in _statistics(values + 0.0, samples.dependence).items():
-                found.setdefault(key, np.empty(variable.shape[:-1]))[region] = part
+            if name in samples.angles:
+                own = _of_angles(values, samples.dependence)
+            else:
+                own = _statistics(values, samples.dependence)
+            variance_of = functools.partial(_scaled_variance, dependence=samples.dependence)
+            both = thermal.taken_off(own["var"], own["var_err"], variable.dims, region, variance_of)
+        for key, part in (own | dict(zip(("var", "var_err"), both, strict=True))).items():
+            found.setdefault(key, np.empty(variable.shape[:-1]))[region] = part
+    warn(*thermal.doubts())
     if (is_lost := found.pop("is_lost")).any():
         warn(_beyond_floats(samples, name, is_lost))
     labelled = {}
@@ -139,6 +154,19 @@ def _statistics(values: Values, dependence: Dependence) -> dict[str, Values]:
     found["typical_err"] = found["typical"] * np.expm1(2 * error) / 2
     found["skewness"], found["skewness_err"] = skewness(values / unit[..., None], dependence)
     return found
+
+
+def _of_angles(points: Values, dependence: Dependence) -> dict[str, Values]:
+    """The same for points on the unit circle, by their angles within π of their circular mean."""
+    centre = np.angle(np.nanmean(points, axis=-1, keepdims=True))
+    found = _statistics(centre + np.angle(points * np.exp(-1j * centre)), dependence)
+    return found | {"median": np.angle(np.exp(1j * found["median"]))}
+
+
+def _scaled_variance(values: Values, dependence: Dependence) -> tuple[Values, Values]:
+    unit = unit_for(np.max(abs(values), axis=-1, where=np.isfinite(values), initial=0))
+    variance, error = _variance(values / unit[..., None], dependence)
+    return variance * unit * unit, error * unit * unit
 
 
 def _in_own_units(variance: Values, error: Values, unit: Values) -> dict[str, Values]:

@@ -9,17 +9,20 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ensemble.analysis.averages import average
+from ensemble.analysis.averages import averages_of
 from ensemble.analysis.tables import measured
 from ensemble.engine.error_bars import needed_for
 from ensemble.errors import Doubt
 from ensemble.physics.chain import Chain, Floats
 from ensemble.physics.monte_carlo import groups
-from ensemble.physics.monte_carlo.measuring.convergence import most_telling
+from ensemble.physics.monte_carlo.measuring.checks import UNRELAXED
+from ensemble.physics.monte_carlo.measuring.convergence import most_telling, unrelaxed
+from ensemble.physics.monte_carlo.measuring.schedule import Window
 from ensemble.study.formulas import rare_disorder
 from ensemble.study.formulas.definitions import GENE, as_label
 from ensemble.study.formulas.model import Model
 from ensemble.study.kinds.base import Averages
+from ensemble.study.record.older import miscounted_hops
 from ensemble.study.record.recorded import required_in, specification_in
 from ensemble.study.record.specification import Specification
 from ensemble.study.record.unused_names import warnings_of
@@ -50,20 +53,40 @@ def of_cells(dataset: xr.Dataset, source: Study | None = None) -> list[str]:
     wanted = needed_for([*reviewed, *study.target])
     needed = [name for name in study.variables if name in wanted and name in dataset]
     counted = dataset if name in needed else dataset.assign({name: corner})
-    averages = average(counted[list(dict.fromkeys([name, *needed]))])
+    averages = averages_of(counted[list(dict.fromkeys([name, *needed]))])
     return of_averages(averages, source._parts.model if source else None)
 
 
 def of_averages(averages: xr.Dataset, model: Model | None = None) -> list[str]:
     if (study := specification_in(averages.attrs)) is None:
-        return []
+        return of_unrelaxed(averages)
     sweep = _Sweep(study, averages)
     doubts = [*sweep.review(), sweep.without_errors(), sweep.missed()]
     doubts.append(sweep.too_few_to_meet(model or study.model))
-    has_cells = sweep.count.values > 0
-    doubts = [Doubt(np.where(has_cells, doubt.severity, 0), doubt.text) for doubt in doubts]
-    placed = [_placed(doubt, sweep.count, study.sweep) for doubt in doubts if doubt.applies.any()]
-    return warnings_of(study) + placed
+    return warnings_of(study) + _of_older_hops(study, averages) + sweep.placed(doubts)
+
+
+def of_times(averages: xr.Dataset) -> list[str]:
+    """Those of the warnings that say that a mean is wrong, and not only that it is uncertain."""
+    if (study := specification_in(averages.attrs)) is None:
+        return of_unrelaxed(averages)
+    texts = _of_older_hops(study, averages)
+    if study.is_simulation:
+        sweep = _Sweep(study, averages)
+        texts += sweep.placed(sweep.review())
+    return texts
+
+
+def of_unrelaxed(results: xr.Dataset | xr.Coordinates) -> list[str]:
+    """The reason for the points that are NaN, which needs nothing but their coordinate."""
+    coords = getattr(results, "coords", results)
+    if UNRELAXED not in coords or not (share := coords[UNRELAXED]).any():
+        return []
+    return [_placed(unrelaxed(share.values, 0), share, map(str, share.dims))]
+
+
+def _of_older_hops(study: Specification, averages: xr.Dataset) -> list[str]:
+    return [*filter(None, [miscounted_hops(averages.attrs, study.tables, averages.data_vars)])]
 
 
 def of_points(dataset: xr.Dataset, applies: xr.DataArray, text: str) -> list[str]:
@@ -80,7 +103,7 @@ def _values(point: xr.DataArray, sweep: Iterable[str]) -> dict[str, Any]:
 def _placed(doubt: Doubt, points: xr.DataArray, sweep: Iterable[str]) -> str:
     """The text of a warning, followed by the points that it applies to, the worst first."""
     flat = np.argsort(-np.ravel(doubt.severity).astype(float), kind="stable")
-    total = int(doubt.applies.sum())
+    total, sweep = int(doubt.applies.sum()), [*sweep]
     places = [
         ", ".join(f"{n} = {as_label(v)}" for n, v in _values(points[index], sweep).items())
         for k in flat[: min(total, _MOST_POINTS)]
@@ -106,6 +129,7 @@ class _Sweep:
         labels = {n: count[n].values for n in study.sweep if n in self.count.coords}
         self._labels: Any = {n: v.tolist() for n, v in labels.items() if v.ndim}
         self._fixed = {name: v.item() for name, v in labels.items() if not v.ndim}
+        self.unrelaxed = self._worst(averages.coords.get(UNRELAXED, xr.DataArray(0.0)))
         self._chain = functools.lru_cache(1)(self._first_chain)
 
     def _first_chain(self, point: tuple[tuple[str, float], ...]) -> Chain | None:
@@ -129,6 +153,10 @@ class _Sweep:
         omega = self.study.model.frequencies(point, shared).item()
         return self._chain(tuple(point.items())), omega
 
+    def placed(self, doubts: Iterable[Doubt]) -> list[str]:
+        known = [Doubt(np.where(self.count.values > 0, d.severity, 0), d.text) for d in doubts]
+        return [_placed(d, self.count, self.study.sweep) for d in known if d.applies.any()]
+
     def review(self) -> Iterable[Doubt]:
         kind = self.study.reviewer
         return kind.review(self._for_review(kind.reviewed)) if kind else ()
@@ -150,7 +178,8 @@ class _Sweep:
             # There is no error with fewer than four groups, unless each is one realization.
             least_groups = np.maximum(np.minimum(count, 4), -(-count // groups.SIZE))
         return Averages(
-            mean={name: self._worst(mean) for name, (mean, _) in found.items()},
+            mean={name: self._worst(mean) for name, (mean, _) in found.items()}
+            | {UNRELAXED: self.unrelaxed},
             error={name: self._worst(error) for name, (_, error) in found.items()},
             count=count,
             groups=np.where(self.without_errors().applies, 1, least_groups),
@@ -160,10 +189,10 @@ class _Sweep:
         )
 
     def _options(self) -> dict[str, Any]:
-        """The value at each point of the sweep of every option that is an expression."""
+        """The value at each point of the sweep of each time that is an expression."""
         model = self.study.model
         found: dict[str, Any] = collections.defaultdict(lambda: np.zeros(self.count.shape))
-        for index in np.ndindex(self.count.shape) if model.options else ():
+        for index in np.ndindex(self.count.shape) if {*Window._fields} & {*model.options} else ():
             for name, value in model.option_values(self.study.point(self._values(index))).items():
                 found[name][index] = value
         return dict(found)
@@ -188,7 +217,7 @@ class _Sweep:
     def missed(self) -> Doubt:
         """The points that have not reached the `[target]`."""
         ratio, count = self._in_targets("_err"), self.count.values
-        severity = np.where((ratio > 1) & (count > 0), ratio, 0)
+        severity = np.where((ratio > 1) & (count > 0) & (self.unrelaxed == 0), ratio, 0)
         with np.errstate(over="ignore"):
             worst, needed = severity.max(), np.max(count * severity**2)
         how = f"up to {worst:.3g} times the target, and about {needed:.2g} realizations would do"

@@ -9,6 +9,8 @@ import xarray as xr
 
 from ensemble.analysis.samples import is_sampled
 from ensemble.engine import padding
+from ensemble.physics.monte_carlo.measuring.checks import UNRELAXED
+from ensemble.physics.monte_carlo.measuring.halves import NOISE
 from ensemble.study.formulas.definitions import GENE
 from ensemble.study.record.recorded import specification_in
 
@@ -70,11 +72,18 @@ def in_blocks(function: Callable[[xr.Dataset], xr.Dataset], cells: xr.Dataset) -
     result = function(plain)
     beside = plain[[_MARKER]].drop_dims(dims, errors="ignore").compute(scheduler="threads")
     found = {n: v for n, v in result.items() if not str(n).startswith(_MARKER)}
-    for name in names:
-        found |= _of_variable(function, cells[name], beside, dims)
+    for name in (name for name in names if str(name).removeprefix(NOISE) not in {*names} - {name}):
+        noise = [cells[other] for other in names if other == f"{NOISE}{name}"]
+        found |= _of_variable(function, [cells[name], *noise], beside, dims)
     order = {str(name): k for k, name in enumerate(cells)}
     ranked = sorted(found, key=lambda name: _rank(str(name), order))
-    coords = cells.drop_dims("realization").coords
+    shares = {name: v.variable for name, v in result.coords.items() if name == UNRELAXED}
+    coords = (
+        cells.drop_dims("realization")
+        .drop_vars(UNRELAXED, errors="ignore")
+        .assign_coords(shares)
+        .coords
+    )
     return xr.Dataset({name: found[name] for name in ranked}, coords, result.attrs)
 
 
@@ -87,23 +96,24 @@ def _rank(name: str, order: dict[str, int]) -> int:
 
 def _of_variable(
     function: Callable[[xr.Dataset], xr.Dataset],
-    array: xr.DataArray,
+    arrays: list[xr.DataArray],
     beside: xr.Dataset,
     dims: list[str],
 ) -> dict[Any, xr.Variable]:
+    """The results for a variable, which may be followed by its noise."""
     parts = collections.defaultdict(list)
     like: dict[Any, xr.Variable] = {}
-    array = array.drop_vars([name for name, labels in array.coords.items() if labels.ndim > 1])
-    for genes in blocks(array):
-        some = array.isel({GENE: genes})
-        cells = beside.isel({GENE: genes}).assign({array.name: some.isel(filled(some, dims))})
+    arrays = [a.drop_vars([n for n, labels in a.coords.items() if labels.ndim > 1]) for a in arrays]
+    for genes in blocks(arrays[0]):
+        part = {GENE: genes} | filled(arrays[0].isel({GENE: genes}), dims)
+        cells = beside.isel({GENE: genes}).assign({a.name: a.isel(part) for a in arrays})
         for name, values in function(cells).items():
             if {*dims} & {*values.dims}:
                 parts[name].append(padding.without_nan(values.values, values.get_axis_num(GENE)))
                 like[name] = max(like.get(name, values.variable), values.variable, key=_notes)
     found = {}
     for name, one in like.items():
-        shape, fill = [array.sizes[dim] for dim in one.dims], np.array(np.nan, one.dtype)
+        shape, fill = [arrays[0].sizes[dim] for dim in one.dims], np.array(np.nan, one.dtype)
         data = padding.lazily(parts[name], shape, one.get_axis_num(GENE), fill)
         is_small = data.nbytes <= _SMALL_BYTES
         found[name] = xr.Variable(

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ensemble.analysis import doubts
 from ensemble.analysis.averages import read
 from ensemble.analysis.samples import Region, Samples, Tile, Values, marked
 from ensemble.engine.moments import Grouping, freedom_of, has_enough_groups, widening, with_sharing
 from ensemble.engine.powers import for_rare_samples
-from ensemble.errors import InputError
+from ensemble.errors import InputError, warn
 from ensemble.study.record.recorded import specification_in
 
 _BLOCKS, _FEWEST_BLOCKS = 128, 16
@@ -64,6 +65,7 @@ def propagated(
 
 def summed(samples: Samples, reduce_variance: bool) -> tuple["Blocks", "Blocks | None"]:
     """Sums over blocks that ignore the clocks, and over blocks of the groups that share them."""
+    warn(*doubts.of_unrelaxed(samples.coords))
     repeats, clocks = samples.dependence
     each = 2 * sum(v.nbytes for v in samples.variables.values()) // samples.count
     study = specification_in(samples.attrs)

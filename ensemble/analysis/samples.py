@@ -13,9 +13,12 @@ from ensemble.engine.ahead import ahead, reading_threads
 from ensemble.engine.moments import Dependence, Grouping
 from ensemble.engine.store.metadata import SEED
 from ensemble.errors import InputError
+from ensemble.physics.model.observables import TIMED
 from ensemble.physics.monte_carlo.groups import SHARES
+from ensemble.physics.monte_carlo.measuring.checks import OF_AUTO, UNRELAXED
 from ensemble.study.record import recorded
 from ensemble.study.record.groups import GROUP, KERNEL, with_shares
+from ensemble.study.record.unrelaxed import with_unrelaxed
 
 ESTIMATED = "estimated"
 TILE_BYTES = 2**22
@@ -30,7 +33,7 @@ Region = tuple[slice, ...]
 class Tile:
     """The cells of one region of the sweep, for a `span` of realizations along the last axis.
 
-    Unfinished cells are NaN throughout.
+    Unfinished cells are NaN throughout, and so are the steady values of an unrelaxed point.
     """
 
     values: dict[str, Values]
@@ -45,12 +48,24 @@ def as_dataset(given: xr.Dataset | xr.DataArray) -> xr.Dataset:
     if not isinstance(given, xr.Dataset):
         raise InputError(f"expected a Dataset, as open_store returns, not a {type(given).__name__}")
     is_selected = "realization" in given.coords and "realization" not in given.dims
-    return with_shares(given.expand_dims("realization") if is_selected else given)
+    return with_unrelaxed(with_shares(given.expand_dims("realization") if is_selected else given))
 
 
 def is_sampled(values: xr.DataArray) -> bool:
     """Whether a variable can be averaged. An older store's kernel numbers are mere labels."""
     return "realization" in values.dims and values.dtype.kind in "biufc" and values.name != KERNEL
+
+
+def is_steady(values: xr.DataArray, attributes: Any) -> bool:
+    """Whether a simulated variable is a result for the steady state, as far as one can tell."""
+    declared = recorded.variables_in(attributes).get(str(values.name))
+    is_result = values.name not in OF_AUTO and (declared is None or declared.role == "result")
+    return is_result and values.name not in TIMED and "time" not in values.dims
+
+
+def is_as_stored(values: xr.DataArray) -> bool:
+    """Arithmetic drops the `encoding` that a variable has from its store. A selection keeps it."""
+    return bool(values.encoding)
 
 
 def marked(results: xr.Dataset, cells: xr.Dataset | None = None) -> xr.Dataset:
@@ -59,7 +74,7 @@ def marked(results: xr.Dataset, cells: xr.Dataset | None = None) -> xr.Dataset:
     The mean of `cells` that are as they were stored also keeps their mark.
     """
     for name in results:
-        is_stored = cells is not None and name in cells and bool(cells.variables[name].encoding)
+        is_stored = cells is not None and name in cells and is_as_stored(cells[name])
         results.variables[name].encoding = {
             ESTIMATED: True,
             **({"source": ""} if is_stored else {}),
@@ -114,7 +129,11 @@ def _loaded(arrays: list[Any], threads: Any) -> Iterable[Values]:
 
 
 class Samples:
-    """The variables that have a `realization`, with the swept dimensions first."""
+    """The variables that have a `realization`, with the swept dimensions first.
+
+    The `angles` among them are turned into points on the unit circle. At each point of the sweep,
+    a share of the cells may be `unrelaxed`. If any is, `coords` has that too.
+    """
 
     def __init__(self, given: xr.Dataset | xr.DataArray) -> None:
         dataset = as_dataset(given)
@@ -131,13 +150,25 @@ class Samples:
             for dim in dataset[self.names[0]].dims
             if dim not in own and all(dim in v.dims for v in dataset.values())
         ]
-        of_cells = [GROUP, SHARES, SEED]
-        self.coords = dataset.drop_dims("realization").drop_vars(of_cells, errors="ignore").coords
+        of_cells = [GROUP, SHARES, SEED, UNRELAXED]
+        labels = dataset.drop_dims("realization").drop_vars(of_cells, errors="ignore")
         self.variables = {
             name: dataset[name].variable.transpose(*self.swept, ..., "realization")
             for name in self.names
         }
+        declared = recorded.variables_in(self.attrs)
+        angles = (name for name in self.names if name in declared and declared[name].is_angle)
+        self.angles = [name for name in angles if is_as_stored(dataset[name])]
+        for name in self.angles:
+            angle = self.variables[name]
+            self.variables[name] = angle.copy(data=np.exp(1j * angle.data))
         self.shape = tuple(dataset.sizes[dim] for dim in self.swept)
+        self.unrelaxed = self._unrelaxed(dataset)
+        self._steady = [name for name in self.names if is_steady(dataset[name], self.attrs)]
+        if self.unrelaxed.any():
+            words = {"long_name": "share of the realizations that have not relaxed"}
+            labels = labels.assign_coords({UNRELAXED: (self.swept, self.unrelaxed, words)})
+        self.coords = labels.coords
         study = recorded.specification_in(self.attrs)
         written = (
             [name for name, v in study.variables.items() if v.role != "check"] if study else []
@@ -156,6 +187,28 @@ class Samples:
         self.shares = np.broadcast_to(shares, (*self.shape, self.count))
         self.dependence = Dependence(repeats, clocks if self.shares.any() else None)
 
+    def _unrelaxed(self, dataset: xr.Dataset) -> Values:
+        if UNRELAXED not in dataset.coords:
+            return np.zeros(self.shape)
+        marks = dataset.variables[UNRELAXED].to_base_variable()
+        others = [dim for dim in marks.dims if dim not in self.swept]
+        counts = xr.Variable.concat([marks == 1, marks.notnull()], "kind").sum(others)
+        marked, known = counts.compute(scheduler="threads")
+        return (
+            (marked / np.maximum(known, 1))
+            .set_dims(dict(zip(self.swept, self.shape, strict=True)))
+            .values
+        )
+
+    def where_steady(self, name: str, region: Region, values: Values) -> Values:
+        """The values of a variable in a region, with NaN if they would need a steady state."""
+        is_lacking = self.unrelaxed[region[: len(self.swept)]] > 0
+        if not (name in self._steady and is_lacking.any()):
+            return values
+        return np.where(
+            np.expand_dims(is_lacking, (*range(is_lacking.ndim, values.ndim),)), np.nan, values
+        )
+
     def _shares(self, dataset: xr.Dataset) -> Any:
         """Which finished cells share their group's clocks. Without a record, all may."""
         if SHARES not in dataset.coords:
@@ -172,6 +225,8 @@ class Samples:
 
     def labelled(self, name: str, values: Values) -> xr.Variable:
         """Label values with all the dimensions of a variable except `realization`."""
+        is_angle = name in self.angles and np.iscomplexobj(values)
+        values = np.angle(values) if is_angle else values
         return xr.Variable(self.variables[name].dims[:-1], values, self.variables[name].attrs)
 
     def empty(self, name: str, *more: int) -> Values:
@@ -212,7 +267,9 @@ class Samples:
         def load(place: tuple[Region, slice]) -> Tile:
             region, span = place
             lazy = [variable.data[(*region, ..., span)] for variable in self.variables.values()]
-            return self._finished(dict(zip(self.names, _loaded(lazy, threads), strict=True)), span)
+            tile = self._finished(dict(zip(self.names, _loaded(lazy, threads), strict=True)), span)
+            steady = {name: self.where_steady(name, region, v) for name, v in tile.values.items()}
+            return dataclasses.replace(tile, values=steady)
 
         places = ((region, span) for region in regions for span in self._spans(region))
         with reading_threads(_READS) as threads:

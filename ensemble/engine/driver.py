@@ -10,13 +10,14 @@ from typing import Protocol
 import numpy as np
 
 from ensemble.engine import remote, signals, target
+from ensemble.engine.ceilings import erase_cut_cells
 from ensemble.engine.clusters.pool import Need, Pool, PoolFactory
 from ensemble.engine.courier import Courier
 from ensemble.engine.dispatch import Dispatcher
 from ensemble.engine.forecast import Forecast
 from ensemble.engine.plan import Amount, Plan, task_seconds
 from ensemble.engine.recheck.verdict import Verdict, recheck
-from ensemble.engine.store import metadata, rate_files, sequences
+from ensemble.engine.store import metadata, rate_files, sequences, users_arrays
 from ensemble.engine.store.checkpoints import Checkpoints
 from ensemble.engine.store.documents import SPARE
 from ensemble.engine.store.folder import Folder
@@ -29,9 +30,11 @@ from ensemble.engine.survey import Estimate, survey
 from ensemble.engine.task import Piece
 from ensemble.engine.threads import ThreadDispatcher
 from ensemble.engine.writer import Writer
-from ensemble.errors import RunError
+from ensemble.errors import InputError, RunError
 from ensemble.physics.compiling import jit
 from ensemble.study.record.growth import as_stored
+from ensemble.study.record.older import miscounted_hops
+from ensemble.study.record.recorded import specification_in
 from ensemble.study.record.specification import Specification
 
 AnyDispatcher = Dispatcher | ThreadDispatcher
@@ -64,14 +67,17 @@ def room_for(study: Specification, folder: Folder) -> Found:
     """
     if not (found := inspect(folder)):
         return Found(Layout.new(study), {}, {})
+    stored = found.layout.study
+    if cause := miscounted_hops(found.attributes, stored.tables, stored.variables):
+        raise InputError(f"{folder}: {cause}")
     layout = found.layout.grown(study, str(folder))
-    found.check_room(layout, folder)
-    return dataclasses.replace(found, layout=layout)
+    return found.grown(layout, folder)
 
 
 def _lay_out(study: Specification, folder: Folder) -> Layout:
     room = room_for(study, folder)
     nodes, chunks = rate_files.arrays(study)
+    nodes |= {n: users_arrays.as_floats(folder, n, room.nodes[n]) for n in room.to_convert}
     of_genes, codons = sequences.arrays(room.layout, study, folder)
     attributes = metadata.attributes_for(room.layout, room.attributes)
     give_identity(folder)
@@ -94,11 +100,12 @@ def drive(
 
     def admitted() -> Verdict:
         """Refuse a store that the study cannot go into, or that other functions have made."""
-        layout = room_for(study, folder).layout
+        room = room_for(study, folder)
         if not (rechecks and study.has_functions):
             return Verdict()
+        stored = specification_in(room.attributes)
         with jit.watching(announce):
-            verdict = recheck(Tiles(folder, layout), estimate.costs.by_length)
+            verdict = recheck(Tiles(folder, room.layout), stored.sources if stored else {})
         warn(*verdict.doubts)
         if verdict.checked:
             checked = f"{verdict.checked:,} of the {verdict.count:,} stored cells"
@@ -141,6 +148,10 @@ class _Run:
     def all_stages(self) -> None:
         tiles, study = self.writer.tiles, self.study
         active = tiles.layout.asked(study)
+        if erased := erase_cut_cells(tiles, study):
+            self.reporter.note(
+                f"{erased:,} cell(s) had met a lower max_time, and are computed again"
+            )
         for count in target.stages(study):
             plan = Plan(
                 tiles, active * np.int64(count), self.estimate.costs, self.writer.checkpoints

@@ -31,24 +31,34 @@ def error_of(
     moments: Mapping[str, Moments],
     depth: int,
     is_random: Any,
+    is_one_sample: bool,
 ) -> Values:
     """The standard error of the mean of one of the variables whose `moments` are given.
 
     The first `depth` axes are those of the points. `is_random` is false for the elements of
-    an occupation that the initial state fixes.
+    an occupation that the initial state fixes. The mean `is_one_sample`'s if there is no disorder
+    to average over. Only then does a single run have an error, which is its thermal one.
     """
     sums = moments[name]
     # The warnings apply Student's t themselves, so the errors that they use are not widened.
     own, error = sums.own_error(), sums.error(is_widened=declared.role == "result")
     inner = tuple(range(depth, own.ndim))
     widened = sums.with_rare_samples(error) if declared.role == "result" else error
+    if declared.is_angle and np.iscomplexobj(sums.mean):
+        # A mean that may be at the centre of the circle has no direction.
+        with np.errstate(invalid="ignore", divide="ignore"):
+            return np.where(2 * widened > abs(sums.mean), np.pi, widened / abs(sums.mean))
     if declared.error == "occupation":
         least = _least_for_occupation(sums, _inflation(error, own, sums.distinct, inner))
         return np.where(_is_binary(sums), np.maximum(error, np.where(is_random, least, 0)), widened)
     thermal = moments.get(error_name(name)) if declared.error == "thermal" else None
     if thermal and thermal.mean.shape == error.shape:
         least = _least_for_noise(sums, thermal.mean)
-        return np.where(sums.count == 1, thermal.mean, np.where(least > widened, least, widened))
+        return np.where(
+            (sums.count == 1) & is_one_sample,
+            thermal.mean,
+            np.where(least > widened, least, widened),
+        )
     return widened
 
 

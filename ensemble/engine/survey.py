@@ -13,7 +13,7 @@ import numpy as np
 
 from ensemble.engine.store.layout import Layout
 from ensemble.errors import InputError
-from ensemble.physics.chain import Arrays
+from ensemble.physics.chain import Arrays, Chain
 from ensemble.study.formulas.definitions import GENE, Point, as_label
 from ensemble.study.kinds.base import Cost
 from ensemble.study.record.specification import Specification
@@ -85,6 +85,18 @@ def _points(study: Specification, chains: list[Point], budget: int) -> list[Poin
     ]
     swept = [dict(zip(axes, values, strict=True)) for values in itertools.product(*chosen)]
     return [{**values, **chain} for chain in chains for values in swept]
+
+
+def _some_chains(study: Specification) -> Iterator[Chain]:
+    """Chains from all over the study, which are made only as far as they are asked for."""
+    lengths = study.lengths[0], study.lengths[-1]
+    chains: list[Point] = [{"sites": sites} for sites in dict.fromkeys(lengths)]
+    if genes := study.genes:
+        chains = [*map(genes.point, [next(iter(genes.listed)), *genes.extremes()])]
+    budget = max(1, min(_CHAINS, _SITES // max(study.lengths)))
+    points = _points(study, chains, budget)
+    samples = min(study.realizations, max(1, budget // len(points))) if study.model.is_random else 1
+    return (study.model.chain(point, r) for r in range(samples) for point in points)
 
 
 def _some_frequencies(study: Specification) -> Arrays:
@@ -197,6 +209,7 @@ def survey(study: Specification) -> Estimate:
     layout, longest = Layout.new(study), max(study.lengths)
     _check_memory(2 * layout.cell_bytes(longest), longest)
     costs, points = _costs(study), collections.Counter(layout.lengths.ravel().tolist())
+    study.kind.check_start(_some_chains(study))
     task_bytes = 0
     for sites, cost in costs.by_length.items():
         size = layout.cell_bytes(sites)

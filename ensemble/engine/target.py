@@ -18,6 +18,7 @@ from ensemble.engine.store.layout import Region
 from ensemble.engine.store.tiles import Tiles
 from ensemble.physics.chain import Floats
 from ensemble.physics.monte_carlo import groups
+from ensemble.physics.monte_carlo.measuring.checks import UNRELAXED
 from ensemble.study.formulas.rare_disorder import realizations_to_meet
 from ensemble.study.record.specification import Specification
 
@@ -51,10 +52,24 @@ def unmet(
             ratio[window] = _in_targets(errors, study).reshape(layout.region_shape)[inside]
             size[window] = _in_targets(means, study).reshape(layout.region_shape)[inside]
     # A function's results may have exceptions that no rate shows, so those with no spread go on.
+    active = active & ~_unrelaxed(tiles, count)
     found = np.array(active & ((ratio > 1) | ((ratio == 0) & study.is_opaque)))
     for index in map(tuple, np.argwhere(active & ~found)):
         values = {name: axis[k] for (name, axis), k in zip(layout.axes.items(), index, strict=True)}
         found[index] = count < realizations_to_meet(study, study.point(values), size[index])
+    return found
+
+
+def _unrelaxed(tiles: Tiles, count: int) -> NDArray[np.bool_]:
+    """The points that have no steady value, so that more realizations would be of no use."""
+    layout, found = tiles.layout, np.zeros(tiles.layout.shape, bool)
+    for region in layout.regions() if UNRELAXED in layout.variables else ():
+        window: Any = (*layout.window(region), ...)
+        for tile in range(math.ceil(count / layout.tile_length)):
+            marks = (_values(tiles, region, tile, count, UNRELAXED) == 1).any(axis=1)
+            found[window] |= marks.reshape(layout.region_shape)[
+                *map(slice, found[window].shape), ...
+            ]
     return found
 
 
@@ -76,10 +91,10 @@ def _largest(
         read = functools.partial(_values, tiles, region, tile, count)
         shares = read(groups.SHARES) != 0 if grouping else np.zeros(1, bool)
         for name, sums in moments.items():
-            sums.add(read(name), shares)
+            sums.add(np.exp(1j * read(name)) if declared[name].is_angle else read(name), shares)
     errors, means = {}, {}
     for name in study.target:
-        error = error_of(name, declared[name], moments, 1, _is_random(study, name))
+        error = error_of(name, declared[name], moments, 1, _is_random(study, name), False)
         whole = tuple(slice(0, size) for size in error.shape[1:])
         beyond = tiles.layout.beyond(name, region, whole)
         errors[name], means[name] = (

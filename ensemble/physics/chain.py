@@ -194,6 +194,12 @@ class Chain:
         return Table(self.other_rules, tuple(sides)).written()
 
     @property
+    def moves(self) -> tuple[str, ...]:
+        """The names of the moves that have a rate anywhere, in the order of `firings`."""
+        named = (name for name in self.rate_names if self.named_rate(name).any())
+        return (*named, *(rule.label for rule, rate in self._rules.items() if rate.any()))
+
+    @property
     def species(self) -> int:
         """The number of species of particle, which is the highest state in the rules."""
         return species_in(self._rules)
@@ -274,17 +280,6 @@ def chain_without_copies(
     chain = Chain.__new__(Chain)
     chain._take(rates, sites, boundary, rules, particle_size)
     return chain
-
-
-def scaled(chain: Chain, factor: float) -> Chain:
-    """The chain with all its rates times a factor."""
-    if factor == 1:
-        return chain
-    given = {name: getattr(chain, name) for name in (*RATES, *MONOMERS)}
-    rates = {name: factor * (v if v.strides[0] else v[0]) for name, v in given.items()}
-    ends = chain.boundary and Boundary(*(factor * v for v in dataclasses.astuple(chain.boundary)))
-    rules = {rule: factor * rate for rule, rate in chain._rules.items()}
-    return chain_without_copies(rates, chain.sites, ends, rules, chain.particle_size)
 
 
 def _length(

@@ -1,10 +1,11 @@
 """A study: everything that decides a result, with its tables checked against each other."""
 
+import contextlib
 import functools
 import json
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -25,7 +26,16 @@ from ensemble.study.kinds.observed import Observed
 from ensemble.study.kinds.users_function import UsersFunction
 from ensemble.study.rate_files.source import anchor
 from ensemble.study.record.genes import Genes
-from ensemble.study.schema import fields, files, gene_entries, limits, names, settings, sweeps
+from ensemble.study.schema import (
+    fields,
+    files,
+    gene_entries,
+    limits,
+    names,
+    settings,
+    sweeps,
+    unused,
+)
 from ensemble.study.schema.fields import Frozen
 
 _Definition = Annotated[Any, PlainValidator(fields.definition)]
@@ -101,6 +111,19 @@ class Study(pydantic.BaseModel):
     target: Annotated[dict[str, fields.Positive], _Table] = {}
 
     def __init__(self, /, **tables: Any) -> None:
+        self._take(tables)
+        unused.refuse(self._parts.unused)
+
+    @classmethod
+    def _allowing(cls, tables: Mapping[str, Any], spare: Collection[str] | None = None) -> Self:
+        """The study, in which the `spare` names may be unused. By default any may."""
+        study = cls.__new__(cls)
+        study._take(tables)
+        if spare is not None:
+            unused.refuse([name for name in study._parts.unused if name.lower() not in spare])
+        return study
+
+    def _take(self, tables: Mapping[str, Any]) -> None:
         tables = gene_entries.with_files_read(fields.table(tables, type(self).model_fields))
         try:
             super().__init__(**tables)
@@ -144,9 +167,17 @@ class Study(pydantic.BaseModel):
         path = files.find(source)
         tables = files.read_toml(path)
         anchor(tables, path.parent)
-        tables = settings.changed(tables, changes or {})
-        anchor(tables, path.parent, if_missing=True)
-        return cls(**tables)
+        changed = settings.changed(tables, changes or {})
+        anchor(changed, path.parent, if_missing=True)
+        study, spare = cls._allowing(changed), set[str]()
+        if study._parts.unused and changes:
+            with contextlib.suppress(InputError):
+                written = cls._allowing(tables)
+                spare = _untouched(written.rates, changes) - {
+                    *map(str.lower, written._parts.unused)
+                }
+        unused.refuse([name for name in study._parts.unused if name.lower() not in spare])
+        return study
 
     def set(self, changes: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
         """Make a copy with some keys changed, as the command's `--set` does.
@@ -162,7 +193,9 @@ class Study(pydantic.BaseModel):
             >>> ensemble.Study.load("density").set({"sweep.w": [0.1]}, seed=2).seed
             2
         """
-        return type(self)(**settings.changed(self._given(), {**(changes or {}), **more}))
+        changes = {**(changes or {}), **more}
+        tables = settings.changed(self._given(), changes)
+        return self._allowing(tables, _untouched(self.rates, changes))
 
     def chain(self, realization: int = 0, **point: float | str) -> Chain:
         """Make the sample behind one cell of the results.
@@ -210,13 +243,20 @@ class Study(pydantic.BaseModel):
 
         pydantic's own would skip the checks, and keep what it derived from old values.
         """
-        return type(self)(**self._given() | dict(update or {}))
+        spare = [name.lower() for name in self.rates]
+        return self._allowing(self._given() | dict(update or {}), spare)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Study) and _is_same(self._tables(), other._tables())
 
     def __reduce__(self) -> Any:
         return _rebuilt, (self._given(),)
+
+
+def _untouched(rates: Mapping[str, Any], changes: Mapping[str, Any]) -> set[str]:
+    """The names that some changes do not set. It is no fault if they leave one of these unused."""
+    keys = (key.lower().removeprefix("rates.").partition(".")[0] for key in changes)
+    return {*map(str.lower, rates)} - {*keys}
 
 
 def _chosen_gene(genes: Genes, given: dict[str, Any]) -> str:
@@ -235,7 +275,7 @@ def _is_same(one: Any, other: Any) -> bool:
 
 
 def _rebuilt(tables: dict[str, Any]) -> Study:
-    return Study(**tables)
+    return Study._allowing(tables)
 
 
 def from_json(text: str) -> Study:
@@ -249,14 +289,16 @@ class Parts:
     `shared` are the swept frequencies along which the chain stays the same. `implied` names those
     of `sites` and `realizations` that follow from the size of a list. `tables` are the study's,
     with an entry added for each monomer rate and for the size of the particles if those are swept.
-    `labels` are the names that the sweep and the `genes` take up in the results.
+    `labels` are the names that the sweep and the `genes` take up in the results. Nothing reads the
+    `unused` names.
     """
 
     def __init__(self, study: Study, realizations: int | None) -> None:
-        self.kind, tables = _kind_of(study), study._tables()
+        self.kind = _kind_of(study)
         self.options = self.kind.options()
-        names.check_defined(study.rates, study.sweep, study.monomers, self.kind)
-        model = Model(tables, self.kind.formulas())
+        names.check_defined(study.rates, study.sweep, self.kind)
+        self.tables = names.with_swept_entries(study._tables())
+        model = Model(self.tables, self.kind.formulas())
         self.function, measuring = None, []
         if callable(study.kind):
             self.function = _function(study, model, "kind", study.kind, "chain")
@@ -266,22 +308,15 @@ class Parts:
             measuring = [_function(study, model, field, f, "n") for f in self.kind.functions]
             self.kind = self.kind.observing(map(Observed, measuring))
         taken = [name for function in measuring for name in function.keywords.values()]
-        swept = names.swept_monomers(model, study.sweep, self.kind, taken)
-        self.tables = dict(tables)
-        if swept:
-            self.tables["monomers"] = study.monomers | {name: name for name in swept}
-        if is_size_swept := names.is_size_swept(model, study.sweep, self.kind, taken):
-            self.tables[SIZE] = SIZE
-        if swept or is_size_swept:
-            model = Model(self.tables, self.kind.formulas())
-        names.check_size(model, study.sweep)
         names.check_rates(model, study.rates, study.sweep, self.kind, taken)
-        self.kind = self.kind.for_model(model)
+        used = model.needs(model.roots(self.kind.has_frequency, taken))
+        self.unused = [name for name in study.rates if name.lower() not in used]
         self.model, self.genes = model, None
         if model.has_genes:
             names.check_genes(model, study.sweep, study.sites is not None)
             self.genes = Genes.of(model)
         self.lengths = self.genes.lengths if self.genes else _lengths(study, model)
+        self.kind = self.kind.for_model(model, self.lengths[0])
         self.labels = (*study.sweep, *(*names.OF_GENES, "sites") * model.has_genes)
         rows = None if realizations else list_lengths.realizations_implied(model)
         self.realizations = realizations or rows or 1

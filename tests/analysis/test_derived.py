@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.optimize
 import xarray as xr
 
 import ensemble
@@ -24,7 +25,7 @@ def test_zero_crossings_match_the_reference(run):
 
 @pytest.mark.slow
 def test_the_coefficient_b_matches_the_reference(run):
-    sweep = {"p": [0.5, 0.55, 0.7, 1], "w": [0, 0.01]}
+    sweep = {"p": [0.5, 0.55, 0.7, 1], "w": [0, 0.01, 0.02]}
     dataset = run(study("exact", 1000, 150, sweep=sweep, options={"observables": "density"}))
     fit = ensemble.fit_density(dataset, reduce_variance=True)
     np.testing.assert_allclose(fit.b, [0.05084, 0.05073, 0.04929, 0.04356], atol=1.5e-4)
@@ -85,3 +86,48 @@ def test_the_jackknife_keeps_the_error_of_very_small_and_very_large_values(scale
     cells = xr.Dataset({"x": ("realization", [1.0, 2.0, 4.0, 5.0])})
     found = ensemble.jackknife(cells, lambda mean: scale * mean.x)
     assert found.value_err / scale == pytest.approx((10 / 12) ** 0.5)
+
+
+def exactly(name, along, x, y):
+    return xr.Dataset({name: ((along, "realization"), np.outer(y, [1, 1]))}, {along: x})
+
+
+@pytest.mark.parametrize("curve", [lambda x: 0.3 - x**2, lambda x: np.cos(3 * x), np.log])
+@pytest.mark.parametrize("points", [2, 3, 6, 11, 40])
+def test_the_error_of_a_crossing_covers_its_interpolation(curve, points):
+    x = np.linspace(0.1, 1.3, points)
+    found = ensemble.zero_crossing(exactly("inv_xi_p", "omega", x, curve(x)))
+    miss = abs(found.crossing - scipy.optimize.brentq(curve, 0.1, 1.3))
+    assert 0 < miss < 1.5 * found.crossing_err and found.crossing_err < 3 * (x[1] - x[0]) ** 2
+
+
+@pytest.mark.slow
+def test_the_papers_crossing_is_within_the_error_on_a_coarse_grid(run):
+    cells = run(study(sites=65536, realizations=100, sweep={"omega": np.arange(9) / 10}))
+    found = ensemble.zero_crossing(cells)
+    assert abs(found.crossing - 0.5324) < found.crossing_err < 0.01
+
+
+@pytest.mark.parametrize("widths", [3, 4, 9])
+def test_b_is_the_coefficient_as_the_width_goes_to_0(widths):
+    w = np.linspace(0, 0.2, widths)
+    found = ensemble.fit_density(exactly("density", "w", w, 0.6 + 0.05 * w**2 / (1 - 2 * w**2)))
+    assert abs(found.b - 0.05) < 1.5 * found.b_err and found.b_err < (5e-3 if widths == 3 else 4e-4)
+    with pytest.raises(ensemble.InputError, match="three values of w"):
+        ensemble.fit_density(exactly("density", "w", [-0.1, 0, 0.1], [1, 2, 1]))
+
+
+def test_the_mean_phase_is_circular(run):
+    cells = run(study("flow", 64, 200, sweep={"omega": [0.3], "omega_im": [0.02]}))
+    around_the_cut = np.pi + 0.2 * np.random.default_rng(0).normal(size=200)
+    cells.phase.values[0, 0, :, 0, 0] = np.angle(np.exp(1j * around_the_cut))
+    points = np.exp(1j * cells.phase).mean("realization")
+    found = ensemble.average(cells)
+    np.testing.assert_allclose(np.exp(1j * found.phase), points / abs(points), atol=1e-12)
+    xr.testing.assert_allclose(ensemble.jackknife(cells, lambda mean: mean).phase, found.phase)
+    is_sharp = abs(points) > 0.9
+    assert (abs(found.phase - cells.phase.mean("realization")).where(is_sharp) > 1).any()
+    assert found.phase_err.where(is_sharp).max() < 0.04 and found.phase_err.max() <= np.pi
+    assert ensemble.spread(cells).phase_var.where(is_sharp).max() < 0.4
+    plain = np.cos(cells.phase)
+    np.testing.assert_allclose(ensemble.average(plain).phase, plain.mean("realization"), atol=1e-12)

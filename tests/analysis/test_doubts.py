@@ -8,16 +8,24 @@ import pytest
 from typer.testing import CliRunner
 
 import ensemble
+from ensemble.analysis.averages import averages_of
 from ensemble.cli import app
-from tests.support import study
+from tests import support
 
+SHORT = {"burn_in": 100, "duration": 1000}
 OPEN = {"left_in": 1, "right_out": 1}
 
 
 def tasep(sites, realizations, rates=None, boundary=None, sweep=None, **options):
     rates = {"p": 1, "q": 0, "deposition": 0, "evaporation": 0} | (rates or {})
     tables = {"rates": rates, "boundary": boundary or {}, "sweep": sweep or {}, "options": options}
+    tables["options"] = options if "times" in options else SHORT | options
     return ensemble.Study(kind="simulation", sites=sites, realizations=realizations, **tables)
+
+
+def study(kind="localization", *arguments, options=None, **tables):
+    options = SHORT | (options or {}) if kind == "simulation" else {}
+    return support.study(kind, *arguments, options=options, **tables)
 
 
 def warnings_of(action, *arguments, **options):
@@ -148,7 +156,8 @@ def test_warnings_name_their_points_and_every_reader_repeats_them(client, store,
     (warning,) = warnings_of(ensemble.run, made, store, client, progress=False)
     assert warning.endswith(f"1 of 2 point(s):\n  {point}")
     dataset = ensemble.open_store(store)
-    for source in store, dataset, ensemble.average(dataset):
+    assert warnings_of(ensemble.average, dataset) == [warning] * (made.kind == "simulation")
+    for source in store, dataset, averages_of(dataset):
         assert warnings_of(ensemble.plot, source) == [warning]
     name, value = point.split(" = ")
     assert warnings_of(ensemble.plot, dataset.drop_sel({name: [float(value)]})) == []

@@ -271,10 +271,12 @@ def simulated(run):
     return run(study("simulation", 12, 24, sweep={"w": [0.1, 0.2]}, options=options)).load()
 
 
-def test_one_realization_has_the_thermal_errors_of_its_own_series(simulated):
+def test_one_sample_is_drawn_with_the_thermal_errors_of_its_own_series(simulated):
     one = simulated.isel(realization=0)
-    assert np.array_equal(average(one).density_err, one.thermal_error)
-    assert np.array_equal(average(one).current_err, one.current_thermal_error)
+    drawn = prepare(simulated, Request(realization=0), False)[0].averages
+    assert np.array_equal(drawn.density_err, one.thermal_error)
+    assert np.array_equal(drawn.current_err, one.current_thermal_error)
+    assert average(one).density_err.isnull().all()
 
 
 def test_a_simulation_has_the_plain_errors_of_independent_samples(simulated):
@@ -296,8 +298,7 @@ def test_independent_cells_are_treated_so_everywhere(simulated, has_groups):
     without_groups = simulated.drop_vars(["group", "shares_clocks"], errors="ignore")
     for estimate in (
         average,
-        spread,
-        ensemble.fit_density,
+        lambda ds: spread(ds.density * ds.current),
         ensemble.connected,
         lambda ds: average(ds, reduce_variance=True),
         lambda ds: average(ds.assign(holes=1 - ds.density)),
@@ -310,7 +311,9 @@ def test_independent_cells_are_treated_so_everywhere(simulated, has_groups):
 
 
 def test_a_short_simulation_meets_a_target_by_its_groups(run):
-    made = study("simulation", 10, 500, options={"duration": 100, "share_clocks": True})
+    made = study(
+        "simulation", 10, 500, options={"burn_in": 100, "duration": 100, "share_clocks": True}
+    )
     error = average(run(made).isel(realization=slice(384))).current_err.item()
     for goal, count in (1.001 * error, 384), (0.999 * error, 500):
         assert average(run(made.set({"target.current": goal})))["count"] == count

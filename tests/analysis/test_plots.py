@@ -148,7 +148,8 @@ def test_a_histogram_counts_the_realizations(cells, scale):
     for steps, samples in zip(axes.patches, cells("samples").density.sel(p=0.5), strict=True):
         density, edges, _ = steps.get_data()
         counts = np.histogram(samples, edges)[0]
-        assert density * np.diff(edges) * 40 == pytest.approx(counts) and counts.sum() == 40
+        widths = np.diff(np.log(edges) if scale == "log" else edges)
+        assert density * widths * 40 == pytest.approx(counts) and counts.sum() == 40
 
 
 def test_the_callers_axes_are_drawn_on_and_no_others(cells):

@@ -58,6 +58,7 @@ def test_spreads(scale, is_grouped):
 @pytest.mark.parametrize("scale", SCALES)
 def test_fits_and_histograms(scale):
     dataset = cells(False).rename(x="density").isel(realization=slice(8))
+    dataset = xr.concat([dataset, (dataset**2).assign_coords(w=dataset.w + 7)], "w")
     expected = ensemble.fit_density(dataset)
     assert_scaled(ensemble.fit_density(scale * dataset), expected, scale, ["rho0", "b"])
     narrow = ensemble.fit_density(dataset.assign_coords(w=scale**0.5 * dataset.w))
@@ -93,7 +94,7 @@ def test_targets_and_control_variates(run):
 def test_a_simulation_in_any_unit_of_time(scale):
     def simulated(k):
         chain = ensemble.Chain(0.7 * k, 0.3 * k, 0.8 * k, 0.2 * k, sites=16)
-        return ensemble.simulate(chain, burn_in=100 / k, duration=1000 / k, runs=8)
+        return ensemble.simulate(chain, seed=0, burn_in=100 / k, duration=1000 / k, runs=8)
 
     error, expected = (simulated(k)["current_thermal_error"].mean() / k for k in (scale, 1))
     assert error == pytest.approx(expected, rel=0.2)

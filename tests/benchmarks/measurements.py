@@ -19,13 +19,13 @@ def _simulation(sites, realizations, rates, options, **tables):
         sites=sites,
         realizations=realizations,
         rates=rates,
-        options=options,
+        options={"burn_in": 100} | options,
         **tables,
     )
 
 
 def _paper(sites, realizations, **options):
-    return study("simulation", sites, realizations, 0.7, options=options)
+    return study("simulation", sites, realizations, 0.7, options={"burn_in": 100} | options)
 
 
 def _row(work, ours, baseline):
@@ -47,7 +47,7 @@ KERNELS = {
 def observables(bench):
     with bench.workers() as timed:
         for work, plain in KERNELS.items():
-            added = {"a function": triples, "bond_current": "bond_current"}
+            added = {"a function": triples, **{name: name for name in ("bond_current", "firings")}}
             studies = [plain.set(observables=["density", "current", x]) for x in added.values()]
             timed(studies[0].set(duration=100))
             without, *others = medians(*(lambda s=s: timed(s) for s in (plain, *studies)))
@@ -68,6 +68,7 @@ SLOW = {
     "an ASEP with rates of 1e-6, 200 sites": _simulation(
         200, 32, {"p": 1e-6, "q": 3e-7}, AUTO, boundary={"left_in": 1e-6, "right_out": 1e-6}
     ),
+    "the paper's disorder, 1,000 sites": _paper(1000, 256, **AUTO),
     "the example katz_lebowitz_spohn, 27 points": Study.load("katz_lebowitz_spohn"),
 }
 

@@ -57,7 +57,7 @@ def doubling(bench):
 
 
 def two_workers(bench):
-    whole = study("simulation", 1000, 256, 0.7, options={"duration": 20000})
+    whole = study("simulation", 1000, 256, 0.7, options={"burn_in": 100, "duration": 20000})
 
     def on(count):
         with bench.workers(count) as timed:
@@ -148,7 +148,10 @@ def growth(bench):
     families = {
         "transfer": (study("localization", 10**6, 64, 0.55, sweep=sweep), 10**6),
         "flow": (study("flow", 10**6, 8, 0.55, sweep={"omega": [0.3, 1.8]}), 10**6),
-        "Monte Carlo": (study("simulation", 10**5, 1, 0.7, options={"duration": 400}), 10**5),
+        "Monte Carlo": (
+            study("simulation", 10**5, 1, 0.7, options={"burn_in": 100, "duration": 400}),
+            10**5,
+        ),
         "exact": (study("exact", 10**5, 8, 0.7), 10**5),
     }
     for name, (whole, sites) in families.items():

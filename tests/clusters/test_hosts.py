@@ -27,7 +27,7 @@ from tests.support import (
 )
 
 QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-OPTIONS = {"duration": 1000, "checkpoint_seconds": 0.3}
+OPTIONS = {"burn_in": 100, "duration": 1000, "checkpoint_seconds": 0.3}
 
 
 @pytest.mark.slow

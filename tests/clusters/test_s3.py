@@ -71,7 +71,9 @@ def test_growth_and_repair(run, bucket):
 
 @pytest.mark.slow
 def test_a_killed_run_resumes_and_a_live_one_is_not_disturbed(run, tmp_path):
-    made = lasting(30, study("simulation", 1000, 1280, options={"duration": 1500}), run)
+    made = lasting(
+        30, study("simulation", 1000, 1280, options={"burn_in": 100, "duration": 1500}), run
+    )
     store = "s3://results/killed"
     command = "run", as_file(made, tmp_path), "--store", store, "--workers", 1
     with started(*ENSEMBLE, *command) as process:

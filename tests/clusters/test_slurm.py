@@ -143,7 +143,9 @@ def lose_a_job(command, store, folder):
 
 @pytest.mark.slow
 def test_a_cancelled_job_is_replaced(tmp_path, store, cluster, run):
-    made = lasting(15, study("simulation", 1000, 1280, options={"duration": 1500}), run)
+    made = lasting(
+        15, study("simulation", 1000, 1280, options={"burn_in": 100, "duration": 1500}), run
+    )
     assert lose_a_job([as_file(made, tmp_path), *cluster(jobs=1)], store, tmp_path) == 2
     assert_same_bits(ensemble.open_store(store), run(made))
 
@@ -166,7 +168,7 @@ def test_a_genome_with_a_killed_driver_and_a_lost_job_equals_the_local_run(
 @pytest.mark.slow
 @pytest.mark.timeout(1200)
 def test_a_trajectory_longer_than_the_walltime(tmp_path, store, cluster, run):
-    made = lasting(80, study("simulation", 1000, 1, options={"duration": 5e4}), run)
+    made = lasting(80, study("simulation", 1000, 1, options={"burn_in": 100, "duration": 5e4}), run)
     options = cluster(walltime="00:01:00", adapt={"maximum-jobs": 2})
     with started(*ENSEMBLE, "run", as_file(made, tmp_path), "--store", store, *options) as process:
         expected = run(made)

@@ -68,7 +68,8 @@ def standing(tmp_path_factory):
 @pytest.mark.slow
 def test_two_studies_at_once(standing, tmp_path, run):
     studies = [
-        study("simulation", 500, 160, seed=seed, options={"duration": 9000}) for seed in (1, 2)
+        study("simulation", 500, 160, seed=seed, options={"burn_in": 100, "duration": 9000})
+        for seed in (1, 2)
     ]
     drivers = [standing.run(made, tmp_path / str(made.seed)) for made in studies]
     for made, driver in zip(studies, drivers, strict=True):
@@ -130,7 +131,9 @@ def test_unfit_workers_are_named_before_work_starts(standing, tmp_path):
 
 @pytest.mark.slow
 def test_a_lost_scheduler_leaves_a_store_that_resumes(standing, tmp_path, run):
-    made = lasting(15, study("simulation", 1000, 1280, options={"duration": 1000}), run)
+    made = lasting(
+        15, study("simulation", 1000, 1280, options={"burn_in": 100, "duration": 1000}), run
+    )
     driver = standing.run(made, tmp_path)
     until(lambda: has_progress(tmp_path / "store", driver))
     standing.scheduler.kill()

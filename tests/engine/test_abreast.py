@@ -28,10 +28,21 @@ def weighted(n, w):
 
 
 OPTIONS = {
-    "fixed times": {"duration": 60, "times": [1, 3], "lags": [1], "max_distance": 2, "bond": 3},
+    "fixed times": {
+        "burn_in": 100,
+        "duration": 60,
+        "times": [1, 3],
+        "lags": [1],
+        "max_distance": 2,
+        "bond": 3,
+    },
     "automatic times": {"burn_in": "auto", "duration": "auto"},
-    "a second run": {"duration": 60, "observables": ["profile", "pair", "bond_current", weighted]},
-    "swept starts": {"duration": 60, "filling": "0.3 + w"},
+    "a second run": {
+        "burn_in": 100,
+        "duration": 60,
+        "observables": ["profile", "pair", "bond_current", weighted],
+    },
+    "swept starts": {"burn_in": 100, "duration": 60, "filling": "0.3 + w"},
 }
 
 
@@ -47,12 +58,12 @@ def test_a_cell_has_the_same_bits_alone_and_in_a_sweep(name, run, lanes):
 
 
 def test_points_go_abreast_across_the_chunks_of_a_store_that_has_grown(run, store, lanes):
-    made = study("simulation", 12, 2, sweep={"w": [0.1]}, options={"duration": 60})
+    made = study("simulation", 12, 2, sweep={"w": [0.1]}, options={"burn_in": 100, "duration": 60})
     run(made, store)
     larger = made.set(w=WIDTHS, realizations=3)
     grown = run(larger, store)
     assert sorted(lanes) == [4, 4, 5]
-    assert_same_bits(grown, run(larger))
+    assert_same_bits(grown.sortby("w"), run(larger))
 
 
 def test_a_wide_sweep_is_cut_into_passes_of_one_class(run, lanes, monkeypatch):
@@ -60,7 +71,11 @@ def test_a_wide_sweep_is_cut_into_passes_of_one_class(run, lanes, monkeypatch):
     monkeypatch.setattr(layout, "_TILE_POINTS", 16)
     sweep = {"left_in": np.linspace(0.1, 1, 70), "q": [0, 0.3], "p": [1, 4]}
     made = ensemble.Study(
-        kind="simulation", sites=20, sweep=sweep, boundary={"right_out": 1}, options={"duration": 9}
+        kind="simulation",
+        sites=20,
+        sweep=sweep,
+        boundary={"right_out": 1},
+        options={"burn_in": 100, "duration": 9},
     )
     assert run(made).density.notnull().all() and lanes == [35] * 4
 
@@ -81,7 +96,7 @@ def test_a_checkpoint_of_several_points_outlives_the_growth_of_the_sweep(
     client, run, store, monkeypatch
 ):
     monkeypatch.setattr(schedule, "_EPOCH_SWEEPS", 256)
-    options = {"duration": 4000, "checkpoint_seconds": 1e-4}
+    options = {"burn_in": 100, "duration": 4000, "checkpoint_seconds": 1e-4}
     made = study("simulation", 12, 1, sweep={"w": WIDTHS[1:4]}, options=options)
     expected = run(larger := made.set(w=WIDTHS, checkpoint_seconds=100))
 
@@ -95,7 +110,7 @@ def test_a_checkpoint_of_several_points_outlives_the_growth_of_the_sweep(
     assert not cells_done(store)
     pieces, compute = [], task.compute
     monkeypatch.setattr(task, "compute", lambda *a: pieces.extend(a[1]) or compute(*a))
-    assert_same_bits(run(larger, store), expected)
+    assert_same_bits(run(larger, store).sortby("w"), expected)
     assert sorted((len(p.places), bool(p.saved)) for p in pieces) == [(2, False), (3, True)]
     assert not list(store.glob("_ensemble/checkpoints/*"))
 
@@ -103,7 +118,7 @@ def test_a_checkpoint_of_several_points_outlives_the_growth_of_the_sweep(
 def test_a_bad_rate_is_named_with_its_own_point(run, monkeypatch):
     monkeypatch.setattr(surveying, "_CHAINS", 2)
     rates = {"deposition": "0.8 - 0.9 * (w == 0.1) * once(binary(0, 1, 0.2))"}
-    made = study("simulation", 8, 40, rates, {"w": WIDTHS}, options={"duration": 9})
+    made = study("simulation", 8, 40, rates, {"w": WIDTHS}, options={"burn_in": 100, "duration": 9})
     with pytest.raises(ensemble.InputError, match=r"task for w = 0.1, .* in realization \d"):
         run(made)
 
@@ -115,7 +130,7 @@ def test_a_long_study_says_when_shared_clocks_would_save_much_time(
     def advice(made):
         return surveying.survey(resolve(made)).advice
 
-    long = study("simulation", 1000, 1000, options={"duration": 1e5})
+    long = study("simulation", 1000, 1000, options={"burn_in": 100, "duration": 1e5})
     assert "times as fast with the option share_clocks = true" in advice(long)
     assert advice(long) in cli("run", as_file(long, store.parent), "--dry-run").stdout
     one_way = {"q": 0, "deposition": 0, "evaporation": 0, "w": 0}

@@ -36,7 +36,9 @@ from tests.support import (
     until,
 )
 
-LONG = study("simulation", 1000, 1280, sweep={"w": [0.1, 0.2]}, options={"duration": 5000})
+LONG = study(
+    "simulation", 1000, 1280, sweep={"w": [0.1, 0.2]}, options={"burn_in": 100, "duration": 5000}
+)
 CELLS = 2560
 
 
@@ -137,7 +139,9 @@ def test_a_notebook_interrupt_then_the_same_call(client, store, monkeypatch, run
 
 @pytest.mark.slow
 def test_a_trajectory_outlives_its_workers_and_its_driver(tmp_path, store, run):
-    single = study("simulation", 1000, 1, options={"duration": 1e6, "checkpoint_seconds": 0.15})
+    single = study(
+        "simulation", 1000, 1, options={"burn_in": 100, "duration": 1e6, "checkpoint_seconds": 0.15}
+    )
     command = [*ENSEMBLE, "run", as_file(single, tmp_path), "--store", store, "--workers", 1]
 
     def saved():
@@ -159,7 +163,9 @@ def test_a_trajectory_outlives_its_workers_and_its_driver(tmp_path, store, run):
 
 @pytest.mark.slow
 def test_a_checkpoint_is_used_unless_it_is_damaged(client, run, tmp_path, monkeypatch):
-    single = study("simulation", 500, 20, options={"duration": 5e4, "checkpoint_seconds": 1e-3})
+    single = study(
+        "simulation", 500, 20, options={"burn_in": 100, "duration": 5e4, "checkpoint_seconds": 1e-3}
+    )
     expected, epochs, stops = run(single), [], Schedule.stops
     monkeypatch.setattr(Schedule, "stops", lambda self, k, x: epochs.append(k) or stops(self, k, x))
     for is_damaged in (False, True):

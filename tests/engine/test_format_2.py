@@ -25,6 +25,7 @@ FUNCTIONS = {
 }
 GIVEN = FUNCTIONS | {"rate_file": {"p": {"file": older.STORES / "hops.csv", "column": "rate"}}}
 SOLVED = ("localization", "flow", "spectrum", "exact")
+NOISES = "check_noise_of_density", "check_noise_of_current"
 SIMULATED = ("simulation", "rate_file", "begun_in_format_1")
 NEW_CHECKS = ("current_thermal_error", "check_absorbed")
 GAINED = (*NEW_CHECKS, "shares_clocks")
@@ -88,20 +89,9 @@ def test_a_function_that_simulates_gains_the_error_of_its_current(name, store, r
     assert (grown.current_thermal_error.isnull() == (grown.realization < 4)).all()
 
 
-def twice_as_fast(chain, rng):
-    return {name: 2 * value for name, value in functions.simulated_current(chain, rng).items()}
-
-
-@pytest.mark.parametrize(
-    ("name", "change"),
-    [
-        ("function", {"p": lambda rng, bonds, w: rng.uniform(1 - w, 1.001 + w, bonds)}),
-        ("simulated_current", {"kind": twice_as_fast}),
-        ("simulated_hops", {"p": lambda rng, bonds, w: rng.uniform(0.2, 0.5, bonds)}),
-    ],
-)
-def test_a_changed_function_is_refused_even_if_the_noise_has_changed_too(name, change, store, run):
-    made, _ = unpacked(name, store)
+def test_a_changed_function_is_refused_by_its_results(store, run):
+    made, _ = unpacked("function", store)
+    change = {"p": lambda rng, bonds, w: rng.uniform(1 - w, 1.001 + w, bonds)}
     before = files_of(store)
     with pytest.raises(ensemble.InputError, match="has changed"):
         run(made.set(change), store)
@@ -109,7 +99,7 @@ def test_a_changed_function_is_refused_even_if_the_noise_has_changed_too(name, c
 
 
 @pytest.mark.parametrize("name", ["simulated_current", "simulated_hops", "unseeded"])
-def test_cells_with_older_noise_grow_with_a_warning_until_newer_ones_vouch(name, store, client):
+def test_cells_with_older_noise_grow_with_a_warning_the_first_time(name, store, client):
     made, _ = unpacked(name, store)
     for is_first in True, False:
         with warnings.catch_warnings(record=True) as seen:
@@ -117,7 +107,7 @@ def test_cells_with_older_noise_grow_with_a_warning_until_newer_ones_vouch(name,
             grown = ensemble.run(made.set(realizations=9), store, client, progress=False)
         said = " ".join(str(warning.message) for warning in seen)
         assert grown.current.notnull().all()
-        assert ("could be checked only roughly" in said) == is_first
+        assert ("could not be checked" in said) == is_first
         assert ("had seed 0 in every cell" in said) == (name == "unseeded")
     assert ("had seed 0" in grown.attrs["specification"]) == (name == "unseeded")
 
@@ -126,10 +116,10 @@ def test_a_finished_simulation_is_migrated_without_computing_a_cell(store, run):
     made, plain = unpacked("begun_in_format_1", store)
     for _ in range(2):
         migrated = run(made, store)
-        assert_same_bits(plain, migrated.drop_vars(GAINED))
+        assert_same_bits(plain, migrated.drop_vars(GAINED + NOISES))
         assert not any(migrated[name].count() for name in NEW_CHECKS)
         assert (migrated.shares_clocks == 1).all()
-        assert gained_by(migrated) == dict.fromkeys(CHECKS, 16) | dict.fromkeys(GAINED, 40)
+        assert gained_by(migrated) == dict.fromkeys(CHECKS, 16) | dict.fromkeys(GAINED + NOISES, 40)
         assert reader.status(store).done == 40
 
 

@@ -80,11 +80,14 @@ def test_each_point_has_the_errors_of_its_own_kernel_before_and_after_growth(sto
 def test_the_numbers_of_the_kernels_stay_and_are_never_averaged(store, run):
     made, plain = unpacked("two_kernels", store)
     for cells in ensemble.open_store(store), run(made, store), run(made, store):
-        assert_same_bits(plain, cells)
+        assert_same_bits(plain, cells[[*plain]])
         assert KERNEL not in {*average(cells), *ensemble.spread(cells)}
         with pytest.raises(ensemble.InputError, match=f"no '{KERNEL}'"):
             prepare(cells, Request((KERNEL,)), False)
-    assert json.loads(cells.attrs["gained_variables"]) == {KERNEL: 120, "shares_clocks": 120}
+    assert json.loads(cells.attrs["gained_variables"]).items() >= {
+        (KERNEL, 120),
+        ("shares_clocks", 120),
+    }
 
 
 @pytest.mark.parametrize("how", ["netCDF", "zarr"])

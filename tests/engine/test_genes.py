@@ -161,7 +161,7 @@ def test_a_function_measures_each_gene_and_is_checked_again(of, run, store):
         found = run(Study(kind=waits, realizations=count, **tables), store)
     expected = [1 / RATES[codon] for codon in GENES["g2"][:-1]]
     assert found.waits.sel(gene="g2", realization=1).dropna("bond").values.tolist() == expected
-    with pytest.raises(InputError, match="gene = g"):
+    with pytest.raises(InputError, match="has been edited"):
         run(Study(kind=defined("def f(chain): return {'waits': chain.p}"), **tables), store)
 
 

@@ -83,7 +83,7 @@ def test_plain_xarray_opens_a_store_without_warnings(run, store, kind):
 
 
 def test_simulation_agrees_with_exact_sample_by_sample(run):
-    simulation = study("simulation", 200, 128, options={"duration": 4000})
+    simulation = study("simulation", 200, 128, options={"burn_in": 100, "duration": 4000})
     simulated, solved = run(simulation), run(simulation.set(kind="exact"))
     scores = (simulated.density - solved.density) / simulated.thermal_error
     assert abs(scores.mean()) < 0.3 and 0.8 < scores.std() < 1.25
@@ -104,7 +104,9 @@ def test_a_script_needs_no_main_guard(tmp_path):
 
 @pytest.mark.slow
 def test_a_local_cluster_listens_on_loopback_only_and_uses_our_cores(tmp_path, store):
-    path = as_file(study("simulation", 1000, 10000, options={"duration": 20000}), tmp_path)
+    path = as_file(
+        study("simulation", 1000, 10000, options={"burn_in": 100, "duration": 20000}), tmp_path
+    )
     with started(*ENSEMBLE, "run", path, "--store", store) as process:
         until(lambda: has_progress(store, process))
         family = [psutil.Process(process.pid), *psutil.Process(process.pid).children()]
@@ -113,9 +115,8 @@ def test_a_local_cluster_listens_on_loopback_only_and_uses_our_cores(tmp_path, s
         assert 1 <= len(family) - 1 <= psutil.cpu_count()
 
 
-def test_one_large_sample_has_an_error_bar(run):
+def test_one_large_sample_has_a_thermal_error(run):
     dataset = run(study("simulation", 200000, 1, options={"burn_in": 30, "duration": 100}))
-    averages = ensemble.average(dataset)
     exact = ensemble.solve(study("simulation", 200000).chain(0))["density"]
-    assert 5e-5 < averages.density_err < 4e-4
-    assert abs(averages.density - exact) < 4 * averages.density_err
+    assert 5e-5 < dataset.thermal_error < 4e-4
+    assert abs(dataset.density - exact) < 4 * dataset.thermal_error

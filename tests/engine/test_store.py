@@ -41,7 +41,7 @@ def test_growth_computes_only_new_cells_and_equals_a_fresh_run(run, store, compu
     grown = run(larger, store)
     assert sum(computed) == 2 * 11 * 33 - 2 * 20
     fresh = run(larger)
-    assert_same_bits(grown, fresh)
+    assert_same_bits(grown.sortby(["p", "omega"]), fresh)
     assert_same_bits(ensemble.open_store(store).transpose("omega", ...), fresh)
     assert_same_bits(xr.open_zarr(store).sortby(["p", "omega"]).transpose("omega", ...), fresh)
 
@@ -113,7 +113,7 @@ def test_any_other_change_is_refused(run, store, change, shown):
 def test_respelling_is_no_change(run, store, computed):
     run(study("simulation"), store)
     computed.clear()
-    same = {"q": "1.0-P", "w": "0.2", "duration": 1000, "checkpoint_seconds": 5}
+    same = {"q": "1.0-P", "w": "0.2", "duration": "Auto", "checkpoint_seconds": 5}
     run(study("simulation").set(same, observables=["current", "density"]), store)
     assert not computed
 

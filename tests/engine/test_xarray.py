@@ -127,7 +127,7 @@ def test_a_users_variables_stay_and_grow(stored, run, consolidated):
     mine = {"holes": 1 - dataset.density, "middle": dataset.density.mean("w"), "note": 7}
     xr.Dataset(mine).to_zarr(store, mode="a", consolidated=consolidated)
     grown = run(MADE.set(realizations=9, w=[0, 0.1, 0.2]), store)
-    assert_same_bits(xr.open_zarr(store).sortby("w"), grown)
+    assert_same_bits(xr.open_zarr(store), grown)
     assert grown.note == 7 and grown.holes.count() == 12 and grown.density.count() == 27
     averages = ensemble.average(grown)
     assert averages["count"].values.tolist() == [9, 9, 9]
@@ -142,13 +142,41 @@ def test_whole_numbers_of_the_users_are_not_padded_with_zeros(stored, run):
     store = stored(MADE)
     xr.Dataset({"rank": ("realization", np.arange(6))}).to_zarr(store, mode="a")
     assert run(MADE.set(w=[0, 0.1]), store)["rank"][5] == 5
-    with pytest.raises(InputError, match="your variable rank has no NaN"):
-        run(MADE.set(realizations=7), store)
+    for cells in run(MADE.set(realizations=7), store), xr.open_zarr(store):
+        np.testing.assert_array_equal(cells["rank"], [*range(6), np.nan])
+    xr.Dataset({"serial": ("realization", 2**60 + np.arange(7))}).to_zarr(store, mode="a")
+    with pytest.raises(InputError, match="your variable serial has whole numbers that are too"):
+        run(MADE.set(realizations=8), store)
+
+
+REFINED = {
+    "exact": study("exact", 6, 1, sweep={"w": [0, 0.2]}),
+    "simulation": study("simulation", 6, 3, sweep={"w": [0, 0.2]}),
+    "genes": ensemble.Study.load("genome").set({"sweep.w": [0, 0.2], "right_out": "1 + w"}),
+}
+
+
+@pytest.mark.parametrize("name", REFINED)
+def test_a_variable_from_what_run_returns_keeps_a_refined_store_right(name, client, run, store):
+    made = REFINED[name].set(realizations=min(REFINED[name].realizations, 3))
+    run(made, store)
+    finer = made.set(w=[0, 0.1, 0.3 - 0.1])
+    cells, fresh = ensemble.run(finer, store, client, progress=False), run(finer)
+    for variable in {"current", "profile"} & {*cells}:
+        (2 * cells[variable]).rename(f"twice_{variable}").to_zarr(store, mode="a")
+    (cells.current > 0).rename("flows").to_zarr(store, mode="a")
+    plain = xr.open_zarr(store).sortby("w").transpose(*fresh.dims)
+    assert np.array_equal(plain.current, fresh.current)
+    assert np.array_equal(plain.twice_current, 2 * fresh.current)
+    grown = run(finer.set(w=[0, 0.05, 0.1, 0.2], realizations=4), store)
+    assert grown.current.notnull().all() and grown.twice_current.count() == fresh.current.size
+    assert grown.flows.count() == fresh.current.size and grown.flows.min() == 1
 
 
 def test_labels_that_xarray_has_reordered_under_the_cells_get_a_warning(stored, run):
     store = stored(MADE)
-    dataset = run(MADE.set(w=[0, 0.1, 0.2]), store)
+    run(MADE.set(w=[0, 0.1, 0.2]), store)
+    dataset = ensemble.open_store(store).load()
     (1 - dataset.density).to_dataset(name="holes").to_zarr(store, mode="a")
     with pytest.warns(ensemble.AccuracyWarning, match="mislabelled"):
         ensemble.open_store(store)
@@ -177,7 +205,9 @@ def test_joined_seeds_keep_their_control_variates(run):
 
 
 def test_joined_seeds_keep_their_groups(run):
-    made = study("simulation", 10, 384, options={"share_clocks": True, "duration": 100})
+    made = study(
+        "simulation", 10, 384, options={"share_clocks": True, "burn_in": 100, "duration": 100}
+    )
     parts = [run(made.set(seed=seed)) for seed in (1, 2)]
     joined = xr.concat(parts, "realization")
 
@@ -196,7 +226,9 @@ def test_joined_seeds_keep_their_groups(run):
 
 
 def test_a_run_with_shared_clocks_can_be_joined_with_an_independent_one(run):
-    made = study("simulation", 10, 384, options={"share_clocks": True, "duration": 100})
+    made = study(
+        "simulation", 10, 384, options={"share_clocks": True, "burn_in": 100, "duration": 100}
+    )
     shared, apart = run(made), run(made.set(share_clocks=False, realizations=40, seed=1))
     joined = xr.concat([shared, apart], "realization")
     labels = np.concatenate([shared.group, 6 + apart.group])
@@ -207,7 +239,9 @@ def test_a_run_with_shared_clocks_can_be_joined_with_an_independent_one(run):
 
 @pytest.mark.slow
 def test_copies_keep_the_groups_as_coordinates(stored, store, run, tmp_path):
-    made = study("simulation", 10, 384, options={"share_clocks": True, "duration": 100})
+    made = study(
+        "simulation", 10, 384, options={"share_clocks": True, "burn_in": 100, "duration": 100}
+    )
     source = xr.open_zarr(stored(made)).load()
     source.to_zarr(store)
     source.to_netcdf(tmp_path / "copy.nc", engine="h5netcdf")

@@ -6,7 +6,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ensemble import Boundary, Chain
-from ensemble.physics.chain import scaled
 from ensemble.physics.model.initial import Filling
 from ensemble.physics.model.moves import moves_of
 from ensemble.physics.model.observables import Measurement
@@ -30,7 +29,7 @@ from tests.monte_carlo_checks import (
     force,
     in_instalments,
 )
-from tests.random_rules import with_large_particles, with_rules
+from tests.random_rules import scaled, with_large_particles, with_rules
 
 
 @pytest.fixture(autouse=True)

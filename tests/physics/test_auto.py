@@ -1,5 +1,6 @@
 """Times that a pilot run chooses, where relaxation is slow."""
 
+import functools
 import warnings
 
 import numpy as np
@@ -8,7 +9,8 @@ import pytest
 import ensemble
 from ensemble import AccuracyWarning, Boundary, Chain, InputError
 from ensemble.physics.model.observables import Measurement
-from ensemble.physics.monte_carlo.auto import pilot
+from ensemble.physics.monte_carlo.auto import choosing, pilot
+from ensemble.physics.monte_carlo.auto.wish import Wish
 from tests.monte_carlo_checks import (
     SAMPLERS,
     Run,
@@ -20,6 +22,9 @@ from tests.monte_carlo_checks import (
 
 pytestmark = pytest.mark.filterwarnings("error::ensemble.AccuracyWarning")
 
+simulate = functools.partial(ensemble.simulate, seed=0)
+
+SHORT = {"burn_in": 100, "duration": 1000}
 AUTO = {"burn_in": "auto", "duration": "auto"}
 FULL = Boundary(left_in=1, right_out=1)
 HIDDEN = {"10 -> 01": 1, "1 -> 2": 1e-3, "2 -> 1": 1e-3}
@@ -45,42 +50,36 @@ def deviation(found, expected):
 
 @pytest.mark.parametrize("name", SLOW)
 @pytest.mark.slow
-def test_the_mean_is_right_where_the_default_times_fail(name):
+def test_the_mean_is_right_where_short_times_fail(name):
     chain, start = SLOW[name]
     wanted = ["profile", "current"]
     expected = ensemble.solve(chain, wanted, **start)
     runs = 16 if name == "a rare rule" else 128
-    assert deviation(ensemble.simulate(chain, wanted, **start, **AUTO, runs=runs), expected) < 4.5
+    assert deviation(simulate(chain, wanted, **start, **AUTO, runs=runs), expected) < 4.5
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
         # For one seed in eight, some run crosses the slow bond, and so shows a large error.
-        found = [ensemble.simulate(chain, wanted, **start, runs=128, seed=k) for k in range(3)]
+        found = [simulate(chain, wanted, **start, **SHORT, runs=128, seed=k) for k in range(3)]
     assert np.median([deviation(one, expected) for one in found]) > 4.5
 
 
 def test_warnings_lead_with_it():
-    with pytest.warns(AccuracyWarning, match='; set burn_in and duration to "auto", or raise'):
-        ensemble.simulate(SLOW["coexistence"][0], runs=8)
+    with pytest.warns(AccuracyWarning, match="; leave burn_in and duration out, so"):
+        simulate(SLOW["coexistence"][0], **SHORT, runs=8)
 
 
 @pytest.fixture
 def ages(monkeypatch):
     """The age at which each pilot ends."""
-    found, verdict = [], pilot._Pilot._verdict
-
-    def noted(self, results, age, watched):
-        times = verdict(self, results, age, watched)
-        found.extend([age] * bool(times))
-        return times
-
-    monkeypatch.setattr(pilot._Pilot, "_verdict", noted)
+    found, end = [], pilot.Pilot._end
+    monkeypatch.setattr(pilot.Pilot, "_end", lambda self: found.append(self.age) or end(self))
     return found
 
 
 def test_thermal_errors_are_honest_for_under_four_times_the_least_time_that_would_do(ages):
     """That is 10 correlation times to relax and 50 to measure, by what the warnings ask."""
     chain = Chain(1, sites=20, boundary=Boundary(left_in=0.2, right_out=0.2))
-    long_run = ensemble.simulate(chain, burn_in=10_000, duration=100_000, runs=32)
-    found = ensemble.simulate(chain, **AUTO, runs=512)
+    long_run = simulate(chain, burn_in=10_000, duration=100_000, runs=32)
+    found = simulate(chain, **AUTO, runs=512)
     total = np.mean(ages) + np.mean(found["burn_in"] + found["duration"])
     assert 1 < total / (60 * long_run["autocorrelation_time"].mean()) < 4
     errors = (found["density"] - 0.5) / found["thermal_error"]
@@ -89,7 +88,7 @@ def test_thermal_errors_are_honest_for_under_four_times_the_least_time_that_woul
 
 def test_the_times_scale_with_the_rates():
     chains = (Chain(k, 0.3 * k, sites=10, boundary=Boundary(k, 0, 0, k)) for k in (1, 1e-6, 1e6))
-    durations = [ensemble.simulate(chain, **AUTO)["duration"] for chain in chains]
+    durations = [simulate(chain, **AUTO)["duration"] for chain in chains]
     np.testing.assert_allclose(
         np.log2(durations / np.array([1, 1e6, 1e-6]) / durations[0]), 0, atol=1
     )
@@ -97,39 +96,39 @@ def test_the_times_scale_with_the_rates():
 
 def test_the_run_is_one_with_fixed_times():
     chain = SLOW["coexistence"][0]
-    found = ensemble.simulate(chain, **AUTO, runs=3)
+    found = simulate(chain, **AUTO, runs=3)
     times = {name: found.pop(name)[0] for name in AUTO}
-    again = ensemble.simulate(chain, **times, runs=3)
+    again = simulate(chain, **times, runs=3)
     assert all(np.array_equal(found[name], again[name]) for name in again)
 
 
 def test_either_time_may_be_given():
     chain = SLOW["coexistence"][0]
-    both = ensemble.simulate(chain, **AUTO, runs=4)
+    both = simulate(chain, **AUTO, runs=4)
     for given, other in ("burn_in", "duration"), ("duration", "burn_in"):
-        found = ensemble.simulate(chain, **AUTO | {given: 1e6}, runs=4)
+        found = simulate(chain, **AUTO | {given: 1e6}, runs=4)
         assert (found[given] == 1e6).all() and (found[other] == both[other]).all()
 
 
 def test_a_duration_that_is_given_is_judged_as_ever():
     """The correlation time is about 1,700 here, and one run needs fifty of them."""
-    with pytest.warns(AccuracyWarning, match='duration = 60000 is short.*to "auto", or raise'):
-        ensemble.simulate(SLOW["coexistence"][0], burn_in="auto", duration=60_000)
+    with pytest.warns(AccuracyWarning, match="duration = 40000 is short.*or raise"):
+        simulate(SLOW["coexistence"][0], burn_in="auto", duration=40_000)
 
 
 def test_the_ceiling_is_kept_and_warned_of():
-    with pytest.warns(AccuracyWarning, match="met their ceiling.*raise max_time to 3000") as said:
-        found = ensemble.simulate(SLOW["coexistence"][0], **AUTO, max_time=300)
+    with pytest.warns(AccuracyWarning, match="no steady value.*raise max_time to 3000") as said:
+        found = simulate(SLOW["coexistence"][0], **AUTO, max_time=300)
     assert found["burn_in"] == found["duration"] == 300 and len(said) == 1
     with pytest.warns(AccuracyWarning, match="max_time has no effect"):
-        ensemble.simulate(Chain(0.7, 0.3, 0.8, 0.2, sites=9), max_time=300)
+        simulate(Chain(0.7, 0.3, 0.8, 0.2, sites=9), **SHORT, max_time=300)
 
 
 def test_a_state_that_is_steady_needs_no_burn_in(ages):
-    assert ensemble.simulate(Chain(1, sites=1000), filling=0.5, burn_in="auto")["burn_in"] == 0
-    assert ensemble.simulate(Chain(sites=5), **AUTO)["density"] == 0 and not ages
+    assert simulate(Chain(1, sites=1000), filling=0.5, duration=1000)["burn_in"] == 0
+    assert simulate(Chain(sites=5), initial="empty")["density"] == 0 and not ages
     with pytest.warns(AccuracyWarning, match="every run was absorbed"):
-        found = ensemble.simulate(Chain(deposition=1, sites=40, adsorption=0.1), **AUTO, runs=8)
+        found = simulate(Chain(deposition=1, sites=40, adsorption=0.1), **AUTO, runs=8)
     assert (found["density"] == 1).all() and found["burn_in"].max() < 1e4
 
 
@@ -144,7 +143,7 @@ def test_the_choice_depends_neither_on_pauses_nor_on_the_other_realizations(meth
     def chosen(wanted, pauses):
         def work(checkpoint=None):
             cells = cells_of(chain_of, Run(Measurement(), 1, 1, "empty"), wanted)
-            return pilot.choose_times(cells, [pilot.Wish(True, True)] * len(cells), checkpoint)
+            return choosing.choose_times(cells, [Wish(True, True)] * len(cells), checkpoint)
 
         times, calls = with_pauses(work) if pauses else (work(), 3)
         assert calls > 2
@@ -157,4 +156,4 @@ def test_the_choice_depends_neither_on_pauses_nor_on_the_other_realizations(meth
 
 def test_another_word_is_refused():
     with pytest.raises(InputError, match='burn_in is a number or "auto", not "automatic"'):
-        ensemble.simulate(SLOW["coexistence"][0], burn_in="automatic")
+        simulate(SLOW["coexistence"][0], burn_in="automatic")

@@ -20,7 +20,7 @@ from tests.benchmarks import exact as benchmark
 
 ENDS = Boundary(0.3, 0.1, 0.2, 0.9)
 DENSITY = Measurement(("density",))
-MEANS = tuple(name for name in OBSERVABLES if name not in EXACT_ONLY)
+MEANS = tuple(name for name in OBSERVABLES if name not in (*EXACT_ONLY, "firings"))
 
 # The overall rate of each bond, p and deposition, from three uniform draws.
 FAMILIES = {

@@ -225,7 +225,7 @@ ring = ensemble.Chain(0, np.linspace(0.2, 1, 50), 0, 0)
 langmuir = ensemble.Chain(1, 0, 0, 0, sites=70, boundary=tasep.boundary, desorption=0.002)
 pausing = ensemble.Chain(1, sites=70, rules={"1 -> 2": 0.1, "2. -> 1.": 0.2})
 for chain in paper_chain(5000), free_fermion_chain(300, 1, 2), tasep, ring, langmuir, pausing:
-    alone = ensemble.simulate(chain, duration=300, lags=[1], max_distance=2)
+    alone = ensemble.simulate(chain, seed=0, burn_in=100, duration=300, lags=[1], max_distance=2)
     abreast = simulation.simulate([cells_of(chain, protocol, [0])[0] for _ in range(2)])
     shared = one_group(chain, protocol, 0, shares_clocks=True)
     for name, values in [*shared.items(), *alone.items(), *abreast.items()]:

@@ -10,6 +10,7 @@ from ensemble.physics.compiling import simd
 from ensemble.physics.model.moves import moves_of
 from ensemble.physics.monte_carlo import generators as sources
 from ensemble.physics.monte_carlo.measuring import counting
+from ensemble.physics.monte_carlo.measuring.schedule import Counted
 from ensemble.physics.monte_carlo.shared import sliced
 from ensemble.physics.monte_carlo.shared.clocks import Clocks
 from ensemble.physics.monte_carlo.shared.tables import Group
@@ -66,7 +67,7 @@ def test_the_digits_add_up_to_the_chances(sites, is_open, varying, lane):
     model = moves_of(chain)
     attempts = Group(Clocks([model], model.shape), np.full(chain.bonds, 1.25), [], 1)
     attempts.put(0, model)
-    table = sliced.tables(attempts, [lane], False, range(0)).digits[:, :-1]
+    table = sliced.tables(attempts, [lane], False, Counted(range(0), ())).digits[:, :-1]
     digits = lanes_of(table.swapaxes(0, 1).reshape(-1, 18, 4))[:, :17, :, lane]
     digits[:, 1] ^= digits[:, 0]
     digits[:, 2:] ^= digits[:, 1:2]

@@ -3,10 +3,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import ensemble
 from ensemble import Boundary, Chain, InputError, inverse_lengths, pure_inverse_lengths
 from ensemble.physics.scaling.localization import localization_of
 from ensemble.physics.scaling.rings import Rings
 from tests.scaling_reference import free_fermion_chain, paper_chain, ring_inverse_lengths
+from tests.support import study
 
 both_methods = pytest.mark.parametrize("method", ["transfer", "decimation"])
 AWKWARD = np.array([0, 0.1, 0.4, 0.6, 0.9, 1, 1 + 1e-9, 1.6, 2, -0.7, -1, 1 + 0.3j, 0.1j, 1e6])
@@ -53,6 +55,11 @@ def awkward_chains():
 def test_zero_pivots_and_couplings(method, chain):
     omega = np.array([0, 0.5, 1, -1, 1 + 0.5j])
     expected = np.transpose([ring_inverse_lengths(chain, value) for value in omega])
+    is_joined = abs(chain.deposition - chain.evaporation) != abs(chain.p - chain.q)
+    if is_joined.all() and not np.ptp(chain.p + chain.q):
+        # At omega = p + q it is the long chain's value, which has a test of its own.
+        is_other = abs(omega) != chain.p[0] + chain.q[0]
+        omega, expected = omega[is_other], expected[:, is_other]
     np.testing.assert_allclose(inverse_lengths(chain, omega, method), expected, rtol=0, atol=1e-9)
 
 
@@ -121,3 +128,13 @@ def test_refusals(method):
         inverse_lengths(Chain(0.5, 0.5, 0.8, 0.2, sites=9, boundary=Boundary()), 1, method)
     with pytest.raises(InputError, match="finite"):
         inverse_lengths(paper_chain(8), np.nan, method)
+
+
+@pytest.mark.parametrize("method", ["transfer", "decimation"])
+@pytest.mark.parametrize("omega", [[1], np.linspace(0, 2, 11)], ids=["alone", "among many"])
+def test_at_the_centre_of_the_band_short_rings_have_the_long_chains_value(run, method, omega):
+    made = study(sites=256, realizations=64, sweep={"omega": omega}, options={"method": method})
+    means = ensemble.average(run(made).sel(omega=1))
+    assert abs(means.inv_xi_p + 0.206624) < 3 * means.inv_xi_p_err
+    own = [ring_inverse_lengths(made.chain(r), 1)[0] for r in range(64)]
+    assert np.mean(own) - means.inv_xi_p > 3 * means.inv_xi_p_err

@@ -282,7 +282,7 @@ def test_every_lane_has_its_own_noise_where_all_rates_are_equal(chain, monkeypat
 @pytest.mark.slow
 def test_runs_are_independent_and_give_the_diffusion_constant():
     """The value is that of Derrida, Evans and Mukamel. 1,200 runs fix it to 4%."""
-    chain, options = Chain(1, 0, 0, 0, sites=20), {"burn_in": 200, "duration": 2000}
+    chain, options = Chain(1, 0, 0, 0, sites=20), {"burn_in": 200, "duration": 2000, "seed": 0}
     current = ensemble.simulate(chain, "current", initial="alternating", runs=1200, **options)
     assert list(current) == ["current", "current_thermal_error"]
     assert current["current"].var(ddof=1) * 2000 == pytest.approx(0.02725, rel=0.13)
@@ -357,7 +357,9 @@ def test_a_nan_cannot_pass_for_agreement():
 
 def test_thermal_error_and_autocorrelation_time():
     """With deposition = evaporation, the density relaxes at exactly four times their rate."""
-    result = ensemble.simulate(Chain(1, 1, 1 / 8, 1 / 8, sites=200), duration=4000, runs=256)
+    result = ensemble.simulate(
+        Chain(1, 1, 1 / 8, 1 / 8, sites=200), seed=0, burn_in=100, duration=4000, runs=256
+    )
     time, variance = 2, 0.25 / 200
     # For samples one unit of time apart.
     error = np.sqrt(variance / np.tanh(1 / (2 * time)) / 4000)

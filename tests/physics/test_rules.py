@@ -177,7 +177,7 @@ def test_an_absorbed_run_says_so_and_asks_for_no_longer_one():
     def said(birth, **start):
         rules = {"1 -> 0": 1, "10 -> 11": birth / 2, "01 -> 11": birth / 2}
         with pytest.warns(AccuracyWarning) as caught:
-            ensemble.simulate(Chain(sites=12, rules=rules), runs=20, **start)
+            ensemble.simulate(Chain(sites=12, rules=rules), runs=20, seed=0, **start)
         (text,) = (str(warning.message) for warning in caught)
         assert "raise" not in text
         return text
@@ -195,7 +195,7 @@ def test_a_drift_in_any_species_is_noticed():
     """Species 1 relaxes at once, while species 2 takes the whole run to die out."""
     chain = Chain(sites=2000, rules={"1 -> 3": 1, "3 -> 1": 1, "2 -> 0": 1e-3})
     with pytest.warns(AccuracyWarning, match="raise burn_in"):
-        found = ensemble.simulate(chain, filling=[0.2, 0.5, 0])
+        found = ensemble.simulate(chain, filling=[0.2, 0.5, 0], burn_in=100, duration=1000, seed=0)
     assert found["density"].shape == found["thermal_error"].shape == (3,)
 
 

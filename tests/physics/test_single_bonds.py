@@ -14,7 +14,7 @@ from ensemble.physics.model.users_observables import UsersObservable
 from ensemble.physics.monte_carlo.attempts import blocks
 from ensemble.physics.monte_carlo.attempts.sampler import Attempts
 from ensemble.physics.monte_carlo.events.sampler import Events
-from ensemble.physics.monte_carlo.measuring import crossings, schedule
+from ensemble.physics.monte_carlo.measuring import counter, schedule
 from ensemble.physics.monte_carlo.passage.sampler import Passage
 from ensemble.physics.monte_carlo.shared.sampler import Shared
 from tests.monte_carlo_checks import (
@@ -71,7 +71,7 @@ def test_each_site_gains_what_its_bonds_bring(name, method, counts, monkeypatch)
     """This holds in each trajectory, whether the kernel counts the hops or they are deduced."""
     force(monkeypatch, method)
     monkeypatch.setattr(blocks, "BLOCK", 3)
-    monkeypatch.setattr(crossings, "need_counting", lambda _: counts)
+    monkeypatch.setattr(counter, "need_counting", lambda _: counts)
     chain, initial = CONSERVING[name]
     measurement = Measurement((*BONDS, "profile_t"), times=(5, 2005), bond=4)
     found = one_group(chain, Run(measurement, 5, 2000, initial), 0, lanes=5, by=method)
@@ -130,7 +130,7 @@ OPEN = Chain(1, sites=30, boundary=Boundary(left_in=0.3, right_out=0.7))
 
 def test_the_thermal_error_of_a_function_is_its_scatter():
     """On this line the sites are independent, with the density 0.3."""
-    found = ensemble.simulate(OPEN, triples, burn_in=2000, duration=50_000, runs=256)
+    found = ensemble.simulate(OPEN, triples, seed=0, burn_in=2000, duration=50_000, runs=256)
     scatter, errors = found["triples"].std(ddof=1), found["triples_thermal_error"]
     assert scatter == pytest.approx(np.sqrt(np.mean(errors**2)), rel=0.12)
     assert abs(found["triples"].mean() - 0.3**3) < 4 * scatter / 16 < 0.03 * 0.3**3

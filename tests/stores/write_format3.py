@@ -50,6 +50,31 @@ def studies():
         # With q = 0 the cells go by passage times. The others share their clocks, and since the
         # run is short, each group does so in three parts.
         "two_kernels": simulation(realizations=120, rates={"p": 1}, sweep={"q": [0, 0.3]}),
+        "helpers": simulation(
+            rates={
+                "p": "auto * adsorption",
+                "adsorption": "uniform(0.5, 1)",
+                "auto": 2,
+                "spare": 1,
+            },
+            particle_size=1,
+            monomers={"adsorption": "adsorption / 10", "desorption": "gene * particle_size / 10"},
+            sweep={"gene": [1, 2], "particle_size": [1, 3]},
+            options={"burn_in": "auto"},
+        ),
+        "swept_monomer": simulation(rates={"p": 1, "spare": 1}, sweep={"desorption": [0.1, 0.2]}),
+        "swept_helper": simulation(rates={"p": "desorption"}, sweep={"desorption": [1, 2]}),
+        "ceiling": simulation(
+            boundary={"left_in": "rate", "right_out": "rate"},
+            rates={"p": 1},
+            sweep={"rate": [0.001, 1]},
+            options={"burn_in": "auto", "duration": "auto", "max_time": 5000},
+        ),
+        "changing_hops": Study(
+            kind="exact",
+            sites=4,
+            rules={"1 -> 2": 1, "20 -> 01": 1, "left": {"0 -> 1": 0.3}, "right": {"2 -> 0": 1}},
+        ),
         "unfinished": paper(
             "simulation",
             {"w": [0.1, 0.2]},

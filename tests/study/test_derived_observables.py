@@ -1,7 +1,6 @@
 """Coverage and passage time, against references that use neither the profile nor Little's law."""
 
 import itertools
-import warnings
 
 import numpy as np
 import pytest
@@ -108,7 +107,7 @@ def test_a_particle_that_is_alone_waits_once_on_each_site():
 
 @pytest.mark.parametrize("q", [0 * Q, Q], ids=["one way", "both ways"])
 def test_simulations_agree_with_the_references_and_not_with_wrong_ones(q):
-    found = ensemble.simulate(gene(3, q), BOTH, duration=20_000, runs=32, seed=1)
+    found = ensemble.simulate(gene(3, q), BOTH, burn_in=100, duration=20_000, runs=32, seed=1)
     assert list(found) == BOTH
     covered, time = ensemble.solve(gene(3, q), painted(3))["covered"], first_passage(3, q)
     assert worst_deviation(found, {"coverage": covered, "passage_time": time}) < 4
@@ -121,13 +120,14 @@ def test_simulations_agree_with_the_references_and_not_with_wrong_ones(q):
     "chain", [gene(left_in=0), gene(right_out=0), gene(p=P * (np.arange(6) != 3)), gene(p=0 * P)]
 )
 def test_a_chain_that_nothing_can_pass_has_an_infinite_time(chain):
-    assert ensemble.solve(chain, "passage_time")["passage_time"] == np.inf
+    assert ensemble.solve(chain, "passage_time", initial="empty")["passage_time"] == np.inf
 
 
-def test_a_run_in_which_nothing_has_passed_has_an_infinite_time_and_a_warning():
+def test_a_run_in_which_nothing_has_passed_still_has_a_passage_time():
+    chain = gene(q=0, left_in=1e-7)
     with pytest.warns(ensemble.AccuracyWarning, match="next to nothing has moved"):
-        found = ensemble.simulate(gene(q=0, left_in=1e-12), "passage_time")
-    assert found == {"passage_time": np.inf}
+        found = ensemble.simulate(chain, "passage_time", burn_in=100, duration=100, runs=50, seed=1)
+    assert worst_deviation(found, ensemble.solve(chain, "passage_time")) < 4
 
 
 @pytest.mark.parametrize("measure", [ensemble.solve, ensemble.simulate])
@@ -144,7 +144,7 @@ def test_a_run_in_which_nothing_has_passed_has_an_infinite_time_and_a_warning():
 )
 def test_other_chains_have_no_passage_time(measure, chain, cause):
     with pytest.raises(InputError, match=f"passage_time needs an open chain.*{cause}"):
-        measure(chain, "passage_time")
+        measure(chain, "passage_time", initial="empty")
 
 
 @pytest.mark.parametrize("kind", ["exact", "simulation"])
@@ -156,7 +156,7 @@ def test_a_study_is_refused_before_it_starts_and_at_a_later_realization(kind, ru
     chains = gene(), gene(), gene(left_out=0.1)
     step = Step(chains.__getitem__, range(3), {"sites": 7}, np.zeros(0), 0, float)
     with pytest.raises(InputError, match="has both left_in and left_out"):
-        made._parts.kind.compute(step)
+        made.set(p="uniform(0.5, 1)")._parts.kind.compute(step)
 
 
 @pytest.mark.parametrize(
@@ -171,10 +171,11 @@ def test_a_study_stores_only_what_was_asked_for_with_the_same_bits(kind, times, 
     tables, bases = {"boundary": ENDS, "particle_size": 2}, ("density", "current", "profile")
     alone, plain = results(*BOTH), results(*bases)
     assert not {*alone} & {*bases, "thermal_error", "current_thermal_error"}
-    for name in {*alone} - {*BOTH, "check_passages"}:
+    for name in {*alone} - {*BOTH, "check_passages", *(f"check_noise_of_{n}" for n in BOTH)}:
         assert np.array_equal(alone[name], plain[name]), name
     assert ("check_time" in alone, "burn_in" in alone) == (kind == "simulation", bool(times))
-    assert np.allclose(alone.passage_time, 7 * plain.density / plain.current)
+    ratio = 7 * plain.density / plain.current
+    assert np.allclose(alone.passage_time, ratio) == (kind == "exact")
     assert np.allclose(
         alone.coverage[:, 1:], plain.profile.values[:, 1:] + plain.profile[:, :-1].values
     )
@@ -206,16 +207,8 @@ def test_the_names_stay_free_unless_the_observable_is_asked_for(name, run):
         made(name, name, sweep={name: [1, 2]})
 
 
-def test_a_passage_time_that_few_passages_bias_gets_a_warning(client, store):
+def test_a_passage_time_that_even_a_longer_run_cannot_measure_gets_a_warning(monkeypatch):
+    monkeypatch.setattr("ensemble.physics.monte_carlo.transit._MOST_STRETCH", 1)
     chain = ensemble.Chain(1, 0.3, sites=7, boundary=ensemble.Boundary(0.6, 0, 0, 1))
-    exact = ensemble.solve(chain, observables=["passage_time"])["passage_time"]
-    options = {"observables": ["passage_time"], "burn_in": 400, "duration": 60}
-    tables = {"rates": {"p": 1, "q": 0.3}, "boundary": {"left_in": 0.6, "right_out": 1}}
-    made = ensemble.Study(kind="simulation", sites=7, realizations=64, options=options, **tables)
     with pytest.warns(ensemble.AccuracyWarning, match="passage_time may be biased"):
-        ensemble.run(made, store, client, progress=False)
-    with pytest.warns(ensemble.AccuracyWarning, match="passage_time may be biased"):
-        times = ensemble.simulate(chain, **options, runs=2000)["passage_time"]
-    assert times.mean() - exact > 3 * times.std() / len(times) ** 0.5
-    with warnings.catch_warnings(action="error"):
-        ensemble.simulate(chain, **options | {"duration": 2000}, runs=64)
+        ensemble.simulate(chain, "passage_time", burn_in=400, duration=30, runs=64, seed=1)

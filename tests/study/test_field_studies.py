@@ -8,7 +8,7 @@ import pytest
 
 import ensemble
 from ensemble import AccuracyWarning, Chain, InputError, Study
-from tests.support import as_file, assert_same_bits, cli, study
+from tests.support import study
 
 TASEP = {"p": 1, "q": 0, "deposition": 0, "evaporation": 0}
 ENDS = {"left_in": 0.2, "right_out": 0.6}
@@ -54,7 +54,7 @@ def test_a_monomer_rate_is_swept_by_its_name(run, store):
 
 
 @pytest.mark.parametrize("table", ["rates", "sweep"])
-@pytest.mark.parametrize("name", ["adsorption", "filling", "shift", "monomers"])
+@pytest.mark.parametrize("name", ["filling", "shift", "monomers"])
 def test_a_helper_keeps_its_meaning_whatever_it_is_called(name, table):
     tables = {"rates": {"p": f"2 * {name}"}, "sweep": {}}
     tables[table][name] = 0.25
@@ -160,25 +160,6 @@ def test_logarithmic_ranges_hit_round_values_and_can_be_refined():
         made.set(sites=[10.5, 20])
 
 
-def test_unused_names_are_reported_before_the_run_and_with_its_results(tmp_path):
-    made = tasep(rates={"attachment": 0.3, "alpha": 0.2, "x": "2 * y", "y": 1}, boundary=ENDS)
-    path = as_file(made, tmp_path)
-    result = cli("run", path, "--workers", 1, cwd=tmp_path)
-    before, after = result.stderr.split("(100%)")
-    for part in before, after, cli("summary", tmp_path / "study.zarr").stderr:
-        assert "warning: attachment, alpha, x and y under [rates] are not used" in part
-        assert "did you mean adsorption, under [monomers]?" in part
-        assert "did you mean left_in, under [boundary]?" in part
-
-
-def test_removing_an_unused_name_keeps_the_store_and_ends_the_warning(client, store):
-    with pytest.warns(AccuracyWarning, match="filling, under .options") as caught:
-        first = ensemble.run(tasep(rates={"rho": 0.5}), store, client, progress=False).load()
-    assert {warning.filename for warning in caught} == {__file__}
-    with warnings.catch_warnings(action="error"):
-        assert_same_bits(ensemble.run(tasep(), store, client, progress=False).load(), first)
-
-
 def test_a_name_that_only_a_function_or_an_option_reads_is_used(client, tmp_path):
     rates = {"a": 1, "b": 2, "p": lambda rng, bonds, a: a}
     with warnings.catch_warnings(action="error"):
@@ -202,3 +183,12 @@ def test_observables_are_chosen_for_localization_and_spectra(run, store):
     with pytest.raises(InputError, match="states needs a real spectrum"):
         run(made.set(p=0.55, sites=1000), store)
     assert not store.exists()
+
+
+def test_unused_names_are_refused_with_what_may_have_been_meant():
+    with pytest.raises(
+        InputError, match=r"attachment, alpha, x and y under .rates. are not"
+    ) as why:
+        tasep(rates={"attachment": 0.3, "alpha": 0.2, "x": "2 * y", "y": 1}, boundary=ENDS)
+    assert "did you mean adsorption, under [monomers]?" in str(why.value)
+    assert "did you mean left_in, under [boundary]?" in str(why.value)

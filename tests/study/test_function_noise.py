@@ -1,7 +1,7 @@
 """Random numbers inside users' functions: each cell has its own, and none come from outside."""
 
+import concurrent.futures
 import random
-import threading
 
 import numpy as np
 import pytest
@@ -29,21 +29,11 @@ def test_simulate_has_noise_of_its_own_in_each_cell_and_at_each_call(run):
     assert (abs(averages.one - exact * 1.06) > 3 * averages.one_err).all()
     series = np.concatenate([dataset.one.values, dataset.other.values])
     assert abs(np.corrcoef(series) - np.eye(4)).max() < 0.5
-    assert (dataset.seeded == current(made.chain())).all()
+    assert (dataset.seeded == current(made.chain(), seed=0)).all()
     assert_same_bits(
         run(made.set(a=[2], realizations=3)), dataset.isel(a=[1], realization=range(3))
     )
     assert (run(made.set(seed=1, realizations=3)).one != dataset.one[:, :3]).any()
-
-
-def test_simulate_on_a_thread_of_the_functions_own_warns(client, store):
-    def threaded(chain):
-        thread = threading.Thread(target=current, args=[chain])
-        thread.start()
-        return thread.join() or 1
-
-    with pytest.warns(AccuracyWarning, match="cannot know its cell"):
-        ensemble.run(tasep(threaded, 1, 8, 1, boundary=OPEN), store, client, progress=False)
 
 
 OUTSIDE = {
@@ -99,3 +89,12 @@ def test_a_fixed_seed_inside_a_rate_gets_a_warning(body, client, store):
     made = tasep(lambda chain: chain.p[0], defined(f"def f(rng, n):\n {body}"))
     with pytest.warns(AccuracyWarning, match="rates.p: f sets a seed of its own"):
         ensemble.run(made, store, client, progress=False)
+
+
+def test_simulate_on_a_thread_of_the_functions_own_is_refused_since_it_cannot_be_repeated(run):
+    def threaded(chain):
+        with concurrent.futures.ThreadPoolExecutor() as pool:
+            return np.array([*pool.map(current, [chain] * 4)])
+
+    with pytest.raises(ensemble.InputError, match=r"two different answers.*rng"):
+        run(tasep(threaded, 1, 8, 1, boundary=OPEN))

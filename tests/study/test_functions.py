@@ -63,7 +63,7 @@ def test_numbers_arrays_and_labelled_arrays_grow_and_plot(run, store):
     )
     large = small.set(realizations=9, W=[1, 2], sites=[4, 6, 9])
     run(small, store)
-    dataset = run(large, store)
+    dataset = run(large, store).sortby("sites")
     assert_same_bits(dataset, run(large))
     own = {name: values.dims[3:] for name, values in dataset.items()}
     assert own == {

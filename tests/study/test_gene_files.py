@@ -18,7 +18,7 @@ from ensemble.study.genes.fasta import CODONS, Sequences
 from ensemble.study.genes.genome import assemble
 from ensemble.study.genes.tables import STOPS, CodonTable, GeneTable
 from ensemble.study.rate_files.source import anchor
-from ensemble.study.schema import files, limits
+from ensemble.study.schema import limits
 
 GENES = ">a first\nATGAAACCCTAA\n>b\nATGCCC\n>c\nATGAAAAAATGA\n"
 RATES = {"AAA": 1.5, "ATG": 0.25, "CCC": 4.0}
@@ -433,9 +433,3 @@ def test_files_are_found_beside_the_study(tmp_path):
     anchor({"rates": {"p": rate}, "rules": {"left": {"0 -> 1": entry}}}, tmp_path)
     assert rate == {"sequences": str(tmp_path / "genes.fa"), "file": str(tmp_path / "codons.csv")}
     assert entry == {"file": str(tmp_path / "entry.csv")}
-
-
-def test_shipped_sequences_are_found_from_anywhere(folder, tmp_path, monkeypatch):
-    monkeypatch.setattr(files, "_EXAMPLES", folder.file("example_few.fa", GENES).parent)
-    assert Sequences(tmp_path / "example_few.fa") == folder.sequences()
-    assert "there is no file" in refusal(Sequences, tmp_path / "few.fa")

@@ -62,7 +62,7 @@ def test_each_gene_has_disorder_of_its_own(made):
     [
         ({"sites": 12}, "each gene has one for each of its codons"),
         ({"sweep.sites": [5, 12]}, "each gene has one for each of its codons"),
-        ({"sweep.gene": [1, 2], "left_in": "gene"}, "a study of genes uses that name"),
+        ({"sweep.codon": [1, 2], "left_in": "codon"}, "a study of genes uses that name"),
         ({"boundary": {}}, "the genes have no entry rate"),
         ({"left_in": BY_CODON}, "a rate at an end is one number"),
         ({"p": 1}, "if another rate has sequences"),
@@ -90,10 +90,3 @@ def test_a_bad_rate_names_its_gene_before_any_work(made, store):
     with pytest.raises(InputError, match=r"left_in is -.*at gene = g2"):
         ensemble.run(made.set({"rates.alpha": BY_GENE, "left_in": "alpha - 0.1"}), store)
     assert not store.exists()
-
-
-def test_a_study_without_sequences_may_still_sweep_a_name_gene(run):
-    tables = {"rates": {"p": "gene"}, "boundary": {"left_in": 1, "right_out": 1}}
-    found = run(Study(kind="exact", sites=2, sweep={"gene": [2, 1]}, **tables))
-    assert found.gene.values.tolist() == [1, 2] and "codon" not in found.coords
-    assert found.current.sel(gene=1).item() == pytest.approx(0.4)

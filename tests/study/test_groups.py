@@ -23,7 +23,7 @@ SHARED = ensemble.Study(
     rates={"p": 1},
     boundary={"left_in": 0.4, "right_out": 0.7},
     sweep={"q": [0, 0.3]},
-    options={"share_clocks": True, "duration": 200},
+    options={"share_clocks": True, "burn_in": 100, "duration": 200},
 )
 APART = SHARED.set(share_clocks=False, realizations=20)
 

@@ -10,6 +10,7 @@ import pytest
 import ensemble
 from ensemble import AccuracyWarning, InputError, Study
 from ensemble.analysis import doubts, tables
+from ensemble.analysis.averages import averages_of
 from ensemble.engine.task import step_of
 from ensemble.physics.monte_carlo.checkpoint import Checkpoint, Pause
 from ensemble.study.record.resolving import resolve
@@ -36,25 +37,25 @@ def test_automatic_times_are_stored_and_shown_and_do_not_depend_on_the_run(run, 
     assert (whole.duration > 40 * whole.autocorrelation_time.mean("realization")).all()
     assert "burn_in" in tables.text(ensemble.average(whole), 5)
     run(made.set(realizations=3, back=[0.3]), store)
-    assert_same_bits(whole, run(made.set(checkpoint_seconds=0.01), store))
+    assert_same_bits(whole, run(made.set(checkpoint_seconds=0.01), store).sortby("back"))
     exact = ensemble.average(whole.density - run(made.set(kind="exact")).density)
     assert (abs(exact.density) < 4 * exact.density_err).all()
-    with pytest.raises(InputError, match=r"options.max_time: not given in the store"):
-        run(made.set(max_time=1e9), store)
+    with pytest.raises(InputError, match=r"options.burn_in: auto in the store"):
+        run(made.set(burn_in=100), store)
 
 
 def test_the_ceiling_is_a_warning_that_names_its_points(run):
     sweep, options = {"sites": [4, 60]}, AUTO | {"max_time": "40000 / L"}
     ds = run(tasep("simulation", 1, None, 8, boundary=ENDS, sweep=sweep, options=options))
     (text,) = doubts.of_cells(ds)
-    assert "met their ceiling" in text and text.endswith("1 of 2 point(s):\n  sites = 60")
-    assert ds.check_ceiling.mean("realization").values.tolist() == [0, 1]
+    assert "no steady value" in text and text.endswith("1 of 2 point(s):\n  sites = 60")
+    assert ds.unrelaxed.mean("realization").values.tolist() == [0, 1]
 
 
 def test_helpers_keep_the_names_of_new_options(run):
-    rates = {"auto": 7, "bond": 1, "tilts": 1, "time_unit": 1, "max_time": 1}
+    rates = {"bond": 1, "tilts": 1, "time_unit": 1, "max_time": 1}
     p = "0.55 * bond * tilts * time_unit * max_time"
-    old = run(study("simulation", 8, 2, rates | {"p": p}, options={"burn_in": "auto"}))
+    old = run(study("simulation", 8, 2, rates | {"p": p}, options={"burn_in": 7}))
     assert_same_bits(old, run(study("simulation", 8, 2, options={"burn_in": 7})))
     options = {"burn_in": "auto", "duration": "duration"}
     swept = run(study("simulation", 8, 2, sweep={"duration": [200]}, options=options))
@@ -74,7 +75,7 @@ def test_functions_are_measured_like_any_observable(run):
         assert all(
             (abs(off[n] / off[f"{n}_err"]).max() < 4) == fits for n in ("triples", "neighbours")
         )
-    one = ensemble.average(found.isel(realization=[0]))
+    one = averages_of(found.isel(realization=[0]), is_one_sample=True)
     assert (one.triples_err == found.triples_thermal_error.isel(realization=0)).all()
     with pytest.raises(InputError, match="only describes the function triples"):
         Study(**json.loads(found.attrs["study"]))
@@ -94,9 +95,9 @@ def test_a_changed_function_is_noticed(run, store, kind):
         return study(kind, 6, realizations, options={"observables": function})
 
     run(made(0, 3), store)
-    assert run(made("1 - 1", 4), store).f.count() == 4
+    assert run(made(" 0 ", 4), store).f.count() == 4
     with pytest.raises(
-        InputError, match=r"options.observables \(f\): the function f.* has changed"
+        InputError, match=r"options.observables \(f\): the function f has been edited"
     ):
         run(made(1, 5), store)
 
@@ -104,6 +105,7 @@ def test_a_changed_function_is_noticed(run, store, kind):
 def test_a_checkpoint_is_taken_up_only_by_the_function_that_began_it():
     def compute(site, saved=None, pauses=False):
         options = {"observables": defined(f"def f(n):\n    return n[:, {site}]"), "duration": 1e5}
+        options["burn_in"] = 100
         made = resolve(study("simulation", 8, 1, options=options))
         point = made.point({})
         step = step_of(made, point, {}, range(1), lambda r: made.model.chain(point, r))
@@ -113,7 +115,7 @@ def test_a_checkpoint_is_taken_up_only_by_the_function_that_began_it():
         except Pause:
             return {name: np.array(values) for name, values in checkpoint.arrays().items()}
 
-    begun, epoch = compute(0, pauses=True), "batch 0/pass 0/state/epoch"
+    begun, epoch = compute(0, pauses=True), "run/batch 0/pass 0/state/epoch"
     assert compute(0, begun, pauses=True)[epoch] == begun[epoch] + 1
     assert compute(1, begun)["f"] == compute(1)["f"] != compute(0, begun)["f"] == compute(0)["f"]
 
@@ -179,7 +181,8 @@ def test_times_and_lags_are_counted_in_the_unit(run):
 
 @pytest.mark.parametrize("option", ["bond", "time_unit", "max_time"])
 def test_an_option_that_nothing_uses_is_a_warning(client, store, option):
-    made = study("simulation", 8, 8, options={"observables": "density", option: 3})
+    options = {"observables": "density", "burn_in": 100, "duration": 1000, option: 3}
+    made = study("simulation", 8, 8, options=options)
     with warnings.catch_warnings(record=True, action="always", category=AccuracyWarning) as said:
         ensemble.run(made, store, client, progress=False)
     assert [str(one.message).partition(",")[0] for one in said] == [

@@ -294,7 +294,11 @@ def test_a_store_of_misread_rates_is_not_mixed_with_the_right_ones(tmp_path, run
     """Earlier releases took the header of a labelled pandas Series for a first rate of 0."""
 
     def study():
-        return Study(kind="exact", rates={"p": {"file": tmp_path / "k.csv"}} | NO_DIMERS)
+        return Study(
+            kind="exact",
+            rates={"p": {"file": tmp_path / "k.csv"}} | NO_DIMERS,
+            options={"initial": "full"},
+        )
 
     (tmp_path / "k.csv").write_text(bare([0.0, *RATES]))
     run(study(), store)

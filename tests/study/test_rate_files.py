@@ -204,7 +204,7 @@ def test_the_length_of_the_rates_gives_the_sites_and_the_exit_rate(
 
 
 def test_a_rate_for_each_site_cannot_overrule_right_out():
-    with pytest.raises(InputError, match="only if right_out is not given"):
+    with pytest.raises(InputError, match="only if left_in is the one boundary rate"):
         Study(kind="exact", sites=4, rates={"p": RATES} | NO_DIMERS, boundary={"right_out": 1})
 
 

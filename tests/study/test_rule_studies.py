@@ -137,11 +137,10 @@ def test_the_size_is_swept(run):
         assert not warnings_of(resolve(made))
 
 
-def test_a_helper_called_like_the_size_or_the_species_keeps_its_meaning(run):
+def test_a_helper_called_species_keeps_its_meaning(run):
     rates, sweep = {"p": "particle_size * species"}, {"particle_size": [2], "species": [3]}
     made = Study(kind="exact", sites=6, rates=rates, sweep=sweep, options={"filling": 1 / 3})
-    assert run(made).current.item() == pytest.approx(6 * 2 * 4 / 30)
-    assert "only a helper" in warnings_of(resolve(made))[0]
+    assert run(made).current.item() == pytest.approx(6 * 2 / 6 * 2 / 3)
     sized = Study(**made._tables(), particle_size="particle_size")
     assert sized.chain().particle_size == 2 and not warnings_of(resolve(sized))
 

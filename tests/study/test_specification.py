@@ -55,7 +55,7 @@ def test_a_specification_survives_its_store_and_format_1_agrees_with_it(name):
 
 
 def test_a_store_is_read_by_its_own_declarations(run, store, monkeypatch):
-    made = study("simulation", 12, 1, options={"max_distance": 3})
+    made = study("simulation", 12, 1, {"deposition": 0.8}, options={"max_distance": 3})
     expected = ensemble.average(run(made, store))
     monkeypatch.setattr(observables, "OBSERVABLES", {})
     monkeypatch.setattr(measured, "OBSERVABLES", {})
@@ -63,7 +63,7 @@ def test_a_store_is_read_by_its_own_declarations(run, store, monkeypatch):
     found = ensemble.average(ensemble.open_store(store))
     assert_same_bits(found, expected)
     assert found.density_err == found.thermal_error and found.pair.long_name.startswith("pair")
-    assert json.loads(found.attrs["specification"])["options"]["burn_in"] == 100
+    assert json.loads(found.attrs["specification"])["options"]["burn_in"] == "auto"
 
 
 def test_a_changed_default_is_a_different_study(run, store, monkeypatch):
@@ -131,5 +131,5 @@ def test_a_store_takes_twins_for_the_points_that_it_has(run, store):
     made = study("exact", 10, 1, {"deposition": "0.8 + x"}, {"x": np.linspace(-0.1, 0.1, 7)})
     run(made, store)
     finer = made.set(x=np.linspace(-0.1, 0.1, 19))
-    assert run(finer, store).x.values.tolist() == list(finer.sweep["x"])
+    assert sorted(run(finer, store).x.values) == list(finer.sweep["x"])
     assert ensemble.open_store(store).density.count() == ensemble.open_store(store).x.size == 19

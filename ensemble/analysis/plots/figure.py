@@ -23,6 +23,7 @@ from ensemble.analysis.tables import measured
 from ensemble.engine.store.locations import Location
 from ensemble.engine.store.reader import open_store
 from ensemble.errors import InputError, warn
+from ensemble.physics.monte_carlo.measuring.checks import UNRELAXED
 from ensemble.study.formulas.definitions import GENE
 from ensemble.study.record.recorded import specification_in
 
@@ -113,8 +114,9 @@ def prepare(
     # The first part speaks for the figure, unless it is only one of several genes.
     chosen, texts = each[0], []
     for panels in each:
-        if "count" in panels.averages and (panels is chosen or parts[0].words):
-            texts += doubts.of_averages(panels.averages)
+        if panels is chosen or parts[0].words:
+            review = doubts.of_averages if "count" in panels.averages else doubts.of_unrelaxed
+            texts += review(panels.averages)
     chosen.panels = [
         titled(panel, *map(literal, part.words))
         for part, panels in zip(parts, each, strict=True)
@@ -132,7 +134,7 @@ def _averages(part: profiles.Part, reduce_variance: bool) -> xr.Dataset:
     """The means to be drawn, each with an error, which is NaN where none is known."""
     dataset, request = part.dataset, part.request
     if "realization" in dataset.dims:
-        averages = averages_of(dataset, reduce_variance)
+        averages = averages_of(dataset, reduce_variance, request.realization is not None)
     else:
         averages = _with_errors(dataset.compute(scheduler="threads"), request)
     if "count" in averages and not averages["count"].max():
@@ -192,7 +194,9 @@ def _title(chosen: Panels) -> str:
         words.append(f"{sites:,} sites")
     if chosen.genes > 1:
         words.append(f"{chosen.genes:,} genes")
-    fixed = [name for name, values in averages.coords.items() if values.size == 1]
+    fixed = [
+        name for name, values in averages.coords.items() if values.size == 1 and name != UNRELAXED
+    ]
     fixed.sort(key=lambda name: name != GENE)
     words += [describe({name: averages[name].item()}) for name in fixed]
     if chosen.has_samples and dataset.sizes["realization"] == 1:

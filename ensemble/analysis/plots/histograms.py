@@ -48,7 +48,10 @@ def _bins(members: list[xr.DataArray], is_log: bool) -> Values:
 
 
 def _draw(axes: Axes, samples: xr.DataArray, pooled: list[str], request: Request) -> Family:
-    """Draw the probability density of the values along the `pooled` dimensions."""
+    """Draw the probability density of the values along the `pooled` dimensions.
+
+    On a logarithmic axis it is that of their logarithm, so that equal areas are equal shares.
+    """
     family = Family.of(samples, pooled, _MOST_HISTOGRAMS)
     members = [samples.sel(where) for where in family.shown]
     is_log = request.xscale == "log"
@@ -60,7 +63,12 @@ def _draw(axes: Axes, samples: xr.DataArray, pooled: list[str], request: Request
         hidden += total - int(counts.sum())
         style = {"fill": True, "alpha": 0.6} if len(members) == 1 else family.style(where)
         style.pop("marker", None)
-        axes.stairs(counts / max(total, 1) / np.diff(edges), edges, linewidth=1.3, **style)
+        axes.stairs(
+            counts / max(total, 1) / np.diff(np.log(edges) if is_log else edges),
+            edges,
+            linewidth=1.3,
+            **style,
+        )
     axes.set_xlabel(label(samples))
     scales.apply(axes, "x", request.xscale or "linear", edges)
     if not is_log:
@@ -71,10 +79,14 @@ def _draw(axes: Axes, samples: xr.DataArray, pooled: list[str], request: Request
     return family
 
 
+def _density(words: str, request: Request) -> str:
+    return words + ", per unit of ln x" * (request.xscale == "log")
+
+
 def histogram(axes: Axes, samples: xr.DataArray, found: Measured, request: Request) -> None:
     """The distribution over realizations. A single one also shows its mean."""
     family = _draw(axes, samples, ["realization"], request)
-    axes.set_ylabel("probability density")
+    axes.set_ylabel(_density("probability density", request))
     if family.total == 1:
         mean, error = found.mean.item(), found.error.item()
         if np.isfinite(mean):
@@ -85,14 +97,14 @@ def histogram(axes: Axes, samples: xr.DataArray, found: Measured, request: Reque
 def over_genes(axes: Axes, means: xr.DataArray, request: Request) -> None:
     """The distribution of the genes' own means."""
     _draw(axes, means, [GENE], request)
-    axes.set_ylabel("probability density over genes")
+    axes.set_ylabel(_density("probability density over genes", request))
 
 
 def density_of_states(axes: Axes, eigenvalues: xr.DataArray, request: Request) -> None:
     """The distribution of the real parts, over all modes and realizations."""
     real = eigenvalues.real.assign_attrs(long_name="eigenvalue ω")
     _draw(axes, real, ["realization", "mode"], request)
-    axes.set_ylabel("density of states")
+    axes.set_ylabel(_density("density of states", request))
 
 
 def complex_plane(axes: Axes, eigenvalues: xr.DataArray, request: Request) -> None:

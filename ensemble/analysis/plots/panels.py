@@ -15,9 +15,11 @@ from ensemble.analysis.plots.labels import Family, add_to_title, describe, label
 from ensemble.analysis.plots.profiles import MOST_IN_A_MAP
 from ensemble.analysis.plots.request import RELAXATION, Request, has_relaxation
 from ensemble.analysis.resampling import jackknife
+from ensemble.analysis.samples import is_steady
 from ensemble.analysis.selection import has_genes
 from ensemble.analysis.tables import measured, with_error
 from ensemble.errors import InputError
+from ensemble.physics.monte_carlo.measuring.checks import UNRELAXED
 from ensemble.study.formulas.definitions import GENE
 from ensemble.study.record.recorded import dimensions_in, specification_in, with_role
 
@@ -170,6 +172,8 @@ class Panels:
 
     def _samples(self, name: str) -> xr.DataArray:
         samples = self.dataset[name]
+        if UNRELAXED in self.averages.coords and is_steady(samples, self.dataset.attrs):
+            samples = samples.where(self.averages[UNRELAXED].variable == 0)
         single = [dim for dim, size in samples.sizes.items() if size == 1 and dim != "realization"]
         return samples.squeeze(single)
 

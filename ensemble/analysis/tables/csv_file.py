@@ -13,6 +13,7 @@ import xarray as xr
 
 from ensemble.analysis.samples import Values
 from ensemble.analysis.tables.rows import Columns, Tables, labels_of
+from ensemble.physics.monte_carlo.measuring.checks import UNRELAXED
 
 _FORMULA = re.compile(r"""[\s"]*[-=+@＝＋－＠]""")
 _HARMLESS = re.compile(r"\s*[-+](([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?)?\s*")
@@ -28,7 +29,7 @@ def write_csv(source: xr.Dataset | Tables, file: TextIO) -> None:
     for name in tables.names:
         parts = ("_re", "_im") if tables.is_complex(name) else ("",)
         header += [*(name + part for part in parts), f"{name}_err"]
-    header.append("count")
+    header += [UNRELAXED] * (UNRELAXED in tables.averages.coords) + ["count"]
     file.write(",".join(_field(str(name)) for name in header) + "\n")
     for dims, names in tables.groups.items():
         for block in tables.blocks(dims):

@@ -12,6 +12,7 @@ import xarray as xr
 from ensemble.analysis.samples import Values
 from ensemble.analysis.selection import has_genes
 from ensemble.analysis.tables.rows import Columns, Tables, columns
+from ensemble.physics.monte_carlo.measuring.checks import UNRELAXED
 from ensemble.study.formulas.definitions import GENE
 from ensemble.study.record.recorded import dimensions_in, with_role
 
@@ -124,6 +125,8 @@ class _Table:
         value = found[key][row]
         if key not in self.names:
             return str(value) if key == "count" else _label(value)
+        if np.isnan(value) and UNRELAXED in found and found[UNRELAXED][row]:
+            return "NaN"
         if key in self.rough and not np.isnan(value):
             return f"{float(f'{value:.2g}'):g}"
         return with_error(value, found[f"{key}_err"][row])

@@ -14,6 +14,7 @@ from ensemble.analysis.selection import behind_warnings, has_genes
 from ensemble.engine.error_bars import needed_for
 from ensemble.engine.store.sequences import CODON
 from ensemble.errors import InputError
+from ensemble.physics.monte_carlo.measuring.checks import UNRELAXED
 from ensemble.study.formulas.definitions import GENE
 from ensemble.study.record.recorded import dimensions_in, specification_in, with_role
 
@@ -166,6 +167,8 @@ def columns(averages: xr.Dataset, names: list[str]) -> Columns:
         is_row = is_row & (xr.Variable(dim, places) < xr.Variable(GENE, ends))
     keys = [*labels_of(averages, (*sizes,)), *(n + end for n in names for end in ("", "_err"))]
     found = {key: averages[key].variable.to_base_variable() for key in keys}
+    if UNRELAXED in averages.coords and {*averages[UNRELAXED].dims} <= {*sizes}:
+        found[UNRELAXED] = averages[UNRELAXED].variable
     count = averages["count"].variable
     found["count"] = count.max([dim for dim in count.dims if dim not in sizes])
     rows = is_row.set_dims(sizes).values

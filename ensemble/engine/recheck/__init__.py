@@ -1,1 +1,1 @@
-"""Whether a study's functions still give what its store holds, found by computing cells again."""
+"""Whether a study's functions are still those that made its store."""

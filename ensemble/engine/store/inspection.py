@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from ensemble.engine.store import documents, metadata
+from ensemble.engine.store import documents, metadata, users_arrays
 from ensemble.engine.store.documents import ROOT, SPARE, Document
 from ensemble.engine.store.folder import PRIVATE, Folder
-from ensemble.engine.store.identity import identity_of
 from ensemble.engine.store.layout import Layout
 from ensemble.errors import InputError
 from ensemble.study.record import growth
 from ensemble.study.record.groups import GROUP
+from ensemble.study.schema import sweeps
 
 _ENCODING = ("data_type", "chunk_grid", "chunk_key_encoding", "codecs", "dimension_names")
 
@@ -29,22 +29,33 @@ class Found:
     layout: Layout
     attributes: Document
     nodes: dict[str, Document]
+    to_convert: tuple[str, ...] = ()
+    """The user's variables that must become floats before they can grow."""
 
-    def check_room(self, grown: Layout, folder: Folder) -> None:
-        """Refuse to grow into a user's variable, or to pad one with numbers that look real."""
-        before, after = (_sizes(layout) for layout in (self.layout, grown))
-        theirs = {n: node for n, node in self.nodes.items() if n not in _names(self.layout)}
-        for name, node in theirs.items():
-            if name in _names(grown):
+    def grown(self, grown: Layout, folder: Folder) -> "Found":
+        """The same with a larger layout.
+
+        It refuses to grow into a user's variable, or to pad one with numbers that look real.
+        """
+        for name in _names(grown) & self.nodes.keys() - _names(self.layout):
+            raise InputError(f"{folder} has a variable {name} of yours, and now needs that name")
+        for name, node in (unpadded := self._unpadded(grown)).items():
+            if not users_arrays.can_be_floats(node):
                 raise InputError(
-                    f"{folder} has a variable {name} of yours, and now needs that name"
+                    f"{folder} cannot grow, because your variable {name} has no NaN to mark the new"
+                    f" cells with; save it as floats, or move its folder to another store"
                 )
-            dims = [d for d in node.get("dimension_names") or () if before.get(d) != after.get(d)]
-            if dims and "/" not in name and "NaN" not in str(node.get("fill_value")):
-                raise InputError(
-                    f"{folder} cannot grow along {dims[0]}, because your variable {name} has no"
-                    " NaN to mark the new cells with; save it as floats, or in another store"
-                )
+        return dataclasses.replace(self, layout=grown, to_convert=(*unpadded,))
+
+    def _unpadded(self, grown: Layout) -> dict[str, Document]:
+        """The user's variables that have to grow, and have no value for their new cells."""
+        before, after, ours = _sizes(self.layout), _sizes(grown), _names(self.layout)
+        return {
+            name: node
+            for name, node in self.nodes.items()
+            if name not in ours and "/" not in name and not users_arrays.can_pad(node)
+            if any(before.get(dim) != after.get(dim) for dim in node.get("dimension_names") or ())
+        }
 
 
 def _sizes(layout: Layout) -> dict[str, int]:
@@ -175,19 +186,18 @@ def _has_labels(folder: Folder, name: str, node: Document, expected: Any) -> boo
     Damaged ones pass, since a run rewrites them.
     """
     labels = _labels(folder, name, node)
+    if labels is not None and labels.dtype.kind == "f" and labels.ndim == 1 and len(labels):
+        # `run` labels its cells with the study's own values, which may differ by rounding.
+        labels = np.array(sweeps.matched(labels.tolist(), expected.tolist()))
     return labels is None or np.array_equal(
         labels.astype(object) if labels.dtype.kind == "T" else labels, expected[: len(labels)]
     )
 
 
 def _labels(folder: Folder, name: str, node: Document) -> Any:
-    import zarr
+    from ensemble.engine.store.guard import DamageError
 
-    from ensemble.engine.store.guard import DamageError, guarded
-
-    documents.require_safe(node, folder)
     try:
-        store = guarded(folder, identity_of(folder), {f"{name}/{ROOT}": node})
-        return np.asarray(zarr.open_array(store, path=name, mode="r", zarr_format=3)[...])
+        return np.asarray(users_arrays.opened(folder, name, node)[...])
     except DamageError:
         return None

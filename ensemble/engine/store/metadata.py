@@ -20,6 +20,7 @@ from ensemble.engine.store.folder import Folder
 from ensemble.engine.store.layout import Layout
 from ensemble.errors import InputError
 from ensemble.physics.monte_carlo.groups import SHARES
+from ensemble.physics.monte_carlo.measuring.checks import UNRELAXED
 from ensemble.study.formulas.definitions import GENE
 from ensemble.study.record import format1
 from ensemble.study.record.groups import GROUP
@@ -148,8 +149,10 @@ def arrays(layout: Layout) -> tuple[dict[str, Document], dict[str, bytes]]:
         found[name] = _named(document, [dim], {"long_name": long_names.get(name, name)})
         files |= {f"{name}/{key}": content.to_bytes() for key, content in written.items()}
     beside = [name for name, (dim, _) in labelled.items() if name != dim]
-    # This is written like a result. As a coordinate, it goes along with every selection.
-    beside += [SHARES] * (study.is_simulation and SHARES in study.variables)
+    # These are written like results. As coordinates, they go along with every selection.
+    beside += [
+        name for name in (SHARES, UNRELAXED) if study.is_simulation and name in study.variables
+    ]
     for name, variable in study.variables.items():
         dims = [*layout.axes, "realization", *variable.dims]
         shape = tuple(len(labelled[dim][1]) for dim in dims)

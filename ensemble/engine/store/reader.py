@@ -18,6 +18,7 @@ from ensemble.errors import InputError, warn
 from ensemble.study.formulas.definitions import GENE
 from ensemble.study.record.groups import GROUP, with_shares
 from ensemble.study.record.recorded import specification_in
+from ensemble.study.record.unrelaxed import with_unrelaxed
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -42,11 +43,21 @@ def open_store(store: Location) -> "xr.Dataset":
         >>> ensemble.open_store("defect.zarr").defect.values
         array([0. , 0.4, 0.8, 1. ])
     """
+    dataset = open_unsorted(store)
+    study = specification_in(dataset.attrs)
+    swept = [name for name in (study.swept_numbers if study else ()) if name in dataset.indexes]
+    return dataset.isel(
+        {n: np.argsort(dataset[n].values) for n in swept if (np.diff(dataset[n]) < 0).any()}
+    )
+
+
+def open_unsorted(store: Location) -> "xr.Dataset":
+    """The same, with the swept values in the order in which they were added."""
     return _open(folder_at(store), is_lazy=True)
 
 
 def open_for_command(store: Location) -> "xr.Dataset":
-    """As `open_store`, for a process that ends once it has read the store.
+    """As `open_unsorted`, for a process that ends once it has read the store.
 
     A small store is then read directly, which is quicker than through dask's graphs.
     """
@@ -67,11 +78,9 @@ def _open(folder: Folder, is_lazy: bool) -> "xr.Dataset":
     if layout:
         _warn_of_relabelling(dataset, layout, folder)
         dataset = _with_codons(_with_seeds(dataset, layout), layout, folder, is_lazy)
-    dataset, study = with_shares(dataset), specification_in(dataset.attrs)
-    swept = [name for name in (study.swept_numbers if study else ()) if name in dataset.indexes]
-    order = {n: np.argsort(dataset[n].values) for n in swept if (np.diff(dataset[n]) < 0).any()}
+    dataset, study = with_unrelaxed(with_shares(dataset)), specification_in(dataset.attrs)
     declared = [name for name in (study.variables if study else ()) if name in dataset]
-    dataset = dataset[list(dict.fromkeys([*declared, *dataset.variables]))].isel(order)
+    dataset = dataset[list(dict.fromkeys([*declared, *dataset.variables]))]
     dataset = dataset.drop_encoding()
     for name in dataset:
         # Arithmetic drops this mark and a selection keeps it, so plots can tell what was changed.
@@ -142,9 +151,9 @@ def _with_seeds(dataset: "xr.Dataset", layout: Layout) -> "xr.Dataset":
 def _with_codons(
     dataset: "xr.Dataset", layout: Layout, folder: Folder, is_lazy: bool
 ) -> "xr.Dataset":
-    """Label the sites of genes. A copy by xarray has these labels already."""
+    """Label the sites of genes. Labels that xarray has written there may lack the later genes."""
     has_sites = layout.study.genes and {GENE, "site"} <= {*dataset.indexes}
-    if not has_sites or sequences.CODON in dataset.variables:
+    if not has_sites:
         return dataset
     genes, sites = dataset.sizes[GENE], dataset.sizes["site"]
     if dataset[GENE].values.tolist() != layout.axes[GENE][:genes].tolist():

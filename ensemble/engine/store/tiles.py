@@ -126,6 +126,15 @@ class Tiles:
                 for key, part in reversed(self.layout.chunks_of(name, region, tile)):
                     self._update(name, key, tile * length, part, within)
 
+    def erase(self, region: Region, tile: int, cells: NDArray[np.bool_]) -> None:
+        """Make some cells of a tile not yet computed. Their results go before their checks do."""
+        variables = self.layout.variables
+        for name in sorted(variables, key=lambda name: variables[name].role == "check"):
+            for key, _ in self.layout.chunks_of(name, region, tile):
+                if (chunk := self._read(name, key)) is not None:
+                    chunk[cells] = np.nan
+                    self._put(key, chunk)
+
     def _update(
         self, name: str, key: str, first: int, part: tuple[slice, ...], results: list[Cells]
     ) -> None:

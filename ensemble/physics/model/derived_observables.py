@@ -1,7 +1,7 @@
 """Observables that follow from others. Solvers and kernels are asked only for those others."""
 
 import functools
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -9,13 +9,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from ensemble.errors import InputError
 from ensemble.physics.chain import Arrays, Chain, Floats
-from ensemble.physics.model.moves import MoveList, Shape, moves_of
+from ensemble.physics.model.moves import ONE_WAY, MoveList, Shape, moves_of
 from ensemble.physics.model.variables import Variable
 
 Formula: TypeAlias = Callable[..., Any]
-
-_ROUTES = ("left_in", "p", "right_out"), ("right_in", "q", "left_out")
-"""The entry, the hop forwards and the exit of a passage to the right, and of one to the left."""
 
 
 class Derived(NamedTuple):
@@ -27,10 +24,10 @@ class Derived(NamedTuple):
 
 
 def _coverage_for(chain: Chain) -> Formula:
-    return functools.partial(_coverage, Shape.of(chain))
+    return functools.partial(covered, Shape.of(chain))
 
 
-def _coverage(shape: Shape, profile: Floats) -> Floats:
+def covered(shape: Shape, profile: Floats) -> Floats:
     """A site is covered by a particle on it, or on one of the `size - 1` sites before it."""
     margins = [(0, 0)] * (profile.ndim - 1) + [(shape.size - 1, 0)]
     padded = np.pad(profile, margins, "constant" if shape.ends else "wrap")
@@ -39,15 +36,17 @@ def _coverage(shape: Shape, profile: Floats) -> Floats:
 
 
 def _passage_time_for(chain: Chain) -> Formula:
-    model = moves_of(chain)
+    return functools.partial(_passage_time, chain.sites, is_passable(moves_of(chain)))
+
+
+def is_passable(model: MoveList) -> bool:
+    """Whether no rate of 0 bars the way. A chain on which Little's law fails is refused."""
     if cause := _why_no_passage(model):
         raise InputError(
             "passage_time needs an open chain of one species, whose particles enter at one end,"
             f" leave at the other and otherwise only hop by p and q, but {cause}"
         )
-    # Where a rate of 0 bars the way, any current is only noise or rounding.
-    is_passable = any(all(model.rate(name).all() for name in route) for route in _ROUTES)
-    return functools.partial(_passage_time, chain.sites, is_passable)
+    return any(all(model.rate(name).all() for name in route) for route in ONE_WAY.values())
 
 
 def _why_no_passage(model: MoveList) -> str:
@@ -56,16 +55,18 @@ def _why_no_passage(model: MoveList) -> str:
         return "this is a ring"
     if model.shape.species > 1:
         return f"this chain has {model.shape.species} species"
-    for name in model.moves:
-        if not any(name in route for route in _ROUTES):
-            return f"this chain also has {name}"
-    rightward, leftward = ([n for n in route[::2] if n in model.moves] for route in _ROUTES)
+    for name, rule, *_ in model:
+        if not any(name in route for route in ONE_WAY.values()):
+            return f"this chain also has {rule if name == rule.label else name}"
+    rightward, leftward = (
+        [n for n in route[::2] if n in model.moves] for route in ONE_WAY.values()
+    )
     return f"this chain has both {rightward[0]} and {leftward[0]}" if rightward and leftward else ""
 
 
-def _passage_time(sites: int, is_passable: bool, density: Floats, current: Floats) -> float:
+def _passage_time(sites: int, is_open: bool, density: Floats, current: Floats) -> float:
     """Little's law: the mean number of particles is their current times their mean stay."""
-    return sites * float(density) / abs(float(current)) if is_passable and current else np.inf
+    return sites * float(density) / abs(float(current)) if is_open and current else np.inf
 
 
 DERIVED = {
@@ -104,13 +105,3 @@ def derive(formulas: Mapping[str, Formula], results: Arrays) -> Arrays:
         name: np.asarray(formula(*(results[base] for base in DERIVED[name].bases)))
         for name, formula in formulas.items()
     }
-
-
-def derive_each(formulas: Sequence[Mapping[str, Formula]], results: Arrays) -> Arrays:
-    """The same for realizations along the first axis, each of which has its own formulas."""
-    rows = [
-        derive(own, {name: values[k] for name, values in results.items()})
-        for k, own in enumerate(formulas)
-        if own
-    ]
-    return {name: np.array([row[name] for row in rows]) for name in rows[0]} if rows else {}

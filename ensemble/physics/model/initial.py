@@ -1,15 +1,15 @@
 """The state that a chain starts from: independent sites, or fixed numbers of particles."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ensemble.errors import InputError, suggestion
-from ensemble.physics.chain import Floats
-from ensemble.physics.model.moves import Shape
+from ensemble.physics.chain import Chain, Floats
+from ensemble.physics.model.moves import Shape, moves_of
 from ensemble.unwrapping import plain, unmasked
 
 Independent: TypeAlias = str | float | Sequence[float] | NDArray[np.generic]
@@ -95,6 +95,16 @@ def check_shares(count: int, species: int) -> None:
         f"filling needs a number for each of the {species} species that the rules have, as in"
         f" filling = {[0.25] + [0] * (species - 1)}"
     )
+
+
+def check_default_start(chains: Iterable[Chain]) -> None:
+    """Refuse to start empty by default, if none of these chains could ever leave that state."""
+    if not any(moves_of(chain).can_leave(np.zeros(chain.sites, np.uint8)) for chain in chains):
+        raise InputError(
+            "the chain would start empty and stay so, since no move can put a particle on it; give"
+            ' a start, such as filling = 0.5 or initial = "full", or initial = "empty" if that is'
+            " meant"
+        )
 
 
 def check_start(initial: Initial, shape: Shape) -> None:

@@ -82,6 +82,16 @@ class MoveList:
         return False
 
 
+ONE_WAY = {1: ("left_in", "p", "right_out"), -1: ("right_in", "q", "left_out")}
+"""The entry, the hop and the exit of a flow to the right, and of one to the left."""
+
+
+def directions(model: MoveList) -> set[int]:
+    """Those of 1 (right) and -1 (left) along which one species does nothing but hop."""
+    is_plain = model.shape.species == 1
+    return {way for way, names in ONE_WAY.items() if is_plain and model.has_only(*names)}
+
+
 def read_only(rate: Floats) -> Floats:
     """Mark an array as a chain's own are marked, so that one compiled kernel takes both."""
     rate.flags.writeable = False
@@ -113,7 +123,7 @@ def moves_of(chain: Chain) -> MoveList:
             moves.append(Move(name, rule, places, read_only(np.roll(rate, turn)) if turn else rate))
     for rule, rate in chain.other_rules.items():
         if _is_ever_positive(rate := _compact(rate)):
-            moves.append(Move(str(rule), rule, rule.places(shape.sites, chain.is_ring), rate))
+            moves.append(Move(rule.label, rule, rule.places(shape.sites, chain.is_ring), rate))
     return MoveList(shape, {move.name: move for move in moves})
 
 

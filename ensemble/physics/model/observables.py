@@ -7,6 +7,7 @@ from collections.abc import Collection, Iterable
 from ensemble.errors import InputError, suggestion
 from ensemble.physics.model.derived_observables import DERIVED
 from ensemble.physics.model.moves import Shape
+from ensemble.physics.model.rules import Rule
 from ensemble.physics.model.users_observables import UsersObservable
 from ensemble.physics.model.variables import Variable
 
@@ -25,6 +26,7 @@ OBSERVABLES = {
     "transport_t": Variable("net hops to the right since time 0, per bond", ("time",)),
     "bond_current": Variable("net current over a bond", ("bond",)),
     "crossings_t": Variable("net hops over the bond since time 0", ("time",)),
+    "firings": Variable("moves made per unit of time", ("move",), bounds=(0.0, None)),
     "scgf": Variable("scaled cumulant generating function", ("tilt",)),
     "current_variance": Variable("variance of the transport, per time"),
 }
@@ -34,6 +36,8 @@ ALL_NAMES = (*OBSERVABLES, *DERIVED)
 EXACT_ONLY = ("scgf", "current_variance")
 SIMULATED = tuple(name for name in OBSERVABLES if name not in EXACT_ONLY)
 TIMED = tuple(name for name, variable in OBSERVABLES.items() if "time" in variable.dims)
+OF_HOPS = ("current", "bond_current", "transport_t", "crossings_t", *EXACT_ONLY)
+"""These count the hops of particles."""
 
 DEFAULT_DISTANCES = 10
 _READERS = {
@@ -48,10 +52,24 @@ _READERS = {
 WINDOW = "burn_in", "duration", "max_time"
 
 
-def implied_observables(given: Collection[str]) -> tuple[str, ...]:
-    """The default observables: density, current, and those that the `given` options are for."""
+def implied_observables(given: Collection[str], rules: Iterable[Rule]) -> tuple[str, ...]:
+    """The default observables: density, current, and those that the `given` options are for.
+
+    There is no current unless all the `rules` say what moves.
+    """
     implied = {_READERS[option][0] for option in _READERS if option in {*given} - {"time_unit"}}
-    return tuple(name for name in OBSERVABLES if name in {"density", "current", *implied})
+    implied |= {"density", *["current"] * all(rule.has_clear_motion for rule in rules)}
+    return tuple(name for name in OBSERVABLES if name in implied)
+
+
+def refuse_unclear_motion(observables: Collection[str], rules: Iterable[Rule]) -> None:
+    for rule in (rule for rule in rules if not rule.has_clear_motion):
+        for name in (name for name in OF_HOPS if name in observables):
+            raise InputError(
+                f"{name} counts hops, but {rule} does not say what has moved: it changes several"
+                " sites and the number of particles, and neither only creates nor only removes."
+                " Ask for firings, which counts each move, and add up those that are hops"
+            )
 
 
 def refuse_exact_only(observables: Iterable[str]) -> None:
@@ -72,7 +90,7 @@ class Measurement:
 
     `times` count from the initial state. `pair` has the distances 1 to `max_distance`.
     `crossings_t` is for the `bond` from that site to the next. `functions` are wanted too, and
-    are not among the `observables`.
+    are not among the `observables`. `firings` is for the `moves` of these names.
     """
 
     observables: tuple[str, ...] = ("density", "current")
@@ -82,6 +100,7 @@ class Measurement:
     bond: int = 0
     tilts: tuple[float, ...] = ()
     functions: tuple[UsersObservable, ...] = ()
+    moves: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if not (self.observables or self.functions):

@@ -31,6 +31,11 @@ class Rule(NamedTuple):
     def text(self) -> str:
         return f"{self.before} -> {self.after}"
 
+    @property
+    def label(self) -> str:
+        """Its name among the moves, as in "left: 0 -> 1"."""
+        return f"{self.side}: " * bool(self.side) + self.text
+
     def __str__(self) -> str:
         return f'the rule "{self.text}"' + f" at the {self.side} end" * bool(self.side)
 
@@ -47,17 +52,35 @@ class Rule(NamedTuple):
     def only_rearranges(self) -> bool:
         return sorted(self.before) == sorted(self.after)
 
+    @property
+    def is_hop(self) -> bool:
+        """Whether it keeps the number of occupied sites. Its particles may change their species."""
+        return self.before.count("0") == self.after.count("0")
+
+    @property
+    def has_clear_motion(self) -> bool:
+        """Whether it says what moves. One that is no hop may only create, remove or convert."""
+        sides = ({pattern[k] for k in self.changed} for pattern in (self.before, self.after))
+        return self.is_hop or len(self.changed) == 1 or {"0"} in sides
+
     def displacement(self, species: int) -> int:
-        """How far it takes the particles of a species to the right, if it only rearranges them."""
+        """How far it takes the particles of a species to the right."""
         return sum(self.crossings(species).values())
 
     def crossings(self, species: int) -> dict[int, int]:
-        """The same bond by bond, where it is not 0. Bond k follows site k of the pattern."""
-        if not self.only_rearranges:
+        """The same bond by bond, where it is not 0. Bond k follows site k of the pattern.
+
+        In a hop that is no mere rearrangement, the particles keep their order, and each counts to
+        the species that it was.
+        """
+        if not self.is_hop:
             return {}
-        state, passing, found = str(species), 0, dict[int, int]()
+        state, after, passing, found = str(species), self.after, 0, dict[int, int]()
+        if not self.only_rearranges:
+            former = (s for s in self.before if s not in ("0", ANY))
+            after = "".join(s if s in ("0", ANY) else next(former) for s in after)
         for k in range(self.changed[0], self.changed[-1]):
-            passing += (self.before[k] == state) - (self.after[k] == state)
+            passing += (self.before[k] == state) - (after[k] == state)
             found |= {k: passing} if passing else {}
         return found
 
@@ -97,6 +120,11 @@ def named_rules(size: int) -> dict[str, tuple[Rule, int]]:
         "right_in": (Rule(room + "0", room + "1", "right"), size - 1),
         "right_out": (Rule("1", "0", "right"), 0),
     }
+
+
+def move_name(rule: Rule) -> str:
+    """The name of the rate that does the same, as `p` does for "10 -> 01", or else its label."""
+    return next((name for name, (own, _) in named_rules(1).items() if own == rule), rule.label)
 
 
 def species_in(rules: Iterable[Rule]) -> int:

@@ -24,12 +24,19 @@ KEPT_SITES = 30_000
 class Point:
     """The chains of one point of a sweep, and what its cells have in common.
 
-    Unless it `is_random`, all realizations have one chain.
+    Unless it `is_random`, all realizations have one chain, and one pilot run. `piloted` keeps what
+    that has found, and may be shared with an earlier Point of the same chain and options.
     """
 
     def __init__(
-        self, chain_of: ChainOf, initial: Initial, is_random: bool, shares_clocks: bool = False
+        self,
+        chain_of: ChainOf,
+        initial: Initial,
+        is_random: bool,
+        shares_clocks: bool = False,
+        piloted: dict[Hashable, Any] | None = None,
     ) -> None:
+        self.piloted = {} if piloted is None else piloted
         self.chain_of, self.initial = chain_of, initial
         self.is_random, self.shares_clocks = is_random, shares_clocks
         self._models: dict[int, MoveList] = {}

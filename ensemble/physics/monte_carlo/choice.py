@@ -5,6 +5,7 @@ The answer never depends on which other cells are wanted, so neither does the ce
 
 import functools
 
+from ensemble.physics.model.moves import directions
 from ensemble.physics.model.rules import ANY
 from ensemble.physics.monte_carlo import groups
 from ensemble.physics.monte_carlo.attempts.clocks import clocks_of
@@ -12,7 +13,6 @@ from ensemble.physics.monte_carlo.attempts.sampler import Attempts
 from ensemble.physics.monte_carlo.cells import Cell
 from ensemble.physics.monte_carlo.events.sampler import EVENT_NANOSECONDS, Events
 from ensemble.physics.monte_carlo.families import Family, families_of
-from ensemble.physics.monte_carlo.passage.plan import directions
 from ensemble.physics.monte_carlo.passage.sampler import Passage
 from ensemble.physics.monte_carlo.sampler import Sampler
 from ensemble.physics.monte_carlo.shared.sampler import Shared

@@ -8,8 +8,8 @@ from ensemble.physics.monte_carlo.attempts.uniformization import FRAMES
 from ensemble.physics.monte_carlo.cells import KEPT_SITES
 from ensemble.physics.monte_carlo.families import COLUMNS, families_of, only_flips
 from ensemble.physics.monte_carlo.measuring.checks import BYTES_PER_LANE
+from ensemble.physics.monte_carlo.measuring.counter import BYTES_PER_BOND
 from ensemble.physics.monte_carlo.measuring.counting import LANES
-from ensemble.physics.monte_carlo.measuring.crossings import BYTES_PER_BOND
 from ensemble.physics.monte_carlo.measuring.schedule import Protocol
 
 BATCH_CELLS = 4 * LANES
@@ -80,7 +80,8 @@ def memory(protocol: Protocol, load: Load, lanes: int, is_alone: bool) -> int:
     states = (3 + FRAMES + protocol.origins_kept + 2 * snapshots) * load.species
     states += protocol.frames(load.sites)
     of_bonds = 48 * protocol.wants("bond_current") + 16 * protocol.wants("crossings_t")
-    per_site = lanes * (24 * protocol.wants("profile") + 12 * snapshots + of_bonds) * load.species
+    of_means = (24 * protocol.wants("profile") + of_bonds) * (1 + protocol.keeps_noise)
+    per_site = lanes * (of_means + 12 * snapshots) * load.species
     per_site += 40 * bool(protocol.measurement.functions)
     per_site += 8 * arrays * max(lanes, 16) * (load.sites <= KEPT_SITES)
     per_site += 16 * (arrays - COLUMNS) + 80 * load.listed
@@ -114,7 +115,7 @@ def of_cell(load: Load) -> float:
 def of_pass(protocol: Protocol, load: Load, steps: float, nanoseconds: float) -> float:
     """Rough seconds for one pass, at `steps` attempts or events a site and unit of time."""
     extras = 3 * protocol.wants("profile") + len(protocol.lags[:4])
-    extras += 10 * (protocol.wants("bond_current") + len(protocol.measurement.functions))
+    extras += 10 * (protocol.wants("bond_current", "firings") + len(protocol.measurement.functions))
     extras += protocol.wants("pair") * protocol.measurement.max_distance
     sweep = 1e-7 + 1e-9 * load.sites * (nanoseconds + 0.3 * extras * load.species)
     return 4e-4 + protocol.end * steps * sweep

@@ -12,7 +12,7 @@ import numpy as np
 
 from ensemble.physics.chain import Floats
 from ensemble.physics.model.moves import NEVER, MoveList, Shape
-from ensemble.physics.model.rules import SIDES, Rule, named_rules
+from ensemble.physics.model.rules import SIDES, Rule, move_name
 
 COLUMNS = 4
 Rates = tuple[Floats, ...]
@@ -97,10 +97,9 @@ def completed(families: tuple[Family, ...], shape: Shape) -> dict[Family, Family
 
 @functools.lru_cache(64)
 def _all_flips(side: str, span: int, shape: Shape) -> Family:
-    names = {rule: name for name, (rule, _) in named_rules(1).items()}
     rules = [rule._replace(side=side) for rule in FLIPS if rule.span == span]
     places = rules[0].places(shape.sites, not shape.ends)
-    return _family(places, {names.get(rule, str(rule)): rule for rule in rules})
+    return _family(places, {move_name(rule): rule for rule in rules})
 
 
 @functools.lru_cache(64)

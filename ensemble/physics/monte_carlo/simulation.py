@@ -12,11 +12,12 @@ from ensemble.physics.monte_carlo.choice import choose
 from ensemble.physics.monte_carlo.costs import BATCH_CELLS
 from ensemble.physics.monte_carlo.groups import SHARES
 from ensemble.physics.monte_carlo.measuring import checks, estimates
+from ensemble.physics.monte_carlo.measuring.levels import levels_of
 from ensemble.physics.monte_carlo.measuring.schedule import Schedule
 from ensemble.physics.monte_carlo.sampler import Sampler, batched
 
-STATES = "last states"
-"""The result of a pilot run from which it can go on."""
+STATES, LEVELS = "last states", "levels"
+"""The results of a pilot run from which it can go on, and by which it is compared with another."""
 
 
 def simulate(cells: Sequence[Cell], checkpoint: Checkpoint | None = None) -> Arrays:
@@ -64,5 +65,5 @@ def _results(sampler: Sampler, cells: list[Cell], checkpoint: Checkpoint) -> Arr
     if protocol.measurement.is_steady:
         results |= checks.of(sums, cells, [*map(sampler.pace, cells)])
     if protocol.is_pilot:
-        results[STATES] = sums["states"].T
+        results[STATES], results[LEVELS] = sums["states"].T, levels_of(sums["looks"])
     return results | {SHARES: np.full(len(cells), float(sampler.shares_clocks))}

@@ -49,6 +49,8 @@ def growths(rings: Rings, omega: Complexes) -> Iterator[tuple[Indices, Floats, F
             rings.recipe, rings.sites, omega, hops, unit, is_level, waiting
         ):
             summary, g, is_safe = _growths(streams)
+            with np.errstate(invalid="ignore"):
+                g = summary.for_long_chain(g, in_units(omega, summary.unit[:, None]))
             is_right = summary.has_fitting_unit() & (summary.is_level == streams.is_level)
             done = is_right & is_safe & ~summary.is_suspect
             yield rows[done], summary.log_upper[done], summary.log_lower[done], g[done]

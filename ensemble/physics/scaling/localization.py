@@ -109,6 +109,7 @@ def _both(channels: Channels, omega: Complexes, growth: Growth) -> dict[str, Flo
     # The spectrum of M has Re >= 0, so the branch on that side grows least and mostly wins.
     near = in_units(np.where(is_negative, -omega, omega), channels.unit[:, None])
     g_near = _growth_where(np.ones(near.shape, bool), channels, near, growth)
+    g_near = channels.for_long_chain(g_near, near)
     with np.errstate(invalid="ignore"):
         g_far = _far_growth(channels, near, g_near + np.abs(U - W)[:, None] + 1e-9, growth)
     plus, minus = np.where(is_negative, [g_far, g_near], [g_near, g_far])

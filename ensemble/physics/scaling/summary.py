@@ -36,6 +36,16 @@ class Summary:
         """Whether each ring has the unit that `fitting_unit` would give it."""
         return (self.largest_diagonal >= _LOWEST) & (self.largest_diagonal < 4 * _LOWEST)
 
+    def for_long_chain(self, g: Floats, omega: Complexes) -> Floats:
+        """The growth rates over (ring, frequency), with that of a long chain at omega = p + q.
+
+        There the even and the odd sites decouple. A ring grows as the faster of its two halves,
+        which is faster than a long chain by a term of order L^(-1/2).
+        """
+        diagonal, mean = self.first_diagonal[:, None], (self.log_upper + self.log_lower) / 2
+        is_centre = abs(omega - diagonal) <= 4 * ROUNDING * diagonal
+        return np.where(is_centre & (self.is_level & np.isfinite(mean))[:, None], mean[:, None], g)
+
     def growth_from_trace(self, rows: Indices, trace: Complexes, exponent: Floats) -> Floats:
         """ln(larger eigenvalue)/L of the ring's transfer matrix, given its trace/2**exponent."""
         log_root = self.sites * (self.log_upper + self.log_lower)[rows] / 2

@@ -11,7 +11,6 @@ from ensemble.errors import InputError, naming, suggestion
 from ensemble.physics import streams
 from ensemble.physics.chain import ENDS, RATES
 from ensemble.physics.model.rules import Rule, Table, species_in
-from ensemble.physics.monte_carlo.auto.pilot import AUTO, is_auto
 from ensemble.study.formulas.expression import CALLS, Expression
 from ensemble.study.formulas.supplied_rates import Described, RateArray, RateFunction, Supplied
 from ensemble.study.functions.function import Function, written_values
@@ -50,6 +49,11 @@ def _is_by_codon(given: Any) -> bool:
     return isinstance(given, CodonTable) or (isinstance(given, Mapping) and "sequences" in given)
 
 
+def is_own_name(name: str, given: Any) -> bool:
+    """Whether an entry only says that its value is the swept one of the same name."""
+    return isinstance(given, str) and given.strip().lower() == name
+
+
 def as_label(value: Any, digits: int = 6) -> str:
     """A value of a point in words: a number, or the name of a gene."""
     return value if isinstance(value, str) else f"{value:.{digits}g}"
@@ -75,11 +79,10 @@ class Definitions:
     """The names that a study's `tables` define, with the `formulas` among its options.
 
     `given` has a number, an array, an `Expression` or a `Supplied` under the name by which
-    expressions read it. An option stands there under its field, and so does a monomer rate that
-    shares its name with a helper, as "monomers.adsorption". `monomers` and `options` give those
-    names. So does `rules` for each rule, and `size` for the size of the particles if that is given.
-    A rate on the bonds that is left out stands there as 0. A table `by_gene` stands there as NaN,
-    since the points have its numbers.
+    expressions read it. An option and a rule stand there under the names that `options` and `rules`
+    give. `monomers` has the monomer rates that are given or swept, and `size` likewise the size of
+    the particles. A rate on the bonds that is left out stands there as 0. A table `by_gene` stands
+    there as NaN, since the points have its numbers.
     """
 
     def __init__(self, tables: Mapping[str, Any], formulas: Mapping[str, str]) -> None:
@@ -87,27 +90,21 @@ class Definitions:
         swept, boundary = [name.lower() for name in spelt], tables.get("boundary", {})
         self.seed, self.ends = tables["seed"], (*boundary, *(n for n in swept if n in ENDS))
         known = [*map(str.lower, (*tables.get("rates", ()), *boundary)), *swept, *BUILT_IN]
-        left_out = [name for name in RATES if name not in known]
-        self.monomers = {
-            name: f"monomers.{name}" if name in known else name
-            for name in tables.get("monomers", ())
-        }
-        self.size = [f"top.{SIZE}" if SIZE in known else SIZE] * (SIZE in tables)
+        self.left_out = left_out = [name for name in RATES if name not in known]
+        self.monomers, self.size = tuple(tables.get("monomers", ())), (SIZE,) * (SIZE in tables)
+        own = {name: (f"monomers.{name}", tables["monomers"][name]) for name in self.monomers}
+        own |= dict.fromkeys(self.size, (SIZE, tables.get(SIZE)))
         rules = Table.read(tables.get("rules", {}))
         self.rules, self.sides = {rule: _key_of(rule) for rule in rules.values}, rules.sides
         self.is_open, self.species = bool(self.ends or rules.sides), species_in(rules.values)
-        # A time that is "auto" is an expression only where the study has a value of that name.
-        chosen = [n for n in ("burn_in", "duration") if is_auto(formulas.get(n))]
-        evaluated = [name for name in formulas if name not in chosen or AUTO in known]
-        self.options = {name: f"options.{name}" for name in evaluated}
-        known += [n for n in (*left_out, *self.monomers.values(), *self.size) if "." not in n]
+        self.options = {name: f"options.{name}" for name in formulas}
+        known += [*left_out, *own]
         entries = {
             **{n: (f"rates.{n}", 0.0) for n in left_out},
             **{n.lower(): (f"rates.{n}", v) for n, v in tables.get("rates", {}).items()},
             **{n: (f"boundary.{n}", v) for n, v in boundary.items()},
-            **{key: (f"monomers.{n}", tables["monomers"][n]) for n, key in self.monomers.items()},
+            **{name: entry for name, entry in own.items() if name not in swept},
             **{key: (field_of(rule), rules.values[rule]) for rule, key in self.rules.items()},
-            **dict.fromkeys(self.size, (SIZE, tables.get(SIZE))),
             **{key: (key, formulas[n]) for n, key in self.options.items()},
         }
         self._rule_of = {key: rule for rule, key in self.rules.items()}
@@ -152,7 +149,7 @@ class Definitions:
     def in_bulk(self) -> tuple[str, ...]:
         """The names of the rates that have a value at each of many places."""
         of_rules = (key for rule, key in self.rules.items() if not rule.side)
-        return (*RATES, *self.monomers.values(), *of_rules)
+        return (*RATES, *self.monomers, *of_rules)
 
     @property
     def at_ends(self) -> tuple[str, ...]:
@@ -168,13 +165,13 @@ class Definitions:
         """What a list under this name has a value for."""
         if name in self._rule_of:
             return "place"
-        return "site" if name in self.monomers.values() else "bond"
+        return "site" if name in self.monomers else "bond"
 
     def places(self, name: str, sites: int) -> range:
         """The values of `l` at which a name is read. For a boundary rate it is the nearest bond."""
         if name in self._rule_of:
             return self._rule_of[name].places(sites, not self.is_open)
-        everywhere = range(sites if name in self.monomers.values() else self.bonds(sites))
+        everywhere = range(sites if name in self.monomers else self.bonds(sites))
         if name in ENDS:
             return everywhere[:1] if "left" in name else everywhere[-1:]
         return everywhere

@@ -1,8 +1,8 @@
 """How long a list, an array or a file of rates has to be, and what its length says of the chain.
 
 A list has a value for each bond, for monomers one for each site, and for a rule one for each place
-where it fits. On an open chain with no way out at the right, the lists behind `p` may also have one
-for each site: the last is then the exit rate. A gene always has.
+where it fits. If `left_in` is the one rate at the ends, the lists behind `p` may also have one for
+each site: the last is then the exit rate. A gene always has, unless it is given another way out.
 """
 
 from collections.abc import Iterable
@@ -22,7 +22,9 @@ def _shapes(names: Definitions, behind: Iterable[str]) -> dict[str, tuple[int, .
 
 
 def _may_have_exit_rate(names: Definitions) -> bool:
-    return names.is_open and "right_out" not in names.ends and "right" not in names.sides
+    if names.has_genes:
+        return names.is_open and "right_out" not in names.ends and "right" not in names.sides
+    return names.ends == ("left_in",) and not names.sides
 
 
 def has_exit_rate(names: Definitions, sites: int) -> bool:
@@ -37,10 +39,10 @@ def sites_implied(names: Definitions) -> int | None:
     of_rules = [(key, rule) for rule, key in names.rules.items() if key in _shapes(names, [key])]
     for behind, more in (
         (["p"] * _may_have_exit_rate(names), 0),
-        ([key for key in names.monomers.values() if not hasattr(names.given[key], "tree")], 0),
+        ([key for key in names.monomers if not hasattr(names.given.get(key), "tree")], 0),
         *(([key], extra * (rule.span - 1)) for key, rule in of_rules),
         ([*RATES, *names.ends], extra),
-        (names.monomers.values(), 0),
+        (names.monomers, 0),
         (names.given, extra),
     ):
         for shape in _shapes(names, behind).values():
@@ -69,7 +71,9 @@ def _misfit(names: Definitions, name: str, shape: tuple[int, ...], sites: int) -
     if len(shape) == 2:
         return f"{field} has the shape {shape}, but must be over (realization, {part}), and {room}"
     if shape[0] == sites and part == "bond":
-        hint = "; only p may have a value for each site, and only if right_out is not given"
+        hint = (
+            "; only p may have a value for each site, and only if left_in is the one boundary rate"
+        )
     else:
         is_plain = not file and part == "bond"
         hint = f"; to sweep {name}, put it in [sweep]" * is_plain

@@ -59,7 +59,7 @@ class Model(Definitions):
 
     def _in_bulk(self, sample: Sample) -> dict[Any, Any]:
         """The rates by name or by rule. Those with the same places evaluate their helpers once."""
-        named: dict[Any, str] = {name: name for name in RATES} | self.monomers
+        named: dict[Any, str] = {name: name for name in (*RATES, *self.monomers)}
         together: dict[int, dict[Any, str]] = {}
         for label, key in (named | {r: k for r, k in self.rules.items() if not r.side}).items():
             together.setdefault(len(self.places(key, sample.sites)), {})[label] = key

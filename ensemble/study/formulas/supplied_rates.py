@@ -83,7 +83,7 @@ class RateFunction(Supplied):
         return self.function.description
 
     def continues(self, stored: Any) -> bool:
-        """Any function may stand for another, since a run then checks the rates that it gives."""
+        """Any function may stand for another, since a run then checks it."""
         return isinstance(stored, Mapping) and "function" in stored
 
 
@@ -123,7 +123,7 @@ class Described(Supplied):
     def __init__(self, description: Mapping[str, Any]) -> None:
         self.description = dict(description)
         self.names = frozenset(description.get("takes", ()))
-        self.is_random = "sequences" not in description
+        self.is_random = "function" in description or "rows" in description
 
     def on_bonds(self, bonds: int, seed: int, realization: int, value_of: ValueOf) -> Floats:
         return np.broadcast_to(np.nan, bonds)

@@ -8,6 +8,7 @@ from typing import Any
 from ensemble.errors import InputError, suggestion
 from ensemble.physics.monte_carlo import cell_noise
 from ensemble.study.formulas.expression import fold
+from ensemble.study.functions import sources
 from ensemble.study.functions.generators import Guard
 from ensemble.unwrapping import Whole
 
@@ -45,6 +46,7 @@ class Function:
         self.description = {"function": self.name, "takes": sorted(self.keywords.values())}
         self.doubts: list[str] = []
         self._guard: Guard | None = None
+        self._untried: sources.Digests = {}
         # For each name that has whole numbers, those of its values that are not.
         self._floats: dict[str, set[float]] = {"L": set(), "sites": set()}
         for name in {*self.keywords.values()} - {*self._floats}:
@@ -97,10 +99,15 @@ class Function:
 
         return self._guard(call) if self._guard else call()
 
+    def digests(self) -> sources.Digests:
+        """Those of its source and its values. Any that its trial has altered is its own state."""
+        return sources.agreed(self._untried, sources.digests(self.call.call))
+
     def prepare(self, run: str) -> None:
         """Pack the function for the workers of a run, as it is now, and guard its calls."""
         from ensemble.study.functions.packing import UNSENDABLE, Packed
 
+        self._untried = sources.digests(self.call)
         try:
             self.call = Packed(self.call, run)
         except UNSENDABLE as error:

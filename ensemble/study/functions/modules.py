@@ -65,6 +65,12 @@ def is_users(package: str) -> bool:
     )
 
 
+def is_own(definition: Any) -> bool:
+    """Whether a function or a class is the user's, from a script, a notebook or their module."""
+    home = str(getattr(definition, "__module__", None))
+    return home == "__main__" or home not in sys.modules or is_users(home.partition(".")[0])
+
+
 def codes_in(code: CodeType) -> Iterator[CodeType]:
     """A function's code, and that of all the functions and comprehensions inside it."""
     yield code

@@ -127,8 +127,13 @@ class Kind(pydantic.BaseModel, abc.ABC):
         """The variables that `review` needs."""
         return ()
 
-    def for_model(self, model: Definitions) -> Self:
-        """The kind for a model, which tells it the species and which options are expressions."""
+    @property
+    def free_options(self) -> tuple[str, ...]:
+        """Those in which a study may differ from its store."""
+        return self.incidental
+
+    def for_model(self, model: Definitions, sites: int) -> Self:
+        """The kind for a model, which tells it the species, the moves and the rest."""
         return self
 
     @abc.abstractmethod
@@ -141,6 +146,9 @@ class Kind(pydantic.BaseModel, abc.ABC):
     @abc.abstractmethod
     def check(self, chain: Chain) -> None:
         """Refuse, quickly, a chain that `compute` would refuse."""
+
+    def check_start(self, chains: Iterable[Chain]) -> None:
+        """Refuse a start that makes no sense on any of these chains."""
 
     def check_frequencies(self, chain: Chain, omega: Complexes) -> None:
         """Refuse, quickly, frequencies at which `compute` would refuse this chain."""

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 from ensemble.physics import exact
 from ensemble.physics.chain import Arrays, Chain
-from ensemble.physics.model.derived_observables import derive_each
+from ensemble.physics.model.derived_observables import derive, formulas_for
 from ensemble.physics.model.observables import WINDOW
 from ensemble.physics.model.variables import Variable
 from ensemble.study.kinds.base import ChainOf, Cost, Step, stacked
@@ -28,6 +28,11 @@ class Exact(Measured):
         return Cost(seconds + 1e-4, 0.0, memory)
 
     def compute(self, step: Step) -> Arrays:
-        measurement, formulas = self.measurement(step.sites, step.value_of), self._derivations(step)
-        results = stacked(exact.solve(chain, measurement, self.start) for chain in step.chains())
-        return self._as_declared(results | derive_each(formulas, results), step.sites)
+        measurement = self.measurement(step.sites, step.value_of)
+
+        def solved(chain: Chain) -> Arrays:
+            formulas = formulas_for(self.wanted, chain)
+            results = exact.solve(chain, measurement, self.start)
+            return results | derive(formulas, results)
+
+        return self._as_declared(stacked(map(solved, step.chains())), step.sites)

@@ -10,12 +10,13 @@ from pydantic import PlainValidator, PrivateAttr, model_validator
 
 from ensemble.errors import InputError, naming
 from ensemble.physics.chain import Arrays, Chain
-from ensemble.physics.model.derived_observables import DERIVED, Formula, formulas_for, to_measure
+from ensemble.physics.model.derived_observables import DERIVED, formulas_for, to_measure
 from ensemble.physics.model.initial import (
     BOTH_GIVEN,
     PATTERNS,
     Filling,
     Initial,
+    check_default_start,
     check_shares,
     check_start,
 )
@@ -29,13 +30,16 @@ from ensemble.physics.model.observables import (
     Measurement,
     implied_observables,
     middle_bond,
+    refuse_unclear_motion,
 )
+from ensemble.physics.model.rules import Rule
 from ensemble.physics.model.users_observables import UsersObservable, name_of
 from ensemble.physics.model.variables import Variable
-from ensemble.physics.monte_carlo.auto.pilot import Wish, is_auto
-from ensemble.physics.monte_carlo.measuring.schedule import Protocol, Window
+from ensemble.physics.monte_carlo.auto.wish import AUTO, Wish, is_auto
+from ensemble.physics.monte_carlo.measuring.schedule import Protocol
 from ensemble.study.formulas.definitions import Definitions
-from ensemble.study.kinds.base import Kind, Labels, Step
+from ensemble.study.formulas.move_labels import move_labels
+from ensemble.study.kinds.base import Kind, Labels
 from ensemble.study.kinds.observed import Observed
 from ensemble.study.schema import fields, limits, sweeps
 from ensemble.unwrapping import whole
@@ -79,6 +83,10 @@ def _positive(value: Any) -> float | str:
     return value if isinstance(value, str) else fields.positive(value)
 
 
+def _time(validate: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    return lambda value: AUTO if is_auto(fields.plain(value)) else validate(value)
+
+
 def _unless_none(validate: Callable[[Any], Any]) -> PlainValidator:
     return PlainValidator(lambda value: None if value is None else validate(value))
 
@@ -93,8 +101,8 @@ _Series = Annotated[tuple[float, ...], PlainValidator(lambda v: tuple(sorted(swe
 
 
 class Measured(Kind):
-    burn_in: Annotated[Any, PlainValidator(_number_or_formula)] = 100.0
-    duration: Annotated[Any, PlainValidator(_positive)] = 1000.0
+    burn_in: Annotated[Any, PlainValidator(_time(_number_or_formula))] = AUTO
+    duration: Annotated[Any, PlainValidator(_time(_positive))] = AUTO
     max_time: Annotated[Any, _unless_none(_positive)] = None
     filling: Annotated[Any, _unless_none(_filling)] = None
     initial: Annotated[Any, PlainValidator(_initial)] = "empty"
@@ -111,7 +119,8 @@ class Measured(Kind):
     sweepable: ClassVar[tuple[str, ...]] = (*WINDOW, "filling", "initial", "time_unit", "bond")
 
     _species: int = PrivateAttr(1)
-    _evaluated: tuple[str, ...] = PrivateAttr(())
+    _rules: tuple[Rule, ...] = PrivateAttr(())
+    _moves: dict[str, str] = PrivateAttr({})
     _observed: tuple[Observed, ...] = PrivateAttr(())
 
     @model_validator(mode="after")
@@ -121,12 +130,15 @@ class Measured(Kind):
         self.at(dict.fromkeys(self.formulas(), 1.0)).protocol(2)
         return self
 
-    def for_model(self, model: Definitions) -> Self:
+    def for_model(self, model: Definitions, sites: int) -> Self:
         if self.filling is not None:
             with naming("options"):
                 check_shares(len(self._shares or [self.filling]), model.species)
         kind = self.model_copy()
-        kind._species, kind._evaluated = model.species, tuple(model.options)
+        kind._species, kind._rules = model.species, tuple(model.rules)
+        kind._moves = move_labels(model, sites) if "firings" in kind.wanted else {}
+        with naming("options.observables"):
+            refuse_unclear_motion(kind.wanted, model.rules)
         return kind
 
     @property
@@ -158,7 +170,8 @@ class Measured(Kind):
 
     def formulas(self) -> dict[str, str]:
         found = super().formulas() | {n: v for n, v in self._shares.items() if isinstance(v, str)}
-        return {n: text for n, text in found.items() if n != "initial" or text not in PATTERNS}
+        words = {"initial": PATTERNS, "burn_in": [AUTO], "duration": [AUTO]}
+        return {name: text for name, text in found.items() if text not in words.get(name, ())}
 
     def at(self, values: Mapping[str, Any]) -> Self:
         shares = self._shares
@@ -174,7 +187,9 @@ class Measured(Kind):
             return tuple(entry for entry in self.observables if isinstance(entry, str))
         given = [name for name in ("times", "lags", "tilts", "max_distance") if getattr(self, name)]
         given += ["bond"] * (self.bond is not None)
-        return tuple(name for name in implied_observables(given) if name in self.offered)
+        return tuple(
+            name for name in implied_observables(given, self._rules) if name in self.offered
+        )
 
     @property
     def is_steady(self) -> bool:
@@ -202,7 +217,9 @@ class Measured(Kind):
         if value_of:
             functions = [one.at(value_of) for one in self._observed]
         names, distances = to_measure(self.wanted, self.function_names), self._distances(sites)
-        return Measurement(names, times, lags, distances, bond, self.tilts, tuple(functions))
+        return Measurement(
+            names, times, lags, distances, bond, self.tilts, tuple(functions), (*self._moves,)
+        )
 
     def protocol(self, sites: int, value_of: Callable[[str], Any] | None = None) -> Protocol:
         """A time that is "auto" stands there as 1."""
@@ -211,16 +228,8 @@ class Measured(Kind):
 
     @property
     def wish(self) -> Wish:
-        """Which times a pilot run is to choose. A helper that is called auto comes first."""
-        burn_in, duration = (
-            is_auto(getattr(self, name)) and name not in self._evaluated for name in Window._fields
-        )
-        return Wish(burn_in, duration, 1.0 if isinstance(self.max_time, str) else self.max_time)
-
-    def _derivations(self, step: Step) -> list[dict[str, Formula]]:
-        """Each realization's formulas, if any observable is derived. They may refuse its chain."""
-        chains = step.chains() if DERIVED.keys() & self.wanted else ()
-        return [formulas_for(self.wanted, chain) for chain in chains]
+        ceiling = 1.0 if isinstance(self.max_time, str) else self.max_time
+        return Wish(is_auto(self.burn_in), is_auto(self.duration), ceiling)
 
     def _as_declared(self, results: Arrays, sites: int) -> Arrays:
         for one in self._observed:
@@ -244,7 +253,11 @@ class Measured(Kind):
         return self._by_species({name: declared[name] for name in self.wanted})
 
     def _by_species(self, variables: Mapping[str, Variable]) -> dict[str, Variable]:
-        return {name: v.by_species() if self._species > 1 else v for name, v in variables.items()}
+        """A move may concern several species, so its count belongs to none."""
+        is_one = self._species == 1
+        return {
+            n: v if is_one or "move" in v.dims else v.by_species() for n, v in variables.items()
+        }
 
     def coordinates(self, sites: int, is_ring: bool) -> dict[str, Labels]:
         unit = f"{self.time_unit:g}" if isinstance(self.time_unit, float) else self.time_unit
@@ -256,6 +269,7 @@ class Measured(Kind):
             "distance": lambda: Labels("distance in sites", np.arange(self._distances(sites)) + 1),
             "time": lambda: Labels(f"time since the initial state{in_units}", np.array(self.times)),
             "lag": lambda: Labels(f"time lag{in_units}", np.array(self.lags)),
+            "move": lambda: Labels("move", np.array([*self._moves.values()], object)),
             "tilt": lambda: Labels("tilt", np.array(self.tilts)),
         }
         declared = self._built_in().values()
@@ -263,6 +277,11 @@ class Measured(Kind):
         for one in self._observed:
             found = one.coordinates(sites) | found
         return found
+
+    def check_start(self, chains: Iterable[Chain]) -> None:
+        if self.filling is None and "initial" not in self.model_fields_set:
+            with naming("options"):
+                check_default_start(chains)
 
     def check(self, chain: Chain) -> None:
         self.protocol(chain.sites).measurement.check_fits(Shape.of(chain))

@@ -1,8 +1,7 @@
 """Continuous-time Monte Carlo."""
 
 import dataclasses
-import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -10,21 +9,21 @@ from pydantic import PrivateAttr, field_validator, model_validator
 
 from ensemble.errors import Doubt, InputError
 from ensemble.physics.chain import Arrays, Chain
-from ensemble.physics.model.derived_observables import DERIVED, derive_each
-from ensemble.physics.model.observables import SIMULATED, TIMED, refuse_exact_only
+from ensemble.physics.model.derived_observables import DERIVED
+from ensemble.physics.model.observables import SIMULATED, TIMED, WINDOW, refuse_exact_only
 from ensemble.physics.model.variables import Variable
 from ensemble.physics.monte_carlo import groups
-from ensemble.physics.monte_carlo.auto import pilot
+from ensemble.physics.monte_carlo.auto import choosing
+from ensemble.physics.monte_carlo.auto.wish import Wish, is_auto
 from ensemble.physics.monte_carlo.cells import Cell, Point
 from ensemble.physics.monte_carlo.checkpoint import Checkpoint
 from ensemble.physics.monte_carlo.choice import choose
-from ensemble.physics.monte_carlo.measuring import checks, convergence, repeated
+from ensemble.physics.monte_carlo.measuring import checks, convergence, halves, repeated
 from ensemble.physics.monte_carlo.measuring.checks import CHECKS, DRIFTS, OF_AUTO, TIME
 from ensemble.physics.monte_carlo.measuring.noise import DIAGNOSTICS, OF_CURRENT, declared_error
-from ensemble.physics.monte_carlo.measuring.schedule import Window
-from ensemble.physics.monte_carlo.simulation import simulate
+from ensemble.physics.monte_carlo.measuring.schedule import Protocol, Window
+from ensemble.physics.monte_carlo.results import results_of
 from ensemble.physics.monte_carlo.starts import typical_states
-from ensemble.physics.streams import key
 from ensemble.study.formulas.definitions import Definitions
 from ensemble.study.kinds.base import Averages, ChainOf, Cost, Shortcut, Step
 from ensemble.study.kinds.measured import Measured
@@ -41,6 +40,9 @@ class Simulation(Measured):
     incidental: ClassVar[tuple[str, ...]] = ("checkpoint_seconds", "tilts")
 
     _is_random: bool = PrivateAttr(True)
+    _is_formula: tuple[str, ...] = PrivateAttr(())
+    _piloted: dict[Any, dict[Any, Any]] = PrivateAttr({})
+    """For each point without disorder, what its one pilot has found in this process."""
 
     @field_validator("observables")
     @classmethod
@@ -57,9 +59,13 @@ class Simulation(Measured):
             )
         return self
 
-    def for_model(self, model: Definitions) -> Self:
-        kind = super().for_model(model)
-        kind._is_random = model.is_random
+    @property
+    def free_options(self) -> tuple[str, ...]:
+        return *self.incidental, *(("max_time",) if self.is_steady else WINDOW)
+
+    def for_model(self, model: Definitions, sites: int) -> Self:
+        kind = super().for_model(model, sites)
+        kind._is_random, kind._is_formula, kind._piloted = model.is_random, (*model.options,), {}
         return kind
 
     @property
@@ -77,7 +83,15 @@ class Simulation(Measured):
     @property
     def reviewed(self) -> tuple[str, ...]:
         own = checks.declared(self.function_names)
-        return "density", *DIAGNOSTICS, *CHECKS, *OF_AUTO, checks.PASSAGES, *own
+        return (
+            "density",
+            *DIAGNOSTICS,
+            *CHECKS,
+            *OF_AUTO,
+            checks.PASSAGES,
+            halves.NOISE + "passage_time",
+            *own,
+        )
 
     @property
     def _is_auto(self) -> bool:
@@ -95,8 +109,12 @@ class Simulation(Measured):
         for name in self.function_names:
             own |= {} if found[name].dims else declared_error(name)
         # A time that is an expression is known already, and a swept name may have its name.
-        times = {n: v for n, v in OF_AUTO.items() if self._is_auto and n not in self._evaluated}
-        added = diagnostics | of_run | self._by_species(of_species) | own | times | groups.RECORD
+        times = {n: v for n, v in OF_AUTO.items() if self._is_auto and n not in self._is_formula}
+        # Without disorder, samples do not differ, so large arrays need not record their noise.
+        steady = {n: v for n, v in found.items() if n not in TIMED}
+        noisy = {n: v for n, v in steady.items() if self._is_random or v.dims in ((), ("species",))}
+        added = diagnostics | of_run | self._by_species(of_species) | own | halves.declared(noisy)
+        added |= times | groups.RECORD
         for name in found.keys() & added.keys():
             raise InputError(f"the results would use the name '{name}' twice; choose another")
         return found | added
@@ -113,14 +131,22 @@ class Simulation(Measured):
         )
         return Shortcut(self.model_copy(update={"share_clocks": True}), _FEWEST, advice)
 
-    def _point(self, chain_of: ChainOf) -> Point:
-        return Point(chain_of, self.start, self._is_random, self.share_clocks)
+    def _point(self, chain_of: ChainOf, piloted: dict[Any, Any] | None = None) -> Point:
+        return Point(chain_of, self.start, self._is_random, self.share_clocks, piloted)
+
+    def protocol(self, sites: int, value_of: Callable[[str], Any] | None = None) -> Protocol:
+        return dataclasses.replace(super().protocol(sites, value_of), keeps_noise=self._is_random)
+
+    def ceilings(self, chain_of: ChainOf, sites: int, realizations: Iterable[int]) -> list[float]:
+        """The ceiling on the times that are "auto", for some realizations of a point."""
+        point, protocol = self._point(chain_of), self.protocol(sites)
+        return [choosing.ceiling_of(Cell(point, r, protocol, 0), self.wish) for r in realizations]
 
     def cost(self, chain: Chain, chain_of: ChainOf) -> Cost:
         point = self._point(lambda realization: chain_of(realization) if realization else chain)
         cell = Cell(point, 0, self.protocol(chain.sites), 0)
         if self._is_auto:
-            cell = dataclasses.replace(cell, protocol=pilot.likely_protocol(cell, self.wish))
+            cell = dataclasses.replace(cell, protocol=choosing.likely_protocol(cell, self.wish))
         sampler = choose(cell)
         cell.protocol.check_length(sampler.cadence.steps)
         seconds, memory, lanes, company = sampler.effort(cell)
@@ -139,34 +165,22 @@ class Simulation(Measured):
         return {name: values[0] for name, values in found.items()}
 
     def compute_abreast(self, steps: Sequence[tuple[Self, Step]], checkpoint: Checkpoint) -> Arrays:
-        cells, wishes, formulas = list[Cell](), list[pilot.Wish](), []
+        cells, wishes = list[Cell](), list[Wish]()
         for kind, step in steps:
-            point, protocol = kind._point(step.chain_of), kind.protocol(step.sites, step.value_of)
+            is_kept = self._is_auto and not self._is_random
+            piloted = self._piloted.setdefault((*step.point.items(),), {}) if is_kept else None
+            point = kind._point(step.chain_of, piloted)
+            protocol = kind.protocol(step.sites, step.value_of)
             cells += [Cell(point, r, protocol, step.seed) for r in step.realizations]
-            wishes += [kind.wish] * len(step.realizations) if self._is_auto else []
-            formulas += kind._derivations(step)
+            wishes += [kind.wish] * len(step.realizations)
         if self.functions:
             # Sums that another function has begun must not be taken up.
             firsts = cells[:: len(steps[0][1].realizations)]
             checkpoint.depends_on("functions", lambda: [*map(_signature, firsts)], rtol=1e-9)
-        chosen: Arrays = {}
-        if wishes:
-            choosing = functools.partial(pilot.choose_times, cells, wishes, checkpoint)
-            cells = pilot.with_times(cells, chosen := checkpoint.once("pilots", choosing, 0, 0))
-        found = self._measure(cells, checkpoint)
-        found = found | derive_each(formulas, found) | chosen
-        found |= checks.passages(self.wanted, found, [cell.protocol.duration for cell in cells])
+        runs_twice = bool(repeated.declared(self.wanted))
+        found = results_of(cells, wishes, self.wanted, checkpoint, runs_twice)
         found = self._as_declared(found, steps[0][1].sites)
         return {name: v.reshape(len(steps), -1, *v.shape[1:]) for name, v in found.items()}
-
-    def _measure(self, cells: list[Cell], checkpoint: Checkpoint) -> Arrays:
-        if not repeated.declared(self.wanted):
-            return simulate(cells, checkpoint)
-        again = [dataclasses.replace(cell, seed=key(cell.seed, "second run")) for cell in cells]
-        first = checkpoint.once("first run", lambda: simulate(cells, checkpoint), 0, 0.5)
-        second = checkpoint.once("second run", lambda: simulate(again, checkpoint), 0.5, 1)
-        is_ring = not cells[0].point.start.shape.ends
-        return first | repeated.covariances(first, second["profile"], is_ring)
 
     def review(self, averages: Averages) -> Iterator[Doubt]:
         if not self.is_steady:
@@ -176,7 +190,7 @@ class Simulation(Measured):
         # A selection may have left out the times that were chosen.
         window = Window(*(np.nan if isinstance(time, str) else time for time in times))
         is_piloted = all(
-            name in averages.mean and pilot.is_auto(getattr(self, name)) for name in Window._fields
+            name in averages.mean and is_auto(getattr(self, name)) for name in Window._fields
         )
         evidence = dataclasses.replace(averages, is_piloted=is_piloted)
         yield from convergence.review(window, evidence, self.function_names)

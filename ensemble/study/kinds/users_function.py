@@ -13,6 +13,7 @@ from ensemble.errors import InputError, naming
 from ensemble.physics.chain import Arrays, Chain
 from ensemble.physics.compiling import jit
 from ensemble.physics.model.variables import Variable
+from ensemble.physics.monte_carlo.measuring.checks import OF_AUTO
 from ensemble.physics.monte_carlo.measuring.noise import OF_CURRENT
 from ensemble.study.formulas.definitions import Point, as_label, seed_at
 from ensemble.study.formulas.expression import NAME
@@ -166,7 +167,10 @@ class UsersFunction(Kind):
             elif not np.can_cast(values.dtype, variable.dtype, "same_kind"):
                 problem = f"{values.dtype} values, but real ones at first; make them always complex"
             elif np.isnan(np.asarray(values)).any():
-                problem = "NaN, which in a store means not yet computed; return a number or inf"
+                problem = (
+                    "NaN, which in a store means not yet computed; return a number or inf. If it is"
+                    " from simulate, the chain has not relaxed, so give that a higher max_time"
+                )
             if problem:
                 raise InputError(f"for {name}, {self._function.name} returned {problem}")
             results[name] = np.asarray(values, variable.dtype)
@@ -174,16 +178,18 @@ class UsersFunction(Kind):
 
 
 def _with_checks(variables: dict[str, Variable]) -> dict[str, Variable]:
-    """Declare as a check the error that `simulate` returns beside the current.
+    """Declare as checks the times and the current's error, which `simulate` returns.
 
-    A store that was begun before `simulate` returned it can then still grow. If the function
-    returns nothing else it is the result, since checks alone do not tell that a cell is done.
+    A store that was begun before `simulate` returned them can then still grow. If the function
+    returns nothing else they are the results, since checks alone do not tell that a cell is done.
     """
-    results = {name: v for name, v in variables.items() if name not in OF_CURRENT}
+    is_whole = "thermal_error" in variables or "current_thermal_error" in variables
+    beside = OF_CURRENT | (OF_AUTO if is_whole else {})
+    results = {name: v for name, v in variables.items() if name not in beside}
     checks = {
-        name: dataclasses.replace(OF_CURRENT[name], dims=v.dims, dtype=v.dtype)
+        name: dataclasses.replace(beside[name], dims=v.dims, dtype=v.dtype, role="check")
         for name, v in variables.items()
-        if name in OF_CURRENT
+        if name in beside
     }
     return results | checks if results else variables
 

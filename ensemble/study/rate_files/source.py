@@ -1,6 +1,7 @@
 """A rate that is given as { file = ..., column = ... }: finding the file, and reading it."""
 
 import os
+import shlex
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -87,10 +88,12 @@ def located(file: Any, key: str = "file") -> Path:
 
 
 def content(path: Path) -> bytes:
-    """The bytes of a file, or of the shipped example of that name if there is no such file."""
     if not os.path.lexists(path):
-        if shipped := files.example_data().get(path.name):
-            return shipped.read_bytes()
+        if path.name in files.example_data():
+            raise InputError(
+                f"there is no file {path}; for the example of that name, run"
+                f" ensemble examples {path.name} > {shlex.quote(str(path))}"
+            )
         near = [other.name for other in path.parent.glob("*") if other.is_file()]
         hint = suggestion(path.name, near)
         raise InputError(f"there is no file {path}" + f"; {hint}" * hint.startswith("did"))

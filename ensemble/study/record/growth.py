@@ -13,7 +13,7 @@ from ensemble.study.formulas.definitions import SIZE
 from ensemble.study.formulas.expression import Expression
 from ensemble.study.formulas.supplied_rates import RateArray, Supplied
 from ensemble.study.record.groups import KERNEL
-from ensemble.study.record.specification import Dimension, Specification, rates_in
+from ensemble.study.record.specification import Dimension, Specification, frozen, rates_in
 from ensemble.study.record.unused_names import unused
 from ensemble.study.schema import sweeps
 from ensemble.study.schema.fields import Frozen
@@ -21,7 +21,7 @@ from ensemble.study.schema.fields import Frozen
 
 def differences(stored: Specification, asked: Specification) -> list[str]:
     """A line for each difference between two studies that would change a result."""
-    incidental = asked.reviewer.incidental if asked.reviewer else ()
+    incidental = asked.reviewer.free_options if asked.reviewer else ()
     old, new = (_identity(study, incidental) for study in (stored, asked))
     files = {}
     for name, given in asked.model.given.items():
@@ -31,7 +31,7 @@ def differences(stored: Specification, asked: Specification) -> list[str]:
             if values.continues(old.get(field)):
                 old[field] = new[field]
     if isinstance(old["kind"], Mapping) and isinstance(new["kind"], Mapping):
-        # Whether two functions differ is told by computing stored cells again.
+        # Whether two functions differ is told by their sources, and by computing cells again.
         old["kind"] = new["kind"]
     fields = ["kind"] if old["kind"] != new["kind"] else {**old, **new}
     lines = [_line(field, old.get(field), new.get(field), files.get(field)) for field in fields]
@@ -56,7 +56,9 @@ def _identity(study: Specification, incidental: tuple[str, ...]) -> dict[str, An
         else:
             plain = given.text if isinstance(given, Expression) else np.asarray(given).tolist()
             found[study.model.field(name)] = plain if isinstance(plain, list) else str(plain)
-    found.setdefault(SIZE, "1.0")
+    # An older store may have swept a mere helper of the name of one of these.
+    found |= {name: "swept" for name in study.model.monomers if name not in study.model.given}
+    found.setdefault(SIZE, "swept" if study.model.size else "1.0")
     ignored = {f"options.{n}" for n in incidental} | {f"rates.{n.lower()}" for n in unused(study)}
     return json.loads(json.dumps({field: v for field, v in found.items() if field not in ignored}))
 
@@ -142,7 +144,21 @@ def covering(stored: Specification, asked: Specification, place: str) -> Specifi
         variables=Frozen(_variables(stored, asked)),
         dimensions=Frozen(_dimensions(stored, asked)),
         has_groups=stored.has_groups,
+        sources=_sources(stored, asked),
         genes=stored.genes.joined(asked.genes) if stored.genes and asked.genes else None,
+    )
+
+
+def _sources(stored: Specification, asked: Specification) -> Frozen:
+    """The asked digests. A value that a function has once been seen to alter keeps having none."""
+    return frozen(
+        {
+            field: {
+                p: own if stored.sources.get(field, {}).get(p, own) else {}
+                for p, own in parts.items()
+            }
+            for field, parts in asked.sources.items()
+        }
     )
 
 

@@ -1,13 +1,14 @@
 """The specification that travels in the attributes of a store, and of Datasets made from it."""
 
+import dataclasses
 import functools
 from collections.abc import Mapping
 from typing import Any
 
 from ensemble.errors import InputError
 from ensemble.physics.model.variables import Variable
-from ensemble.study.record import format1
-from ensemble.study.record.specification import Specification
+from ensemble.study.record import format1, older
+from ensemble.study.record.specification import Specification, frozen
 
 
 def specification_in(attributes: Mapping[Any, Any]) -> Specification | None:
@@ -18,9 +19,12 @@ def specification_in(attributes: Mapping[Any, Any]) -> Specification | None:
 @functools.lru_cache(maxsize=8)
 def _parsed(study: str, resolved: str) -> Specification | None:
     try:
-        return (
+        found = (
             Specification.from_json(study, resolved) if resolved else format1.specification(study)
         )
+        tables = frozen(older.without_double_names(found.tables))
+        options = frozen(older.without_helper_auto(found.tables, found.options))
+        return dataclasses.replace(found, tables=tables, options=options)
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
         return None
 

@@ -47,7 +47,7 @@ def resolve(study: Study) -> Specification:
     of_rules = {r: model.supplied.get(model.rules[r], v) for r, v in rules.values.items()}
     live: dict[str, dict[str, Any]] = {
         "rates": {n: model.supplied.get(n.lower(), given) for n, given in study.rates.items()},
-        "monomers": {n: model.supplied.get(model.monomers[n], v) for n, v in monomers.items()},
+        "monomers": {n: model.supplied.get(n, v) for n, v in monomers.items()},
         "rules": Table(of_rules, rules.sides).written(),
         "boundary": study.boundary,
     }
@@ -63,6 +63,7 @@ def resolve(study: Study) -> Specification:
         genes=parts.genes,
     )
     functions = resolved.functions.items()
+    resolved = dataclasses.replace(resolved, sources=frozen({n: f.digests() for n, f in functions}))
     return resolved.with_doubts(f"{field}: {text}" for field, f in functions for text in f.doubts)
 
 

@@ -82,8 +82,8 @@ class Specification:
 
     In them, any function or array is replaced by a description. `options` have all defaults filled
     in. The chain stays the same along the `shared` swept frequencies. If it `has_groups`,
-    some cells may share their clocks. `doubts` are the warnings about its functions. Its `genes`,
-    if it has any, are the first dimension of its `sweep`.
+    some cells may share their clocks. `doubts` are the warnings about its functions, and `sources`
+    their digests. Its `genes`, if it has any, are the first dimension of its `sweep`.
 
     `live` is the kind and the tables of rates, as objects that can compute. A specification that is
     read from a store has none, so nothing in a store is ever run.
@@ -98,6 +98,7 @@ class Specification:
     live: tuple[Kind, Table] | None = dataclasses.field(default=None, compare=False)
     doubts: tuple[str, ...] = ()
     genes: Genes | None = None
+    sources: Table = dataclasses.field(default_factory=Frozen)
 
     @property
     def name(self) -> str:
@@ -231,6 +232,7 @@ class Specification:
             "shared": self.shared,
             "has_groups": self.has_groups,
             "doubts": self.doubts,
+            "sources": self.sources,
         }
         found = {}
         if self.genes:

@@ -27,7 +27,7 @@ def examples() -> dict[str, Path]:
 
 
 def example_data() -> dict[str, Path]:
-    """The examples' tables and sequences, by name. A copy of an example finds them anywhere."""
+    """The examples' tables and sequences, by name."""
     shipped = _EXAMPLES.glob("example_*")
     return {path.name: path for path in shipped if path.suffix in (".csv", ".fa")}
 

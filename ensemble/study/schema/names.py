@@ -1,14 +1,15 @@
 """The rules for the names that a study defines and sweeps."""
 
 import difflib
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from ensemble.errors import InputError, suggestion
 from ensemble.physics.chain import ENDS, MONOMERS, RATES
 from ensemble.physics.model.variables import Variable
+from ensemble.physics.monte_carlo.auto.wish import AUTO
 from ensemble.physics.monte_carlo.groups import RECORD, SHARES
-from ensemble.study.formulas.definitions import FREQUENCIES, GENE, SIZE
+from ensemble.study.formulas.definitions import FREQUENCIES, GENE, SIZE, is_own_name
 from ensemble.study.formulas.expression import CALLS, NAME
 from ensemble.study.formulas.model import Model
 from ensemble.study.kinds.base import Kind
@@ -20,6 +21,7 @@ OF_GENES = (GENE, "codon")
 """The labels that a study of genes adds to its results, beside `sites`."""
 
 _FIXED = (*RATES, *FREQUENCIES, *ENDS, "sites")
+_TAKEN = {AUTO: "the word for a time that a pilot run chooses", GENE: "the name of a gene"}
 _PLAIN = "a name is a letter, then letters, digits or _ (all ASCII)"
 _COORDINATES = ("realization", "group", SHARES, "disorder_seed", "count")
 _IN_RESULTS = (*_COORDINATES, "groups", *format1.VARIABLES, *format1.DIMENSIONS)
@@ -39,9 +41,7 @@ def respelt(table: Mapping[str, Any], formulas: Iterable[Any]) -> dict[str, Any]
     }
 
 
-def check_defined(
-    rates: Iterable[str], sweep: Iterable[str], monomers: Collection[str], kind: Kind
-) -> None:
+def check_defined(rates: Iterable[str], sweep: Iterable[str], kind: Kind) -> None:
     fixed, swept = [name.lower() for name in rates], [name.lower() for name in sweep]
     if len(fixed) + len(swept) > limits.NAMES or len(swept) > limits.DIMENSIONS:
         raise InputError(f"the limit is {limits.NAMES} names, {limits.DIMENSIONS} of them swept")
@@ -49,9 +49,6 @@ def check_defined(
         for name in names:
             if problem := _problem(table, name, kind):
                 raise InputError(f"{table}.{name}: {problem}")
-    for name in MONOMERS if monomers else ():
-        if name in fixed and name not in monomers:
-            raise InputError(f"rates.{name}: it belongs in [monomers]")
     for name in FREQUENCIES[: kind.has_frequency]:
         if name not in fixed + swept:
             close = difflib.get_close_matches(name, {*fixed, *swept} - {*_FIXED}, n=1)
@@ -66,7 +63,11 @@ def _problem(table: str, name: str, kind: Kind) -> str | None:
         return "l is the bond number and L the length; give the length as sites"
     if name == "pi" or (name in CALLS and name not in _FREE):
         return "that name is built in"
-    if table == "rates" and name in SCALARS:
+    if name in _TAKEN:
+        return f"that is {_TAKEN[name]}; give this value another name"
+    if table == "rates" and name in MONOMERS:
+        return "it belongs in [monomers]; a helper needs another name"
+    if table == "rates" and name in (*SCALARS, SIZE):
         return "it belongs at the top of the file, before any table"
     if table == "rates" and name in ENDS:
         return "it belongs in [boundary]"
@@ -111,32 +112,19 @@ def check_genes(model: Model, sweep: Iterable[str], has_sites: bool) -> None:
         )
 
 
-def swept_monomers(
-    model: Model, sweep: Iterable[str], kind: Kind, taken: Iterable[str]
-) -> list[str]:
-    """The swept names that are monomer rates.
-
-    A swept `adsorption` is one, unless a study without monomers uses it as a helper.
-    """
-    helpers = () if model.monomers else model.needs(model.roots(kind.has_frequency, taken))
-    swept = [name.lower() for name in sweep]
-    return [n for n in MONOMERS if n in swept and n not in (*helpers, *model.monomers)]
-
-
-def is_size_swept(model: Model, sweep: Iterable[str], kind: Kind, taken: Iterable[str]) -> bool:
-    """Whether a swept `particle_size` is the size. If anything reads it, it is only a helper."""
-    is_read = SIZE in model.needs(model.roots(kind.has_frequency, taken))
-    return SIZE in map(str.lower, sweep) and not (model.size or is_read)
-
-
-def check_size(model: Model, sweep: Iterable[str]) -> None:
-    """Refuse a size at the top of the file that a helper of the same name might be taken for."""
-    for key in model.size:
-        is_one = isinstance(model.given[key], float) and model.given[key] == 1
-        is_read = SIZE in model.needs([key])
-        if key != SIZE and not (is_one or is_read):
-            field = f"sweep.{SIZE}" if SIZE in map(str.lower, sweep) else model.field(SIZE)
-            raise InputError(f"{field}: it is at the top of the file too; give it once")
+def with_swept_entries(tables: Mapping[str, Any]) -> dict[str, Any]:
+    """The tables, with an entry that names itself for a swept monomer rate or size of particles."""
+    found, swept = dict(tables), [name.lower() for name in tables.get("sweep", ())]
+    for name in (name for name in (*MONOMERS, SIZE) if name in swept):
+        table = found if name == SIZE else dict(found.get("monomers", {}))
+        if not is_own_name(name, table.get(name, name)):
+            home = "at the top of the file" if name == SIZE else "in [monomers]"
+            raise InputError(
+                f"sweep.{name}: it is {home} too; give it once, or sweep a helper of another name"
+            )
+        table[name] = name
+        found |= {} if name == SIZE else {"monomers": table}
+    return found
 
 
 def check_rates(
@@ -167,14 +155,10 @@ def check_used(model: Model, sweep: Iterable[str], kind: Kind, taken: Iterable[s
     roots = model.roots(kind.has_frequency, taken)
     used = model.needs(roots)
     for name in (name.lower() for name in sweep):
-        if name in model.given or (name in model.monomers and name not in used):
-            field = model.field(name if name in model.given else model.monomers[name])
-            raise InputError(f"sweep.{name}: it is in {field} too; give it once")
+        if name in model.given:
+            raise InputError(f"sweep.{name}: it is in {model.field(name)} too; give it once")
         if name not in used:
             raise InputError(f"sweep.{name} is swept, but {_not_used(name, kind, roots)}")
-    for name in model.given.keys() - used:
-        if close := difflib.get_close_matches(name, {*roots} - {name, *MONOMERS}, 1, 0.8):
-            raise InputError(f"rates.{name} is not used; {suggestion(name, close)}")
     for name in FREQUENCIES if kind.has_frequency else ():
         if model.varies(name):
             raise InputError(f"rates.{name}: a frequency cannot differ between bonds or samples")

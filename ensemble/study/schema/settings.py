@@ -101,7 +101,7 @@ def _home(tables: Tables, name: str, value: Any) -> list[str]:
     is_many = is_list(value) or isinstance(value, Mapping)
     if _spelt(_table(tables, "sweep"), name) or (name in ("sites", *FREQUENCIES) and is_many):
         return ["sweep"]
-    if name == SIZE and not _spelt(_table(tables, "rates"), name):
+    if name == SIZE:
         return ["sweep"] * is_many
     if name in SCALARS:
         return []
@@ -135,16 +135,11 @@ def _drop_replaced(tables: Tables, path: list[str]) -> None:
 
     A name may have moved between fixed and swept, and a new kind sheds the old kind's options.
     """
-    if path[0] in ("sweep", "monomers") and path[-1] in MONOMERS:
-        _drop_monomer(tables, *path[-2:])
-    size = _spelt(tables, SIZE)
-    if path == ["sweep", SIZE] and size and SIZE not in str(tables[size]).lower():
-        del tables[size]
     match path:
-        case ["sweep", "sites"]:
-            tables.pop(_spelt(tables, "sites") or "", None)
-        case ["sweep" | "rates" | "boundary" as home, name]:
-            fixed = "boundary" if name in ENDS else "rates"
+        case ["sweep", "sites" | "particle_size" as name]:
+            tables.pop(_spelt(tables, name) or "", None)
+        case ["sweep" | "rates" | "boundary" | "monomers" as home, name]:
+            fixed = "boundary" if name in ENDS else "monomers" if name in MONOMERS else "rates"
             other = _table(tables, fixed if home == "sweep" else "sweep")
             other.pop(_spelt(other, name) or "", None)
         case ["options", "initial" | "filling" as name]:
@@ -165,12 +160,3 @@ def _drop_foreign_options(tables: Tables) -> None:
         foreign.add("observables")
     for key in [key for key in options if key.lower() in foreign]:
         del options[key]
-
-
-def _drop_monomer(tables: Tables, home: str, name: str) -> None:
-    """Remove a monomer rate from its other table, unless it is an expression in the swept name."""
-    monomers = _table(tables, "monomers")
-    given = monomers.get(_spelt(monomers, name) or "")
-    if not (isinstance(given, str) and name in NAME.findall(given.lower())):
-        other = monomers if home == "sweep" else _table(tables, "sweep")
-        other.pop(_spelt(other, name) or "", None)

@@ -20,6 +20,8 @@ DENSE_SITES = 2000
 
 Results = dict[str, Floats]
 
+_OF_NEIGHBOURS = {"current", "bond_current", "firings"}
+
 
 def check(chain: Chain, measurement: Measurement) -> None:
     if "current_variance" in measurement.observables and chain.sites > DENSE_SITES:
@@ -89,7 +91,7 @@ def farthest(chain: Chain, measurement: Measurement) -> int:
     """The largest distance between two sites whose steady covariance is needed."""
     if "pair" in measurement.observables:
         return min(measurement.max_distance, chain.sites // 2 if chain.is_ring else chain.sites)
-    return int(bool({"current", "bond_current"} & {*measurement.observables}))
+    return int(bool(_OF_NEIGHBOURS & {*measurement.observables}))
 
 
 def work_limit(sites: int) -> float:
@@ -212,18 +214,33 @@ class Problem:
                 covariances += wick.sum(axis=0)
             start = stop
         results = {"profile": profile, "density": np.asarray(profile.mean())}
-        if {"current", "bond_current"} & {*self.measurement.observables}:
-            results["bond_current"] = self._bond_currents(profile, neighbours)
+        if _OF_NEIGHBOURS & {*self.measurement.observables}:
+            flow = self._flows(profile, neighbours)
+            results["bond_current"] = flow("p") - flow("q")
             results["current"] = np.asarray(results["bond_current"].mean())
+            if "firings" in self.measurement.observables:
+                results["firings"] = np.array([flow(name).sum() for name in self.measurement.moves])
         if "pair" in self.measurement.observables:
             results["pair"] = self._pair(profile, covariances)
         return results
 
-    def _bond_currents(self, profile: Floats, covariance: Floats) -> Floats:
-        bonds = self.chain.bonds
+    def _flows(self, profile: Floats, covariance: Floats) -> Callable[[str], Floats]:
+        """A function that gives how often the move of a name is made, at each of its places."""
+        chain, bonds = self.chain, self.chain.bonds
         here, right = profile[:bonds], np.roll(profile, -1)[:bonds]
         both = here * right + covariance[:bonds]
-        return self.chain.p * (here - both) - self.chain.q * (right - both)
+        fits: dict[str, Callable[[], Floats]] = {
+            "p": lambda: here - both,
+            "q": lambda: right - both,
+            "deposition": lambda: 1 - here - right + both,
+            "evaporation": lambda: both,
+            "left_in": lambda: 1 - profile[:1],
+            "left_out": lambda: profile[:1],
+            "right_in": lambda: 1 - profile[-1:],
+            "right_out": lambda: profile[-1:],
+        }
+        # Any other move of a free-fermion chain has the rate 0.
+        return lambda name: chain.named_rate(name) * fits[name]() if name in fits else np.zeros(1)
 
     def _pair(self, profile: Floats, covariances: Floats) -> Floats:
         sites = self.chain.sites

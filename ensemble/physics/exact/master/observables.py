@@ -24,6 +24,9 @@ def solve(model: MoveList, measurement: Measurement, initial: Initial) -> dict[s
     try:
         results = _by_species(equation, measurement)
         means = {function.name: equation.mean(function) for function in measurement.functions}
+        if "firings" in measurement.observables:
+            made = equation.space.firings(model, equation.steady)
+            means["firings"] = np.array([made.get(name, 0.0) for name in measurement.moves])
     except OutOfReach as reason:
         can_simulate = not {*EXACT_ONLY} & {*measurement.observables}
         advice = "kind 'simulation', or fewer sites" if can_simulate else "fewer sites"

@@ -59,9 +59,18 @@ class Space(NamedTuple):
 
     def bond_currents(self, model: MoveList, chances: Floats) -> Floats:
         """The current over (species, bond), when the configurations have these probabilities."""
-        rates = _in_one_row(model)
-        flows = rates * np.bincount(self.place, chances[self.source], len(rates))
+        flows = self._flows(model, chances)
         return np.array([flows @ table for table in _crossings(model)])
+
+    def firings(self, model: MoveList, chances: Floats) -> dict[str, float]:
+        """The same for how often each move is made."""
+        ends = np.cumsum([len(move.places) for move in model], dtype=int)
+        parts = np.split(self._flows(model, chances), ends)
+        return {name: part.sum() for name, part in zip(model.moves, parts, strict=False)}
+
+    def _flows(self, model: MoveList, chances: Floats) -> Floats:
+        rates = _in_one_row(model)
+        return rates * np.bincount(self.place, chances[self.source], len(rates))
 
 
 def _crossings(model: MoveList) -> Iterator[scipy.sparse.csr_array]:

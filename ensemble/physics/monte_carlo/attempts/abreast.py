@@ -13,8 +13,8 @@ from ensemble.physics.monte_carlo.attempts.hop_log import HopLog
 from ensemble.physics.monte_carlo.attempts.spots import Spots
 from ensemble.physics.monte_carlo.attempts.stream import BATCH, Batch
 from ensemble.physics.monte_carlo.families import COLUMNS
+from ensemble.physics.monte_carlo.measuring.counter import Counter, count_moves
 from ensemble.physics.monte_carlo.measuring.counting import LANES
-from ensemble.physics.monte_carlo.measuring.crossings import Counter, count_moves
 from ensemble.physics.monte_carlo.measuring.tally import Tally
 from ensemble.physics.monte_carlo.programs import Programs, apply, flip
 
@@ -40,7 +40,7 @@ class Abreast(NamedTuple):
 
 
 def tables(layout: Layout, counter: Counter, rates: Rates) -> Abreast:
-    spots, programs, loop = layout.spots, layout.programs, ANY if counter.bonds else layout.width
+    spots, programs, loop = layout.spots, layout.programs, ANY if counter.is_used else layout.width
     digits = simd.aligned((DIGITS * len(spots.site) + BATCH, COLUMNS), np.uint64)
     _fill(spots, rates, np.zeros((COLUMNS, _STRETCH, LANES), np.uint16), digits)
     log = hop_log.log_for(hop_log.OF_FLIPS if loop == FLIPS else programs.displacement)
@@ -145,7 +145,7 @@ def _any(t: Abreast, sites: Any, count: int) -> None:
         accepted = simd.load(t.digits, COLUMNS * np.int64(t.batch.row[k]), COLUMNS)
         made = apply(t.programs, sites, family, site, accepted)
         hop_log.enter(t.log, family, made)
-        if t.counter.bonds:
+        if t.counter.is_used:
             simd.store(t.counter.made, 0, made)
             count_moves(t.counter, np.int64(family), np.int64(site), t.counter.made, np.int64(0))
 

@@ -15,7 +15,7 @@ from ensemble.physics.monte_carlo.attempts.footprints import ANY, FEW, FIELD, Fo
 from ensemble.physics.monte_carlo.attempts.spots import Spots
 from ensemble.physics.monte_carlo.attempts.stream import BATCH, Batch
 from ensemble.physics.monte_carlo.families import COLUMNS, Family
-from ensemble.physics.monte_carlo.measuring.crossings import Counter, count_moves
+from ensemble.physics.monte_carlo.measuring.counter import Counter, count_moves
 from ensemble.physics.monte_carlo.measuring.tally import Tally
 from ensemble.physics.monte_carlo.programs import Programs, add_hops, apply
 
@@ -45,7 +45,7 @@ class Alone(NamedTuple):
 
 def tables(layout: Layout, counter: Counter, rates: Rates) -> Alone:
     spots, families = layout.spots, layout.families
-    loop = ANY if counter.bonds else PAIRS if _has_pairs(layout) else layout.width
+    loop = ANY if counter.is_used else PAIRS if _has_pairs(layout) else layout.width
     digits = np.empty(DIGITS * len(spots.site) + BATCH, np.uint8)
     room = np.empty((COLUMNS, np.diff(spots.edges).max()), np.uint16)
     _fill(spots, rates, 2**COLUMNS * (loop == PAIRS), room, digits)
@@ -175,7 +175,7 @@ def _any(t: Alone, sites: Any, hops: Any, count: int) -> None:
         accepted = simd.convert(simd.from_bits(t.digits[t.batch.row[k]], COLUMNS), np.uint64)
         made = apply(t.programs, sites, family, site, accepted)
         add_hops(t.programs, family, made, np.int64(0), hops)
-        if t.counter.bonds:
+        if t.counter.is_used:
             simd.store(t.counter.made, 0, made)
             count_moves(t.counter, np.int64(family), np.int64(site), t.counter.made, np.int64(0))
 

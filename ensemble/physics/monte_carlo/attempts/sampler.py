@@ -12,8 +12,8 @@ from ensemble.physics.monte_carlo.attempts.digits import rates_of
 from ensemble.physics.monte_carlo.attempts.footprints import Layout
 from ensemble.physics.monte_carlo.cells import Cell
 from ensemble.physics.monte_carlo.costs import Company, Effort, Load
+from ensemble.physics.monte_carlo.measuring.counter import counter_for
 from ensemble.physics.monte_carlo.measuring.counting import LANES
-from ensemble.physics.monte_carlo.measuring.crossings import counter_for
 from ensemble.physics.monte_carlo.measuring.schedule import Cadence, Protocol, Schedule
 from ensemble.physics.monte_carlo.measuring.trajectory import Trajectory
 from ensemble.physics.monte_carlo.pace import Pace
@@ -53,11 +53,11 @@ class Attempts(Sampler):
         self, cells: Sequence[Cell], schedule: Schedule, layout: Callable[[], Layout]
     ) -> Trajectory:
         is_alone, families = len(cells) == 1, self.clocks.families
-        models, bonds = [cell.model for cell in cells], schedule.protocol.bonds(self.shape)
+        models, counted = [cell.model for cell in cells], schedule.protocol.counted(self.shape)
         # Moves that no lane has must not make the kernel count what follows from continuity.
         names = {name for model in models for name in model.moves}
-        in_use = [family.only(names) for family in families] if bonds else []
-        counter = counter_for(in_use, self.shape, bonds, 1 if is_alone else LANES)
+        in_use = [family.only(names) for family in families] if any(counted) else []
+        counter = counter_for(in_use, self.shape, counted, 1 if is_alone else LANES)
         tables = (alone if is_alone else abreast).tables(
             layout(), counter, rates_of(models, families)
         )

@@ -9,16 +9,17 @@ _FEW_SITES = 1e-4
 """This share of the sites may be slower than the time that is found."""
 
 
-def least_time(model: MoveList) -> float:
+def least_time(model: MoveList, longest: float = np.inf) -> float:
     """A time that the correlation time is taken to reach, whatever a run seems to show.
 
     A run cannot see a process that has not happened yet. So this is the longest mean wait for any
-    kind of move, for a hop over the slowest bond, and for a move on the slowest sites.
+    kind of move, for a hop over the slowest bond, and for a move on the slowest sites. A kind of
+    move whose wait is over the `longest` is left to the pilots from opposite states to judge.
     """
     pace = pace_of(model, attempts := np.zeros(model.shape.sites))
     if not pace.fastest:
         return 0.0
-    rates = [_total(model, move.name) for move in model]
+    rates = [rate for move in model if (rate := _total(model, move.name)) * longest >= 1]
     rates += [2 * pace.fastest, 3 * np.quantile(attempts[attempts > 0], _FEW_SITES, method="lower")]
     # Without any gain or loss of particles, a wave must at least travel across the chain.
     rates += [4 * pace.exchange or pace.fastest / model.shape.sites, _bottleneck(model)]

@@ -26,7 +26,8 @@ from ensemble.physics.model.moves import MoveList, Shape
 from ensemble.physics.monte_carlo import programs, waits
 from ensemble.physics.monte_carlo.families import COLUMNS, Family, families_of
 from ensemble.physics.monte_carlo.generators import GENERATOR_WORDS, generator, next_bits, seed
-from ensemble.physics.monte_carlo.measuring.crossings import Counter, count_made, counter_for
+from ensemble.physics.monte_carlo.measuring.counter import Counter, count_made, counter_for
+from ensemble.physics.monte_carlo.measuring.schedule import Counted
 from ensemble.physics.monte_carlo.measuring.tally import (
     Pages,
     Scratch,
@@ -94,7 +95,7 @@ class Classes(NamedTuple):
     exponentials: Any
 
 
-def _classes(model: MoveList, bonds: range) -> Classes:
+def _classes(model: MoveList, counted: Counted) -> Classes:
     """The tables, with which the hops over some `bonds` can be told apart."""
     families, shape = families_of(model), model.shape
     rate = np.concatenate([np.zeros((0, COLUMNS)), *(_table(f, model) for f in families)]).ravel()
@@ -123,7 +124,7 @@ def _classes(model: MoveList, bonds: range) -> Classes:
         waiting=np.flatnonzero(fields == 0) // COLUMNS,
         lap=2**62 if shape.ends else shape.sites,
         effects=Effects(*_effects(families, shape), np.zeros(len(steps), np.int64), steps),
-        counter=counter_for(families, shape, bonds, 1),
+        counter=counter_for(families, shape, counted, 1),
         generators=np.empty(GENERATOR_WORDS, np.uint64),
         uniforms=np.empty(_DRAWN),
         exponentials=np.empty(_DRAWN // 2, np.float32),
@@ -234,7 +235,7 @@ def _fire(c: Classes, sites: Any, pages: Pages, spot: int, column: Any) -> None:
             pages.is_listed[page], pages.listed[pages.count[0]] = True, page
             pages.count[0] += 1
     c.effects.made[move] += 1
-    if c.counter.bonds:
+    if c.counter.is_used:
         simd.store(c.counter.made, 0, simd.splat(np.uint64(0), COLUMNS))
         c.counter.made[column] = 1
         count_made(c.counter, np.int64(family), place + c.origins[family, 1])
@@ -343,8 +344,8 @@ def _carry(c: Classes, tally: Tally, scratch: Scratch, stops: Stops, stream: Any
 class Runner:
     """Carries one trajectory after another through its stops, on the same chain."""
 
-    def __init__(self, model: MoveList, bonds: range) -> None:
-        self.classes = _classes(model, bonds)
+    def __init__(self, model: MoveList, counted: Counted) -> None:
+        self.classes = _classes(model, counted)
         self.counter = self.classes.counter
 
     def __call__(self, tally: Tally, scratch: Scratch, stops: Stops, stream: int) -> None:

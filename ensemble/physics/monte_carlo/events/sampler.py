@@ -10,7 +10,7 @@ from ensemble.physics.monte_carlo.attempts.clocks import power_of_two, rounded_u
 from ensemble.physics.monte_carlo.cells import Cell
 from ensemble.physics.monte_carlo.costs import Effort, Load
 from ensemble.physics.monte_carlo.events.rejection_free import PAGE, Runner
-from ensemble.physics.monte_carlo.measuring.schedule import Cadence, Schedule
+from ensemble.physics.monte_carlo.measuring.schedule import Cadence, Counted, Schedule
 from ensemble.physics.monte_carlo.measuring.trajectory import Trajectory
 from ensemble.physics.monte_carlo.sampler import Pass, Sampler
 from ensemble.physics.streams import key
@@ -32,13 +32,13 @@ class Events(Sampler):
         return cls(shape, cadence.with_snapshots(1, shape.sites))
 
     def passes(self, cells: Sequence[Cell], schedule: Schedule) -> Iterator[Pass]:
-        bonds = schedule.protocol.bonds(self.shape)
+        counted = schedule.protocol.counted(self.shape)
         for cell in cells:
-            yield Pass([cell], functools.partial(self._begin, cell, schedule, bonds))
+            yield Pass([cell], functools.partial(self._begin, cell, schedule, counted))
 
-    def _begin(self, cell: Cell, schedule: Schedule, bonds: range) -> Trajectory:
-        make = functools.partial(Runner, cell.model, bonds)
-        runner = make() if cell.point.is_random else cell.point.once(("events", bonds), make)
+    def _begin(self, cell: Cell, schedule: Schedule, counted: Counted) -> Trajectory:
+        make = functools.partial(Runner, cell.model, counted)
+        runner = make() if cell.point.is_random else cell.point.once(("events", counted), make)
         stream = key(cell.seed, cell.realization, "events")
         return Trajectory(self.shape, schedule, {0: cell}, stream, runner, True, PAGE)
 

@@ -6,7 +6,6 @@ pairs of neighbours, the longest wave of the profile, and the sites changed sinc
 """
 
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -45,11 +44,12 @@ CHECKS = {
     }.items()
 }
 
-CEILING = "check_ceiling"
+CEILING, UNRELAXED = "check_ceiling", "unrelaxed"
 OF_AUTO = {
     "burn_in": Variable("time before the averages start", role="diagnostic"),
     "duration": Variable("time that the averages cover", role="diagnostic"),
-    CEILING: Variable('1 if a time that is "auto" has met its ceiling', role="check"),
+    CEILING: Variable('the ceiling that a time that is "auto" has met, or else 0', role="check"),
+    UNRELAXED: Variable("1 if the cell has not relaxed by that ceiling", role="check"),
 }
 """These come with times that are chosen by a pilot run."""
 
@@ -123,13 +123,6 @@ def of(sums: Arrays, cells: Sequence[Cell], paces: Sequence[Pace]) -> dict[str, 
         elif has_slow_sites and not stuck[k]:
             stuck[k] = _untouched(cell.model, protocol)
     return found | {TIME: time, STUCK: stuck, ABSORBED: absorbed}
-
-
-def passages(wanted: Iterable[str], results: dict[str, Floats], duration: Any) -> dict[str, Floats]:
-    """The check of the passage time, if that is wanted."""
-    if "passage_time" not in wanted:
-        return {}
-    return {PASSAGES: abs(results["current"]) * duration}
 
 
 def _untouched(model: MoveList, protocol: Protocol) -> float:

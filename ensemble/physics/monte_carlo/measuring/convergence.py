@@ -15,8 +15,10 @@ from ensemble.physics.monte_carlo.measuring.checks import (
     PASSAGES,
     STUCK,
     TIME,
+    UNRELAXED,
     drifts,
 )
+from ensemble.physics.monte_carlo.measuring.halves import NOISE
 from ensemble.physics.monte_carlo.measuring.schedule import LOOKS, Window
 
 # These lengths are counted in correlation times.
@@ -31,7 +33,7 @@ A single realization needs a longer one, because its error bar is its thermal er
 
 _FEWEST_PASSAGES = 10
 
-_AUTO = 'set burn_in and duration to "auto", or '
+_AUTO = "leave burn_in and duration out, so that a pilot run chooses them, or "
 
 _FEW_ABSORBED = 0.02
 """This share of absorbed runs hardly shows in the other checks, which still judge the rest."""
@@ -76,12 +78,19 @@ def review(window: Window, found: Evidence, functions: Iterable[str] = ()) -> It
     """
     if (absorbed := _absorbed(found)).applies.any():
         yield absorbed
-    is_free: Any = (found.count > 0) & (absorbed.severity <= _FEW_ABSORBED)
+    share = found.get(UNRELAXED)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        # The mean ceiling counts 0 for the cells that have not met it. Older cells have 1 for it.
+        ceiling = found.get(CEILING) / share
+    ceiling = np.where(ceiling == 1, np.maximum(*window), ceiling)
+    if (too_slow := unrelaxed(share, ceiling)).applies.any():
+        yield too_slow
+    is_free: Any = (found.count > 0) & (absorbed.severity <= _FEW_ABSORBED) & ~too_slow.applies
     # Times that were chosen by a pilot run can only be raised by hand.
     advice = "" if found.is_piloted else _AUTO
     drifting = functools.partial(_drifting, drifts(functions))
     checks = _stuck, _too_slow_to_measure, _short_burn_in, drifting, _slow_sites, _short_duration
-    for check in (_met_ceiling, *checks):
+    for check in checks:
         with np.errstate(invalid="ignore", divide="ignore"):
             doubt = check(window, found, is_free)
         if doubt.applies.any():
@@ -135,16 +144,17 @@ def _absorbed(found: Evidence) -> Doubt:
     )
 
 
-def _met_ceiling(window: Window, found: Evidence, where: Any) -> Doubt:
-    share = np.where(where, np.nan_to_num(found.get(CEILING)), 0.0)
+def unrelaxed(share: Floats, ceiling: Any) -> Doubt:
+    """The points at which a `share` of the cells has not relaxed. The `ceiling` may be 0."""
+    share = np.nan_to_num(share)
     where = share > 0
-    longest = _largest(np.broadcast_to(np.maximum(*window), where.shape), where)
+    longest = _largest(np.nan_to_num(np.broadcast_to(ceiling, where.shape)), where)
     which = "" if (share[where] == 1).all() else f" in up to {share.max():.0%} of the realizations"
+    how_far = f" to {10 * longest:g} or more" * bool(longest)
     return Doubt(
         share,
-        f'the times that are "auto" have met their ceiling{which}, so the run may not have relaxed,'
-        f" and its thermal errors may be too small; raise max_time to {10 * longest:g} or more, or"
-        " take a shorter chain",
+        f"there is no steady value, so NaN is given: the run has not relaxed{which} by the ceiling"
+        f" on its times; raise max_time{how_far} and run again, or take a shorter chain",
     )
 
 
@@ -232,10 +242,11 @@ def _slow_sites(window: Window, found: Evidence, where: Any) -> Doubt:
 def _few_passages(window: Window, found: Evidence, where: Any) -> Doubt:
     """A passage time is a ratio, whose bias does not fall as realizations are added.
 
-    With n passages in each of R realizations, it is at most about sqrt(R / n) errors of the mean,
-    and half of that on a crowded chain.
+    Older cells, which lack its noise, are not corrected for that. With n passages in each of R
+    realizations, their bias is at most about sqrt(R / n) errors of the mean.
     """
-    passed, needed = found.get(PASSAGES), np.maximum(found.count, _FEWEST_PASSAGES)
+    passed, is_older = found.get(PASSAGES), np.isnan(found.get(NOISE + "passage_time"))
+    needed = np.maximum(found.count * is_older, _FEWEST_PASSAGES)
     where = where & (passed > 0) & (passed < needed)
     factor = np.where(where, needed / np.where(where, passed, 1), 0.0)
     return Doubt(

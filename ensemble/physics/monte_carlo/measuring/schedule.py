@@ -15,6 +15,8 @@ from ensemble.physics.monte_carlo.measuring import tally
 MAX_SWEEPS = 1e14
 _BATCHES = 256
 _LEAST_SAMPLES = 16
+_MOST_SAMPLES_IF_PILOTED = 2**15
+"""Such a run spans few correlation times, so more samples would cost much and tell little."""
 _EPOCH_ATTEMPTS = 2**24
 _EPOCH_SWEEPS = 2**14
 _ORIGINS = 16
@@ -34,12 +36,20 @@ class Window(NamedTuple):
         return np.maximum(self.duration, (self.burn_in + self.duration) / 2)
 
 
+class Counted(NamedTuple):
+    """The bonds whose hops are wanted singly, and the names of the moves that are counted."""
+
+    bonds: range
+    moves: tuple[str, ...]
+
+
 @dataclasses.dataclass(frozen=True)
 class Protocol:
     """Wait for `burn_in`, then take time averages over `duration`.
 
-    The checks of convergence take so many `looks`, or else as many as are cheap. A run that
-    `is_pilot` gives its last state too, and its checks assume nothing about its first.
+    The checks of convergence take so many `looks`, which a pilot sets, or else as many as are
+    cheap. A run that `is_pilot` gives its last state too, and its checks assume nothing about its
+    first. One that `keeps_noise` gives the thermal noise of arrays too, and not only of numbers.
     """
 
     measurement: Measurement
@@ -47,6 +57,7 @@ class Protocol:
     duration: float
     looks: int | None = None
     is_pilot: bool = False
+    keeps_noise: bool = False
 
     def __post_init__(self) -> None:
         if not 0 <= self.burn_in < math.inf:
@@ -58,7 +69,13 @@ class Protocol:
     def timing(self) -> str:
         """All of it but what its functions compute. Cells that agree in this can run together."""
         names = [function.name for function in self.measurement.functions]
-        times = float(self.burn_in), float(self.duration), self.looks, self.is_pilot
+        times = (
+            float(self.burn_in),
+            float(self.duration),
+            self.looks,
+            self.is_pilot,
+            self.keeps_noise,
+        )
         return repr((vars(self.measurement) | {"functions": names}, times))
 
     def wants(self, *names: str) -> bool:
@@ -72,20 +89,25 @@ class Protocol:
     def lags(self) -> tuple[float, ...]:
         return self.measurement.lags if self.wants("autocorrelation") else ()
 
-    def bonds(self, shape: Shape) -> range:
-        """The bonds whose hops are wanted singly."""
+    def counted(self, shape: Shape) -> Counted:
         one = range(self.measurement.bond, self.measurement.bond + self.wants("crossings_t"))
-        return range(shape.bonds) if self.wants("bond_current") else one
+        bonds = range(shape.bonds) if self.wants("bond_current") else one
+        return Counted(bonds, self.measurement.moves * self.wants("firings"))
 
     @property
-    def bond_moments(self) -> tuple[float, ...]:
-        """When those hops are read."""
-        window = self.burn_in, self.burn_in + self.duration
-        return (0.0, *self.times) * self.wants("crossings_t") + window * self.wants("bond_current")
+    def middle(self) -> float:
+        return self.burn_in + self.duration / 2
+
+    @property
+    def count_moments(self) -> tuple[float, ...]:
+        """When what is `counted` is read."""
+        window = self.burn_in, self.middle, self.burn_in + self.duration
+        at_times = (0.0, *self.times) * self.wants("crossings_t")
+        return at_times + window * self.wants("bond_current", "firings")
 
     def frames(self, sites: int) -> int:
         """How many states are kept at a time, for bonds and functions."""
-        wanted = _MOST_KEPT if self.measurement.functions else len(self.bond_moments)
+        wanted = _MOST_KEPT if self.measurement.functions else len(self.count_moments)
         return min(wanted, _MOST_KEPT, max(_KEPT_WORDS // sites, 1))
 
     @property
@@ -146,6 +168,7 @@ class Schedule:
     """Samples lie on a grid, which each trajectory shifts by a random *offset* in [0, 1).
 
     The offset makes their mean an unbiased estimate of the integral over time, transients too.
+    If `first_half` is not None, the first half of the window ends after that many epochs.
     """
 
     def __init__(self, protocol: Protocol, cadence: Cadence) -> None:
@@ -154,6 +177,7 @@ class Schedule:
         needs_samples = protocol.wants("density", "profile") and not cadence.is_integrated
         self.is_sampled = needs_samples or protocol.wants("pair")
         wanted = max(_LEAST_SAMPLES, math.ceil(protocol.duration * cadence.samples))
+        wanted = min(wanted, _MOST_SAMPLES_IF_PILOTED) if protocol.looks else wanted
         self.per_batch = -(-wanted // _BATCHES)
         self.batches = -(-wanted // self.per_batch)
         self.samples = self.batches * self.per_batch
@@ -161,7 +185,7 @@ class Schedule:
 
         longest = max(protocol.lags, default=0.0)
         spacing = max(self.step * len(protocol.lags) / 4, self.step, longest / _ORIGINS)
-        self.origins = max(1, math.floor(protocol.duration / spacing))
+        self.origins = max(2, math.floor(protocol.duration / spacing))
         overlapping = min(longest * self.origins / protocol.duration, self.origins)
         self.slots = min(math.floor(overlapping) + 2, self.origins)
         looks = int(min(max(protocol.watched * cadence.sweeps / 4, _FEWEST_LOOKS), LOOKS))
@@ -171,7 +195,13 @@ class Schedule:
         in_a_batch = -(-wanted // LOOKS)
         self.snapshot_batches = wanted // in_a_batch
         self.snapshots = in_a_batch * self.snapshot_batches
-        self.epochs = max(1, math.ceil(protocol.end / cadence.epoch))
+        self._even_epochs = max(1, math.ceil(protocol.end / cadence.epoch))
+        # Some sums are read in the middle of the window, so an epoch is cut in two there.
+        is_cut = protocol.wants("profile", "pair") or bool(protocol.measurement.functions)
+        self.epochs, self.first_half = self._even_epochs + (is_cut and not protocol.is_pilot), None
+        if self.epochs > self._even_epochs:
+            share = protocol.middle / protocol.end
+            self.first_half = min(math.floor(share * self._even_epochs) + 1, self._even_epochs)
         self._kept: tuple[Any, tally.Stops] | None = None
 
     @property
@@ -191,14 +221,24 @@ class Schedule:
             self._kept = (epoch, has_grid and offset), self._stops(epoch, offset)
         return self._kept[1]
 
+    def _start_of(self, epoch: int) -> float:
+        def even(number: int) -> float:
+            return self.protocol.end * (number / self._even_epochs)
+
+        if self.first_half is None or epoch < self.first_half:
+            return even(epoch)
+        if epoch > self.first_half:
+            return even(epoch - 1)
+        return min(max(self.protocol.middle, even(epoch - 1)), even(epoch))
+
     def _stops(self, epoch: int, offset: float) -> tally.Stops:
         protocol = self.protocol
-        start, end = (protocol.end * (k / self.epochs) for k in (epoch, epoch + 1))
+        start, end = self._start_of(epoch), self._start_of(epoch + 1)
         span = start, math.inf if epoch + 1 == self.epochs else end
         parts = self._steady(span, offset) if protocol.measurement.is_steady else []
         actions = [tally.SNAPSHOT] + [tally.TRANSPORT] * protocol.wants("transport_t")
         parts += [(np.array(protocol.times), a, np.arange(len(protocol.times))) for a in actions]
-        moments = np.array(protocol.bond_moments)
+        moments = np.array(protocol.count_moments)
         parts.append((moments, tally.FOR_BONDS, np.arange(len(moments))))
         time = np.concatenate([part[0] for part in parts])
         action = np.repeat([part[1] for part in parts], [len(part[0]) for part in parts])
@@ -236,7 +276,8 @@ class Schedule:
             parts.append((time, tally.ORIGIN, k % self.slots))
         for number, lag in enumerate(protocol.lags):
             k, time = grid(self.origins, lag)
-            parts.append((time, tally.LAG, number * self.slots + k % self.slots))
+            row = number + len(protocol.lags) * (k >= self.origins // 2)
+            parts.append((time, tally.LAG, row * self.slots + k % self.slots))
         return parts
 
     def _grid(

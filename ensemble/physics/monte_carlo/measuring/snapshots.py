@@ -31,6 +31,7 @@ class Snapshots:
         shape = schedule.snapshot_batches, len(lanes)
         self.batches = {function.name: np.zeros(shape) for function in functions[0]}
         self.totals: Arrays = {}
+        self.taken = np.zeros(1)
 
     def save(self) -> Arrays:
         totals = {TOTAL + name: total for name, total in self.totals.items()}
@@ -44,6 +45,7 @@ class Snapshots:
 
     def add(self, kept: Any, frames: Any, batches: Any) -> None:
         """Measure these `frames` of the words `kept` over (species, frame, site)."""
+        self.taken += len(frames)
         for functions, slots in self.slots.items():
             first, count = 0, len(frames) * len(slots)
             while first < count:

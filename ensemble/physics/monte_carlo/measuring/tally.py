@@ -83,7 +83,7 @@ class Tally(NamedTuple):
     profile: Floats  # by lane in use and site
     pair: Floats  # by distance and lane
     origins: Any  # by slot and site
-    overlap: Floats  # by lag and lane
+    overlap: Floats  # by lag for the earlier half of the origins, then for the later, and by lane
     number_t: Floats  # by time and lane
     sites_t: Any  # by time and site
     hops_t: Any  # by time and lane

@@ -11,10 +11,13 @@ from ensemble.physics.chain import Arrays
 from ensemble.physics.model.moves import Shape
 from ensemble.physics.monte_carlo.cells import Cell
 from ensemble.physics.monte_carlo.checkpoint import Checkpoint
+from ensemble.physics.monte_carlo.measuring.counter import Counter
 from ensemble.physics.monte_carlo.measuring.counting import LANES
-from ensemble.physics.monte_carlo.measuring.crossings import Bonds, Counter
+from ensemble.physics.monte_carlo.measuring.crossings import Bonds
+from ensemble.physics.monte_carlo.measuring.firings import Firings
+from ensemble.physics.monte_carlo.measuring.halves import NOISE, noise_of
 from ensemble.physics.monte_carlo.measuring.schedule import Schedule
-from ensemble.physics.monte_carlo.measuring.snapshots import Snapshots, states_in
+from ensemble.physics.monte_carlo.measuring.snapshots import TOTAL, Snapshots, states_in
 from ensemble.physics.monte_carlo.measuring.tally import (
     FOR_BONDS,
     FOR_FUNCTIONS,
@@ -27,7 +30,8 @@ from ensemble.physics.monte_carlo.measuring.tally import (
 from ensemble.physics.monte_carlo.starts import Start
 from ensemble.physics.streams import key
 
-_BY_LANE = "marked_hops", "batches", "squares", "pair", "overlap", "number_t", "hops_t", "looks"
+_BY_LANE = "marked_hops", "batches", "squares", "pair", "number_t", "hops_t", "looks"
+_FIRST_HALF = "first half of "
 
 
 class Runner(typing.Protocol):
@@ -64,7 +68,9 @@ class Trajectory:
         self.shape, self.schedule, self.protocol = shape, schedule, schedule.protocol
         self.cells, self.stream, self.runner, self.epoch = cells, stream, runner, 0
         self.tally = self._empty_tally(is_alone, page or shape.sites)
-        self.bonds = Bonds(shape, self.protocol, self.tally.lanes, runner.counter)
+        counter, self.first_half = runner.counter, Arrays()
+        self.bonds = Bonds(shape, self.protocol, self.tally.lanes, bool(counter and counter.bonds))
+        self.firings = Firings(shape, self.protocol, cells, counter is not None)
         functions = [cell.protocol.measurement.functions for cell in cells.values()]
         self.snapshots = Snapshots(schedule, self.tally.lanes, functions)
 
@@ -93,7 +99,7 @@ class Trajectory:
             profile=by_species(sampled, sites),
             pair=by_species(protocol.measurement.max_distance * wants("pair"), width),
             origins=by_species(self.schedule.slots * bool(protocol.lags), sites, dtype=word),
-            overlap=by_species(len(protocol.lags), width),
+            overlap=by_species(2 * len(protocol.lags), width),
             number_t=by_species(len(protocol.times), width),
             sites_t=by_species(len(protocol.times) * wants("profile_t"), sites, dtype=word),
             hops_t=by_species(
@@ -127,6 +133,8 @@ class Trajectory:
             else:
                 self.runner(self.tally, scratch, stops, key(self.stream, self.epoch, 0))
             self.epoch += 1
+            if self.epoch == self.schedule.first_half:
+                self.first_half = {_FIRST_HALF + n: v.copy() for n, v in self._running().items()}
         return self.sums()
 
     def _start(self) -> None:
@@ -163,35 +171,77 @@ class Trajectory:
         slots, is_for_bonds = stops.slot[keeping], stops.action[keeping] == FOR_BONDS
         frames[keeping] = np.arange(len(keeping))
         self.runner(t, scratch, stops._replace(slot=frames), stream)
-        self.bonds.collect()
+        if (counter := self.runner.counter) and counter.is_used:
+            # The kernel's counts only have room for one epoch.
+            counts = counter.emptied()[:, t.lanes]
+            of_bonds, of_moves = np.split(counts, [self.shape.species * counter.bonds])
+            self.firings.counted += of_moves
+            if counter.bonds:
+                self.bonds.collect(of_bonds)
         for frame in np.flatnonzero(is_for_bonds):
-            self.bonds.note(slots[frame], t.kept[:, frame], t.kept_hops[:, frame])
+            state = t.kept[:, frame], t.kept_hops[:, frame]
+            self.bonds.note(slots[frame], *state)
+            if (in_window := slots[frame] - self.bonds.at_times.shape[-1]) >= 0:
+                self.firings.note(in_window, *state)
         self.snapshots.add(t.kept, np.flatnonzero(~is_for_bonds), slots[~is_for_bonds])
 
     def _arrays(self) -> Arrays:
         """All that the run carries from one epoch to the next in arrays of a fixed size."""
         pages = {f"pages {name}": values for name, values in self.tally.pages._asdict().items()}
-        fields = self.tally._asdict() | pages | self.bonds.arrays()
+        fields = self.tally._asdict() | pages | self.bonds.arrays() | self.firings.arrays()
+        fields["snapshots"] = self.snapshots.taken
         del fields["kept"], fields["kept_hops"]
         return {n: v for n, v in fields.items() if isinstance(v, np.ndarray) and v.size}
 
     def _save(self) -> Arrays:
-        return self._arrays() | self.snapshots.save() | {"epoch": np.array(self.epoch)}
+        growing = self.snapshots.save() | self.first_half
+        return self._arrays() | growing | {"epoch": np.array(self.epoch)}
 
     def _restore(self, saved: Arrays) -> None:
         for name, array in self._arrays().items():
             array[...] = saved[name]
         self.snapshots.restore(saved)
+        self.first_half = {name: v for name, v in saved.items() if name.startswith(_FIRST_HALF)}
         self.epoch = int(saved["epoch"])
+
+    def _running(self) -> Arrays:
+        """The sums so far whose noise is wanted, with the cells last, and how much each covers."""
+        t, found = self.tally, Arrays()
+        if self.protocol.keeps_noise and t.pair.size:
+            found |= {"pair": t.pair.take(t.lanes, -1), "terms of pair": t.samples[:1]}
+        if self.protocol.keeps_noise and t.profile.size:
+            recent = t.recent_profile.take(t.lanes, -1) if t.recent_profile.size else 0
+            profile = (t.profile.swapaxes(1, 2) + recent) / self.schedule.samples
+            found |= {"profile": profile, "terms of profile": t.samples[:1]}
+        if self.protocol.keeps_noise and t.stay.size:
+            share = self.protocol.end / self.protocol.duration
+            found |= {"profile": t.stay.T[None] * share, "terms of profile": t.stayed}
+        for name, total in self.snapshots.sums().items():
+            if name.startswith(TOTAL):
+                found |= {name: total, f"terms of {name}": self.snapshots.taken}
+        return found
+
+    def _noise(self) -> Arrays:
+        whole = self._running() if self.first_half else {}
+        first = {name.removeprefix(_FIRST_HALF): v for name, v in self.first_half.items()}
+        return {
+            NOISE + name: noise_of(first[name], whole[name], first[terms] / whole[terms])
+            for name in whole
+            if (terms := f"terms of {name}") in whole
+        }
 
     def sums(self) -> Arrays:
         """What has been measured, with the cells along the last axis. Empty arrays are left out.
 
-        Those of the tally keep their names, and all but the last `states`, the integrals and the
-        sums of functions have the species first. A `profile` is already a mean.
+        Those of the tally keep their names, and all but the last `states`, the integrals, the
+        `firings` and the sums of functions have the species first. A `profile` is already a mean.
         """
         t, lanes = self.tally, self.tally.lanes
         found = {name: sums.take(lanes, -1) for name in _BY_LANE if (sums := getattr(t, name)).size}
+        if t.overlap.size:
+            early, late = np.split(t.overlap.take(lanes, -1), 2, axis=1)
+            found["overlap"], origins = early + late, self.schedule.origins
+            found[NOISE + "overlap"] = noise_of(early, early + late, origins // 2 / origins)
         if t.profile.size:
             found["profile"] = (t.profile / self.schedule.samples).swapaxes(1, 2)
         if t.stay.size:
@@ -207,5 +257,6 @@ class Trajectory:
             planes = t.sites[:-1].reshape(self.shape.species, 1, -1)
             found["states"] = states_in(planes, np.zeros_like(lanes), lanes).T
         if t.kept.size:
-            found |= {name: sums for name, sums in self.bonds.sums().items() if sums.size}
-        return found | self.snapshots.sums()
+            counted = self.bonds.sums() | self.firings.sums()
+            found |= {name: sums for name, sums in counted.items() if sums.size}
+        return found | self.snapshots.sums() | self._noise()

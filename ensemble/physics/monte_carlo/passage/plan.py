@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ensemble.physics.chain import Floats
-from ensemble.physics.model.moves import MoveList
+from ensemble.physics.model.moves import ONE_WAY, MoveList
 from ensemble.physics.monte_carlo.measuring.counting import LANES
 from ensemble.physics.monte_carlo.measuring.schedule import Cadence, Protocol, Schedule
 from ensemble.physics.monte_carlo.starts import Start
@@ -20,19 +20,10 @@ _ROWS_PER_SITE = 8
 """A leg starts with a row for each particle on the chain, so it should have many more rows."""
 _ENOUGH_SAMPLES = 1024
 
-_ONE_WAY = {1: ("left_in", "p", "right_out"), -1: ("right_in", "q", "left_out")}
-"""The entry, the hop and the exit of a flow to the right, and of one to the left."""
-
-
-def directions(model: MoveList) -> set[int]:
-    """Those of 1 (right) and -1 (left) along which one species does nothing but hop."""
-    is_plain = model.shape.species == 1
-    return {way for way, names in _ONE_WAY.items() if is_plain and model.has_only(*names)}
-
 
 def rates_along(model: MoveList, direction: int) -> Floats:
     """The entry rate, then the rate of the hop out of each site, in the order of the flow."""
-    shape, (entry, hops, leaving) = model.shape, map(model.rate, _ONE_WAY[direction])
+    shape, (entry, hops, leaving) = model.shape, map(model.rate, ONE_WAY[direction])
     hops = np.broadcast_to(hops, shape.bonds)[::direction]
     if shape.ends:
         return np.concatenate([entry, hops, leaving])

@@ -5,7 +5,7 @@ import functools
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 
-from ensemble.physics.model.moves import MoveList
+from ensemble.physics.model.moves import MoveList, directions
 from ensemble.physics.monte_carlo import costs
 from ensemble.physics.monte_carlo.cells import Cell
 from ensemble.physics.monte_carlo.costs import Effort, Load
@@ -33,7 +33,7 @@ class Passage(Sampler):
     def of(cls, first: Cell, others: Iterable[MoveList]) -> "Passage":
         """The sampler that suits a cell whose chain hops one way, and some `others` too."""
         model, protocol, pace = first.model, first.protocol, first.pace
-        shape, direction = model.shape, max(plan.directions(model))
+        shape, direction = model.shape, max(directions(model))
         chains = itertools.chain([model], others)
         current = max(plan.likely_current(chain, direction) for chain in chains)
         cadence = plan.cadence_for(shape.sites, current, pace.fastest, protocol)

@@ -43,7 +43,9 @@ class Shared(Sampler):
 
     @staticmethod
     def fits(cell: Cell) -> bool:
-        return _memory(cell.protocol, Load.of(cell.model), COLUMNS, _FEWEST_LANES) <= _LIMIT
+        """The inner loops keep a log of hops only, so they cannot give `firings`."""
+        needed = _memory(cell.protocol, Load.of(cell.model), COLUMNS, _FEWEST_LANES)
+        return needed <= _LIMIT and not cell.protocol.wants("firings")
 
     @classmethod
     def of(cls, cell: Cell, members: range) -> "Shared":
@@ -87,7 +89,7 @@ class Shared(Sampler):
         self, cells: list[Cell], schedule: Schedule, group: Group, is_tasep: bool, stream: int
     ) -> Trajectory:
         lanes = {self.members.index(cell.realization): cell for cell in cells}
-        tables = sliced.tables(group, [*lanes], is_tasep, schedule.protocol.bonds(self.shape))
+        tables = sliced.tables(group, [*lanes], is_tasep, schedule.protocol.counted(self.shape))
         runner = uniformization.Runner(tables, False)
         return Trajectory(self.shape, schedule, lanes, stream, runner, False)
 

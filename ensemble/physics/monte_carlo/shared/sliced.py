@@ -21,13 +21,14 @@ from ensemble.physics.monte_carlo.attempts.hop_log import (
 )
 from ensemble.physics.monte_carlo.families import COLUMNS
 from ensemble.physics.monte_carlo.generators import generator, next_bits, next_uniform, next_word
-from ensemble.physics.monte_carlo.measuring.counting import BUFFER_WORDS, LANES
-from ensemble.physics.monte_carlo.measuring.crossings import (
+from ensemble.physics.monte_carlo.measuring.counter import (
     Counter,
     count_made,
     count_moves,
     counter_for,
 )
+from ensemble.physics.monte_carlo.measuring.counting import BUFFER_WORDS, LANES
+from ensemble.physics.monte_carlo.measuring.schedule import Counted
 from ensemble.physics.monte_carlo.measuring.tally import Tally, copy
 from ensemble.physics.monte_carlo.programs import Programs, add_hops, apply, flip
 from ensemble.physics.monte_carlo.shared.alias import Blocks
@@ -76,7 +77,7 @@ class Sliced(NamedTuple):
     batch: Batch
 
 
-def tables(a: Group, lanes: list[int], is_tasep: bool, bonds: range) -> Sliced:
+def tables(a: Group, lanes: list[int], is_tasep: bool, bonds: Counted) -> Sliced:
     """The tables for these `lanes`, with which the hops over some `bonds` can be told apart."""
     rows, spare = a.on_row.rows, BATCH * bool(a.sections)
     digits = simd.aligned((_LINES, rows + a.on_list.rows + spare, 2, COLUMNS), np.uint64)
@@ -252,7 +253,7 @@ def _attempt_batch(t: Sliced, tally: Tally, words: Any, batch: Batch, count: int
         _attempt_flips(t, tally.sites, batch, count)
     else:
         _attempt_any(t.programs, t.digits, t.log, tally.sites, batch, count)
-    if t.counter.bonds:
+    if t.counter.is_used:
         _count_crossings(t.counter, t.log, t.loop, batch, count)
 
 
@@ -267,7 +268,7 @@ def _attempt_rarely(t: Sliced, tally: Tally, words: Any, batch: Batch, bits: Any
     made = apply(t.programs, tally.sites, batch.family[0], batch.left[0], accepted)
     for slot in range(len(tally.lanes)):
         add_hops(t.programs, batch.family[0], made, tally.lanes[slot], tally.hops)
-    if t.counter.bonds:
+    if t.counter.is_used:
         simd.store(t.counter.made, 0, made)
         count_made(t.counter, np.int64(batch.family[0]), np.int64(batch.left[0]))
 
