@@ -55,7 +55,8 @@ def checked_tails(runs, exact, cells):
     averages = ensemble.average(runs)
     found = {name: Tails.of(averages, name, truth) for name, truth in exact.items()}
     scalars = ["density", "current"]
-    spread = ensemble.spread(runs[scalars])
+    # A variable that the user has computed keeps its thermal noise, which is all that varies here.
+    spread = ensemble.spread(1.0 * runs[scalars])
     for name in [name for name in scalars if cells[name].std() > 1e-9]:
         values = cells[name].values
         found[f"{name}_var"] = Tails.of(spread, f"{name}_var", values.var())

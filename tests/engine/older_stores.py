@@ -8,6 +8,7 @@ import xarray as xr
 
 import ensemble
 from ensemble.engine.store import metadata, reader
+from ensemble.running import with_stored_times
 from tests.support import ROOT, assert_same_bits, files_of, snapshots_in
 
 STORES = ROOT / "tests/stores"
@@ -44,11 +45,14 @@ def grown_and_fresh(store, made, plain, run):
     """Add 70 realizations. The store must keep its cells, and gain those of a fresh store."""
     count, larger = made.realizations, made.set(realizations=made.realizations + 70)
     opened_before = ensemble.open_store(store)
-    grown, fresh = run(larger, store), run(larger)
+    fresh = run(with_stored_times(larger, store))
+    grown = run(larger, store).reindex_like(fresh)
     assert grown.attrs["format_version"] == metadata.FORMAT_VERSION
     assert_same_bits(plain, opened_before)
     assert_same_bits(plain, grown[list(plain)].isel(realization=slice(count)))
-    assert_same_bits(xr.open_zarr(store).reindex_like(grown), grown)
+    # Only open_store and the analysis mark the older cells that have not relaxed.
+    as_written = xr.open_zarr(store).drop_vars("unrelaxed", errors="ignore")
+    assert_same_bits(as_written.reindex_like(grown), grown)
     if "group" in plain.coords:
         assert_has_the_groups_of_both(grown, plain)
     new = [

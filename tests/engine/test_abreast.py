@@ -133,7 +133,7 @@ def test_a_long_study_says_when_shared_clocks_would_save_much_time(
     long = study("simulation", 1000, 1000, options={"burn_in": 100, "duration": 1e5})
     assert "times as fast with the option share_clocks = true" in advice(long)
     assert advice(long) in cli("run", as_file(long, store.parent), "--dry-run").stdout
-    one_way = {"q": 0, "deposition": 0, "evaporation": 0, "w": 0}
+    one_way = {"q": 0, "deposition": 0, "evaporation": 0, "filling": 0.5}
     changes = {"duration": 100}, {"realizations": 12, "duration": 1e7}, {"times": [1]}, one_way
     for change in *changes, {"share_clocks": True}, {"sweep.w": np.linspace(0, 0.2, 40)}:
         assert not advice(long.set(change)), change

@@ -156,7 +156,7 @@ def test_a_trajectory_outlives_its_workers_and_its_driver(tmp_path, store, run):
         process.kill()
     assert saved() and not cells_done(store)
     (path,) = store.glob("_ensemble/checkpoints/*")
-    assert np.load(path)["batch 0/pass 0/state/epoch"] > 4
+    assert np.load(path)["run/batch 0/pass 0/state/epoch"] > 4
     assert_same_bits(run(single, store), run(single))
     assert not saved()
 

@@ -58,8 +58,9 @@ def test_it_grows_by_the_cells_of_a_fresh_store_and_keeps_its_own(name, store, r
 def test_a_simulation_gains_variables_that_only_its_new_cells_have(name, store, run):
     made, plain = unpacked(name, store)
     grown, fresh = older.grown_and_fresh(store, made, plain, run)
+    noises = tuple(name for name in fresh if name.startswith("check_noise_of_"))
     in_format_1 = dict.fromkeys(CHECKS, 16) if name == "begun_in_format_1" else {}
-    assert gained_by(grown) == in_format_1 | dict.fromkeys(GAINED, made.realizations)
+    assert gained_by(grown) == in_format_1 | dict.fromkeys(GAINED + noises, made.realizations)
     assert not gained_by(fresh)
     for variable, count in gained_by(grown).items():
         is_lacking = (grown.realization < count) & (variable in grown.data_vars)
@@ -85,7 +86,7 @@ def test_a_function_that_simulates_gains_the_error_of_its_current(name, store, r
         before, plain = plain, ensemble.open_store(store).load()
         assert_same_bits(before, plain[["current"]])
     grown, _ = older.grown_and_fresh(store, made, plain, run)
-    assert gained_by(grown) == {"current_thermal_error": 4}
+    assert gained_by(grown) == {"current_thermal_error": 4, "burn_in": 4, "duration": 4}
     assert (grown.current_thermal_error.isnull() == (grown.realization < 4)).all()
 
 
@@ -149,7 +150,7 @@ def test_an_unfinished_simulation_is_finished_and_its_checkpoints_start_again(st
     kept, is_old = older.finished(store, made, plain, run), plain.density.notnull()
     assert all(np.array_equal(kept[name].isnull(), is_old) for name in NEW_CHECKS)
     found = kept.where(~is_old).drop_vars(["group", "shares_clocks"])
-    assert_same_bits(found, run(made.set(checkpoint_seconds=100)).where(~is_old))
+    assert_same_bits(found, run(made.set(burn_in=100, checkpoint_seconds=100)).where(~is_old))
 
 
 @pytest.mark.parametrize("count", [132, 1000])

@@ -89,7 +89,7 @@ def test_a_copy_of_whole_cells_is_read_rightly_and_grows(stored, store, run, cho
     part.to_zarr(store)
     assert_same_bits(ensemble.open_store(store), part.sortby("w"))
     larger = MADE.set(realizations=8, w=[0, 0.1, 0.2])
-    assert_same_bits(run(larger, store), run(larger))
+    assert_same_bits(run(larger, store).sortby("w"), run(larger))
 
 
 def test_cells_overwritten_with_another_studys_are_refused(stored, run):
