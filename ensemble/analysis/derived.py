@@ -133,7 +133,7 @@ def fit_density(dataset: xr.Dataset, along: str = "w", reduce_variance: bool = F
         >>> study = ensemble.Study.load("density").set(kind="exact", realizations=32, p=0.5)
         >>> fit = ensemble.fit_density(ensemble.run(study, "exact.zarr"), reduce_variance=True)
         >>> print(f"{fit.b.item():.3f}")
-        0.051
+        0.050
     """
 
     cells = _only(dataset, "density", along=along)
