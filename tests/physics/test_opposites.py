@@ -54,7 +54,7 @@ TRAPS = {
 }
 
 
-def scores(chain, start, runs=32):
+def scores(chain, start, runs=64):
     """How far the profile is from the exact one, in its largest error."""
     found = ensemble.simulate(chain, "profile", **start, runs=runs, seed=1)["profile"]
     exact = ensemble.solve(chain, "profile", **start)["profile"]
