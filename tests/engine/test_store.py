@@ -68,14 +68,19 @@ def test_any_history_of_requests_gives_the_cells_of_a_fresh_run(run, tmp_path_fa
     ]
     for step in studies:
         run(step, store)
-    assert_same_bits(run(studies[0], store), run(studies[0]))
-    assert_same_bits(run(studies[-1], store), run(studies[-1]))
+    for step in studies[0], studies[-1]:
+        assert_same_bits(*(run(step, place).sortby(["sites", "w"]) for place in (store, None)))
 
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("small_chunks")
 def test_cells_larger_than_a_chunk(run, store, monkeypatch):
-    options = {"observables": ["density", "profile_t"], "times": [1, 2], "duration": 5}
+    options = {
+        "observables": ["density", "profile_t"],
+        "times": [1, 2],
+        "burn_in": 100,
+        "duration": 5,
+    }
     made = study("simulation", 150, 18, options=options, target={"density": 1})
     chunked = run(made, store)
     monkeypatch.undo()
@@ -173,13 +178,13 @@ def test_stopping_after_any_write_loses_nothing(run, tmp_path):
     small, large = study(realizations=3), study(realizations=5, sweep={"omega": [0.1, 0.3, 0.9]})
     with snapshots_in(tmp_path) as snapshots:
         run(small, tmp_path / "store")
-        expected = run(large, tmp_path / "store")
+        expected = run(large, tmp_path / "store").sortby("omega")
     assert len(snapshots) > 15
     for snapshot in snapshots:
         if (snapshot / "zarr.json").exists():
             plain = xr.open_zarr(snapshot).inv_xi_p
             assert ((plain == expected.inv_xi_p) | plain.isnull()).all()
-        assert_same_bits(run(large, snapshot), expected)
+        assert_same_bits(run(large, snapshot).sortby("omega"), expected)
 
 
 def edit_root(store, change):
