@@ -220,12 +220,13 @@ from tests.scaling_reference import free_fermion_chain, paper_chain
 choice.is_quicker = lambda *_: True
 digest = hashlib.sha256()
 protocol = Run(Measurement(SIMULATED, (2,), (1,), 2), 100, 300, 0.5)
+OPTIONS = dict(initial=0.5, seed=0, burn_in=100, duration=300)
 tasep = ensemble.Chain(1, 0, 0, 0, sites=70, boundary=ensemble.Boundary(0.3, 0, 0, 1))
 ring = ensemble.Chain(0, np.linspace(0.2, 1, 50), 0, 0)
 langmuir = ensemble.Chain(1, 0, 0, 0, sites=70, boundary=tasep.boundary, desorption=0.002)
 pausing = ensemble.Chain(1, sites=70, rules={"1 -> 2": 0.1, "2. -> 1.": 0.2})
 for chain in paper_chain(5000), free_fermion_chain(300, 1, 2), tasep, ring, langmuir, pausing:
-    alone = ensemble.simulate(chain, seed=0, burn_in=100, duration=300, lags=[1], max_distance=2)
+    alone = ensemble.simulate(chain, **OPTIONS, lags=[1], max_distance=2)
     abreast = simulation.simulate([cells_of(chain, protocol, [0])[0] for _ in range(2)])
     shared = one_group(chain, protocol, 0, shares_clocks=True)
     for name, values in [*shared.items(), *alone.items(), *abreast.items()]:
